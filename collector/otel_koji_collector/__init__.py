@@ -1,0 +1,1 @@
+"""What an operator runs: the command line and the collector. Nothing here is a Python API."""

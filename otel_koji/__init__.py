@@ -1,0 +1,1 @@
+"""Pipeline stages as OpenTelemetry spans, and span trees as flat rows."""

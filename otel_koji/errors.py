@@ -1,0 +1,26 @@
+"""The errors that cross module borders."""
+
+import importlib
+from types import ModuleType
+
+
+class BadInput(ValueError):
+    """Data or configuration that cannot be used. The message names the cause."""
+
+
+class Unavailable(Exception):
+    """A store or destination cannot take this now; the same write may succeed later."""
+
+
+class Refused(Exception):
+    """A destination will never take this; sending it again would not help."""
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise BadInput(
+            f"{module} is not installed ({error}); run: pip install 'otel-koji[{extra}]'"
+        ) from error

@@ -1,0 +1,146 @@
+"""A run with its stages and calls: what every format and sink is given."""
+
+import hashlib
+from typing import Any, Literal
+
+from msgspec import Struct, field
+
+from otel_koji.dialects.facts import EMBEDDING, Facts
+from otel_koji.spans.record import Span
+
+RunStatus = Literal["running", "complete", "failed"]
+StageStatus = Literal["pending", "running", "complete", "failed", "skipped"]
+
+DEFAULT_TENANT = "default"
+
+
+class Caller(Struct, frozen=True):
+    """Who sent or asks for spans. It comes from a key or a token, never from a payload."""
+
+    tenant: str = DEFAULT_TENANT
+    app: str = ""  # "" sees every app of the tenant
+    key_id: str = ""
+    subject: str = ""  # a JWT's `sub`
+
+
+class Estimate(Struct, frozen=True, gc=False):
+    low: float
+    high: float
+
+    @property
+    def mean(self) -> float:
+        return (self.low + self.high) / 2
+
+
+class Call(Struct, eq=False):
+    """One real request to a model, however many spans recorded it."""
+
+    spans: list[Span]  # the first is the one that counts; the rest repeat it
+    facts: Facts  # merged from all of them
+    stage_name: str | None = None
+    cost_usd: float | None = None
+    energy_kwh: Estimate | None = None
+    carbon_kgco2eq: Estimate | None = None
+
+    @property
+    def span(self) -> Span:
+        return self.spans[0]
+
+    @property
+    def failed(self) -> bool:
+        return self.spans[0].failed
+
+    @property
+    def is_embedding(self) -> bool:
+        return self.facts.kind == EMBEDDING
+
+    @property
+    def uid(self) -> str:
+        """128 bits in hex, valid both as a UUIDv7 and as a ULID, and the same after a retry."""
+        span = self.spans[0]
+        digest = hashlib.sha256((span.trace_id + span.span_id).encode()).hexdigest()
+        return f"{span.interval_ns[0] // 1_000_000:012x}7{digest[:3]}8{digest[3:18]}"
+
+
+class Totals(Struct, gc=False):
+    """Sums over calls. None means that no call reported the figure."""
+
+    llm_calls: int = 0  # successful chat calls
+    failed_calls: int = 0
+    embedding_calls: int = 0
+    prompt_tokens: int | None = None
+    completion_tokens: int | None = None
+    cache_read_tokens: int | None = None
+    cache_write_tokens: int | None = None
+    embedding_tokens: int | None = None
+    total_tokens: int | None = None  # prompt and completion; embeddings are apart
+    cost_usd: float | None = None
+    cost_partial: bool = False  # some call that was served is missing from `cost_usd`
+    energy_kwh: Estimate | None = None
+    carbon_kgco2eq: Estimate | None = None
+    models: tuple[str, ...] = ()  # of successful chat calls, sorted
+    unpriced_models: tuple[str, ...] = ()
+
+
+class Stage(Struct, eq=False):
+    """One row of the envelope. The times stay set on a skipped stage that did run."""
+
+    name: str
+    order: int
+    status: StageStatus
+    start_ms: int | None = None
+    end_ms: int | None = None
+    summary: dict[str, Any] = {}
+    error: str | None = None
+    calls: list[Call] = []
+    totals: Totals | None = None  # None for a stage without usage
+
+
+class Node(Struct, eq=False):
+    """A span in its place in the tree."""
+
+    span: Span
+    facts: Facts
+    parent: "Node | None" = None
+    depth: int = 0
+    size: int = 1  # this node and its descendants, which follow it in `Run.nodes`
+    stage: Stage | None = None  # the nearest stage at or above it
+    is_stage: bool = False
+    call: Call | None = None  # the call that it records; it counts if `call.span is span`
+
+
+class Run(Struct, eq=False, kw_only=True):
+    """`(caller.tenant, otel_trace_id, root_id)` identifies a run; `trace_id` may collide."""
+
+    otel_trace_id: str
+    root_id: str  # the span id of its `pipeline()`; "" for a run that is a whole trace
+    trace_id: str  # trc_...
+    name: str
+    status: RunStatus
+    start_ms: int
+    end_ms: int | None  # None while running
+    nodes: list[Node]  # parents before children, siblings by start time
+    stages: list[Stage]
+    calls: list[Call]  # by start time
+    error: str | None = None
+    incomplete: bool = False
+    totals: Totals = field(default_factory=Totals)
+    pii: tuple[str, ...] = ()
+    agent_id: str | None = None
+    version: str | None = None
+    request_id: str | None = None
+    session_id: str | None = None
+    user_id: str | None = None
+    # Set by the host, not derived from spans.
+    revision: int = 0  # how many earlier lines this one replaces
+    caller: Caller = Caller()
+    ingested_ms: int | None = None
+    updated_ms: int | None = None
+
+    @property
+    def duration_ms(self) -> int | None:
+        return None if self.end_ms is None else self.end_ms - self.start_ms
+
+    @property
+    def spans(self) -> list[Span]:
+        return [node.span for node in self.nodes]

@@ -1,0 +1,65 @@
+"""The choices that shape rows, shared by the library, `convert` and the collector."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from otel_koji.enrich.cost import Prices
+from otel_koji.enrich.pii import Detector
+from otel_koji.errors import BadInput
+
+CONTENT_MODES = ("keep", "redact", "drop")
+_SWITCH = {"": False, "0": False, "false": False, "no": False, "1": True, "true": True, "yes": True}
+
+
+@dataclass(frozen=True)
+class Settings:
+    prices: Prices = field(default_factory=Prices)
+    detector: Detector = field(default_factory=Detector)
+    content: str = "keep"
+    capture: str | None = None  # a directory or s3:// URL for raw prompts and responses
+    long_ids: bool = False
+    all_traces: bool = False  # also make runs of traces with no stage and no AI span
+
+    @classmethod
+    def load(
+        cls,
+        *,
+        prices: str | Path | None = None,
+        pii_patterns: str | Path | Mapping[str, str] | None = None,
+        content: str | None = None,
+        capture: str | Path | None = None,
+        long_ids: bool | None = None,
+        all_traces: bool | None = None,
+    ) -> "Settings":
+        """Check and load settings; each one that is None comes from its OTEL_KOJI_* variable."""
+        prices = prices or variable("PRICES")
+        pii_patterns = pii_patterns or variable("PII_PATTERNS")
+        content = content or variable("CONTENT") or "keep"
+        capture = capture or variable("CAPTURE")
+        if content not in CONTENT_MODES:
+            raise BadInput(f"content must be keep, redact or drop, not {content!r}")
+        if isinstance(pii_patterns, str | Path):
+            detector = Detector.from_file(Path(pii_patterns))
+        else:
+            detector = Detector(pii_patterns)
+        return cls(
+            prices=Prices.from_file(Path(prices)) if prices else Prices(),
+            detector=detector,
+            content=content,
+            capture=str(capture) if capture else None,
+            long_ids=switch("LONG_IDS") if long_ids is None else long_ids,
+            all_traces=switch("ALL_TRACES") if all_traces is None else all_traces,
+        )
+
+
+def variable(name: str) -> str | None:
+    return os.environ.get(f"OTEL_KOJI_{name}", "").strip() or None
+
+
+def switch(name: str) -> bool:
+    value = (variable(name) or "").lower()
+    if value not in _SWITCH:
+        raise BadInput(f"OTEL_KOJI_{name} must be true or false, not {value!r}")
+    return _SWITCH[value]

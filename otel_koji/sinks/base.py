@@ -1,0 +1,65 @@
+"""The sink interface, and the retry rules that the library and the collector share."""
+
+import random
+from collections.abc import Callable, Sequence
+from typing import Protocol, TypeVar, runtime_checkable
+
+from otel_koji.errors import Refused
+from otel_koji.runs.model import Run
+from otel_koji.spans.record import Span
+
+Item = TypeVar("Item")
+
+
+class Sink(Protocol):
+    """A destination for finished runs, used by one thread at a time.
+
+    Making one checks its URL but does not connect. A run may be written again, after a retry or
+    with a higher `revision`.
+    """
+
+    def write(self, runs: Sequence[Run]) -> None:
+        """Return once the destination has the runs; else raise `Unavailable` or `Refused`."""
+
+    def close(self) -> None: ...
+
+
+@runtime_checkable
+class SpanSink(Protocol):
+    """A destination that assembles runs itself, so it takes spans as soon as they end."""
+
+    def write_spans(self, spans: Sequence[Span]) -> None:
+        """Return once the spans are committed; else raise `Unavailable`."""
+
+    def close(self) -> None: ...
+
+
+def write_around_refusals(
+    write: Callable[[Sequence[Item]], None], items: Sequence[Item]
+) -> list[tuple[Item, str]]:
+    """Write what the destination will take, and return the rest, each with its reason."""
+    try:
+        write(items)
+    except Refused as refusal:
+        if len(items) == 1:
+            return [(items[0], str(refusal))]
+        middle = len(items) // 2
+        halves = items[:middle], items[middle:]
+        return [refused for half in halves for refused in write_around_refusals(write, half)]
+    return []
+
+
+class Backoff:
+    """Pauses that double up to a ceiling, with jitter so that senders do not return together."""
+
+    def __init__(self, first: float = 0.1, ceiling: float = 5.0) -> None:
+        self._first = self._pause = first
+        self._ceiling = ceiling
+        self._random = random.Random()  # leaves the application's seeded sequence alone
+
+    def next_pause(self) -> float:
+        pause, self._pause = self._pause, min(self._pause * 2, self._ceiling)
+        return pause * self._random.uniform(0.5, 1.0)
+
+    def reset(self) -> None:
+        self._pause = self._first
