@@ -94,6 +94,9 @@ class Stage(Struct, eq=False):
     error: str | None = None
     calls: list[Call] = []
     totals: Totals | None = None  # None for a stage without usage
+    attempts: int = 1
+    pii: tuple[str, ...] = ()
+    dropped_attributes: int = 0  # by the SDK's limit, on any span of the stage
 
 
 class Node(Struct, eq=False):
@@ -103,7 +106,8 @@ class Node(Struct, eq=False):
     facts: Facts
     parent: "Node | None" = None
     depth: int = 0
-    size: int = 1  # this node and its descendants, which follow it in `Run.nodes`
+    position: int = 0  # in `Run.nodes`
+    size: int = 1  # this node and its descendants, which follow it there
     stage: Stage | None = None  # the nearest stage at or above it
     is_stage: bool = False
     call: Call | None = None  # the call that it records; it counts if `call.span is span`

@@ -1,0 +1,50 @@
+"""The two steps that every host takes, so that the same spans give the same rows everywhere."""
+
+from collections.abc import Iterable, Mapping
+
+from otel_koji.enrich import energy, screening, totals
+from otel_koji.runs.assembly import assemble
+from otel_koji.runs.model import Run, Stage
+from otel_koji.settings import Settings
+from otel_koji.spans.record import Span
+
+
+def screen(spans: Iterable[Span], settings: Settings) -> list[Span]:
+    """Step one, once for each span: flag PII, and mask or drop content."""
+    return screening.screen(spans, settings.detector, settings.content)
+
+
+def derive(
+    spans: Iterable[Span],
+    settings: Settings,
+    *,
+    closed: bool = True,
+    costs: Mapping[str, float | None] | None = None,
+) -> list[Run]:
+    """Step two, any number of times: the screened spans of one trace to its runs.
+
+    While `closed` is False, a run without its root is `running`. `costs`, by `Call.uid`, are
+    prices already settled, so that a store reads back what it charged.
+    """
+    runs = assemble(
+        spans, closed=closed, long_ids=settings.long_ids, all_traces=settings.all_traces
+    )
+    for run in runs:
+        for call in run.calls:
+            settings.prices.price(call)
+            energy.estimate(call)
+            if costs:
+                call.cost_usd = costs.get(call.uid, call.cost_usd)
+        totals.roll_up(run)
+        if settings.capture:
+            for stage in run.stages:
+                if stage.calls:
+                    stage.summary.setdefault("raw_prompt_key", raw_key(run, stage, "prompt"))
+                    stage.summary.setdefault("raw_response_key", raw_key(run, stage, "response"))
+    return runs
+
+
+def raw_key(run: Run, stage: Stage, side: str) -> str:
+    """Where a stage's raw prompts or responses are captured. It is safe as a relative path."""
+    name = "".join(c if c.isascii() and (c.isalnum() or c in "_-") else "_" for c in stage.name)
+    return f"traces/{run.trace_id}/stage-{stage.order:02}-{name[:64]}-{side}.jsonl"

@@ -1,0 +1,1 @@
+"""Cost, energy and PII: what the spans do not say themselves."""

@@ -1,0 +1,165 @@
+"""Roll calls up to their stages and their run."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from otel_koji.dialects.facts import EMBEDDING, amount, count
+from otel_koji.enrich.cost import DIGITS
+from otel_koji.runs.model import Call, Estimate, Run, Stage, Totals
+
+ATTRIBUTE_LIMIT_SETTING = "OTEL_SPAN_ATTRIBUTE_COUNT_LIMIT"
+_TOKEN_FIELDS = (
+    "prompt_tokens",
+    "completion_tokens",
+    "cache_read_tokens",
+    "cache_write_tokens",
+    "embedding_tokens",
+)
+_STATED = frozenset({*_TOKEN_FIELDS, "cost_usd"})
+_IMPACT_FIELDS = (
+    "energy_kwh",
+    "carbon_kgco2eq",
+    "energy_kwh_min",
+    "energy_kwh_max",
+    "carbon_kgco2eq_min",
+    "carbon_kgco2eq_max",
+)
+_KEYS_WHEN_SET = (
+    "cost_partial",
+    "cache_read_tokens",
+    "cache_write_tokens",
+    "embedding_calls",
+    "embedding_tokens",
+    "failed_calls",
+    "models",
+    "unpriced_models",
+)
+
+
+def roll_up(run: Run) -> None:
+    """Set the totals of the run and its stages, and add them to each stage's summary."""
+    run.totals = sum_calls(run.calls)
+    for stage in run.stages:
+        added: dict[str, Any] = {}
+        if stage.calls:
+            stage.totals = sum_calls(stage.calls)
+            added = _summary_keys(stage.totals)
+        elif not _STATED.isdisjoint(stage.summary) and not _encloses_calls(run, stage):
+            stage.totals = _stated_totals(stage.summary)
+            _add_stated(run.totals, stage.totals)
+        if stage.pii:
+            added["pii"] = list(stage.pii)
+        if stage.dropped_attributes:
+            added["dropped_attributes"] = stage.dropped_attributes
+            added["dropped_attributes_setting"] = ATTRIBUTE_LIMIT_SETTING
+        if added:
+            # The user's own keys come first, and win.
+            stage.summary = stage.summary | added | stage.summary if stage.summary else added
+
+
+def call_tokens(call: Call) -> int | None:
+    """Input and output together."""
+    facts = call.facts
+    if facts.prompt_tokens is None and facts.completion_tokens is None:
+        return facts.total_tokens
+    return (facts.prompt_tokens or 0) + (facts.completion_tokens or 0)
+
+
+def sum_calls(calls: Sequence[Call]) -> Totals:
+    totals = Totals()
+    models, unpriced = set(), set()
+    for call in calls:
+        facts, failed = call.facts, call.failed
+        if failed:
+            totals.failed_calls += 1
+        if facts.kind == EMBEDDING:
+            totals.embedding_calls += not failed
+            totals.embedding_tokens = _plus(totals.embedding_tokens, call_tokens(call))
+        else:
+            totals.llm_calls += not failed
+            totals.prompt_tokens = _plus(totals.prompt_tokens, facts.prompt_tokens)
+            totals.completion_tokens = _plus(totals.completion_tokens, facts.completion_tokens)
+            totals.cache_read_tokens = _plus(totals.cache_read_tokens, facts.cache_read_tokens)
+            totals.cache_write_tokens = _plus(totals.cache_write_tokens, facts.cache_write_tokens)
+            totals.total_tokens = _plus(totals.total_tokens, call_tokens(call))
+            if facts.model and not failed:
+                models.add(facts.model)
+        if call.cost_usd is not None:
+            totals.cost_usd = round((totals.cost_usd or 0.0) + call.cost_usd, DIGITS)
+        elif facts.has_usage or not failed:
+            totals.cost_partial = True
+            if is_unpriced(call):
+                unpriced.add(facts.model or "unknown")
+        if call.energy_kwh and call.carbon_kgco2eq:
+            totals.energy_kwh = _widen(totals.energy_kwh, call.energy_kwh)
+            totals.carbon_kgco2eq = _widen(totals.carbon_kgco2eq, call.carbon_kgco2eq)
+    totals.cost_partial &= totals.cost_usd is not None
+    totals.models, totals.unpriced_models = tuple(sorted(models)), tuple(sorted(unpriced))
+    return totals
+
+
+def is_unpriced(call: Call) -> bool:
+    """Its tokens are known, and only a price is missing."""
+    facts = call.facts
+    counted = facts.prompt_tokens is not None or facts.completion_tokens is not None
+    return counted and call.cost_usd is None
+
+
+def impact_fields(energy: Estimate | None, carbon: Estimate | None) -> dict[str, float | None]:
+    """Estimates as flat fields: the middle of each range, then its ends."""
+    if energy is None or carbon is None:
+        return dict.fromkeys(_IMPACT_FIELDS)
+    values = energy.mean, carbon.mean, energy.low, energy.high, carbon.low, carbon.high
+    return {name: float(f"{value:.9g}") for name, value in zip(_IMPACT_FIELDS, values, strict=True)}
+
+
+def _plus(total: int | None, value: int | None) -> int | None:
+    return total if value is None else value if total is None else total + value
+
+
+def _widen(total: Estimate | None, value: Estimate) -> Estimate:
+    return value if total is None else Estimate(total.low + value.low, total.high + value.high)
+
+
+def _summary_keys(totals: Totals) -> dict[str, Any]:
+    keys: dict[str, Any] = {"llm_calls": totals.llm_calls}
+    if totals.llm_calls or totals.total_tokens is not None:
+        keys["prompt_tokens"] = totals.prompt_tokens
+        keys["completion_tokens"] = totals.completion_tokens
+    keys["cost_usd"] = totals.cost_usd
+    for name in _KEYS_WHEN_SET:
+        if value := getattr(totals, name):
+            keys[name] = list(value) if type(value) is tuple else value
+    if totals.llm_calls:
+        keys |= impact_fields(totals.energy_kwh, totals.carbon_kgco2eq)
+    return keys
+
+
+def _encloses_calls(run: Run, stage: Stage) -> bool:
+    """Whether calls in a stage nested inside this one already account for what it states."""
+    return bool(run.calls) and any(
+        inner.call is not None
+        for node in run.nodes
+        if node.is_stage and node.stage is stage
+        for inner in run.nodes[node.position : node.position + node.size]
+    )
+
+
+def _stated_totals(summary: dict[str, Any]) -> Totals:
+    """The usage that the application put in the summary of a stage with no traced call."""
+    totals = Totals(llm_calls=count(summary, "llm_calls") or 0)
+    for name in _TOKEN_FIELDS:
+        setattr(totals, name, count(summary, name))
+    totals.total_tokens = _plus(totals.prompt_tokens, totals.completion_tokens)
+    totals.cost_usd = amount(summary, "cost_usd")
+    return totals
+
+
+def _add_stated(totals: Totals, stated: Totals) -> None:
+    totals.llm_calls += stated.llm_calls
+    for name in (*_TOKEN_FIELDS, "total_tokens"):
+        setattr(totals, name, _plus(getattr(totals, name), getattr(stated, name)))
+    if stated.cost_usd is not None:
+        totals.cost_usd = round((totals.cost_usd or 0.0) + stated.cost_usd, DIGITS)
+    unpriced = bool(totals.unpriced_models) or (stated.cost_usd is None and stated.total_tokens)
+    totals.cost_partial = totals.cost_usd is not None and bool(totals.cost_partial or unpriced)

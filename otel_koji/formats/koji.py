@@ -1,0 +1,43 @@
+"""Koji's trace envelope."""
+
+from otel_koji.envelope import VERSION
+from otel_koji.formats import Row
+from otel_koji.runs.model import Run, Stage
+from otel_koji.times import timestamp
+
+
+def rows(run: Run) -> list[Row]:
+    line: Row = {"trace": trace(run), "otel_trace_id": run.otel_trace_id}
+    if run.error is not None:
+        line["error"] = run.error
+    if run.revision:
+        line["revision"] = run.revision
+    if run.incomplete:
+        line["incomplete"] = True
+    return [line]
+
+
+def trace(run: Run) -> Row:
+    return {
+        "version": VERSION,
+        "trace_id": run.trace_id,
+        "status": run.status,
+        "started_at": timestamp(run.start_ms),
+        "completed_at": None if run.end_ms is None else timestamp(run.end_ms),
+        "duration_ms": run.duration_ms,
+        "stages": [_stage(stage) for stage in run.stages],
+    }
+
+
+def _stage(stage: Stage) -> Row:
+    start, end = (None, None) if stage.status == "skipped" else (stage.start_ms, stage.end_ms)
+    return {
+        "stage_name": stage.name,
+        "stage_order": stage.order,
+        "status": stage.status,
+        "started_at": None if start is None else timestamp(start),
+        "completed_at": None if end is None else timestamp(end),
+        "duration_ms": None if start is None or end is None else end - start,
+        "summary_json": stage.summary,
+        "error_message": stage.error,
+    }

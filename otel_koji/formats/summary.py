@@ -1,0 +1,44 @@
+"""One flat row for each run: the columns of `silver_traces`."""
+
+from otel_koji.enrich.totals import impact_fields
+from otel_koji.formats import Row
+from otel_koji.runs.model import Run
+from otel_koji.times import timestamp
+
+
+def rows(run: Run) -> list[Row]:
+    totals = run.totals
+    row = {
+        "trace_id": run.otel_trace_id,
+        "koji_trace_id": run.trace_id,
+        "agent_id": run.agent_id,
+        "request_id": run.request_id,
+        "status": run.status,
+        "span_count": len(run.nodes),
+        "duration_ms": run.duration_ms,
+        "llm_calls": totals.llm_calls,
+        "prompt_tokens": totals.prompt_tokens,
+        "completion_tokens": totals.completion_tokens,
+        "cache_read_tokens": totals.cache_read_tokens,
+        "cache_write_tokens": totals.cache_write_tokens,
+        "embedding_tokens": totals.embedding_tokens,
+        "cost_usd": totals.cost_usd,
+        **impact_fields(totals.energy_kwh, totals.carbon_kgco2eq),
+        "has_pii": bool(run.pii),
+        "cost_partial": totals.cost_partial,
+        "incomplete": run.incomplete,
+        "started_at": timestamp(run.start_ms),
+        "name": run.name,
+        "version": run.version,
+        "session_id": run.session_id,
+        "user_id": run.user_id,
+        "error": run.error,
+        "models": list(totals.models),
+        "unpriced_models": list(totals.unpriced_models),
+        "pii": list(run.pii),
+    }
+    if run.ingested_ms is not None:
+        row["ingested_at"] = timestamp(run.ingested_ms)
+    if run.revision:
+        row["revision"] = run.revision
+    return [row]

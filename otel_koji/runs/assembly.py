@@ -1,0 +1,120 @@
+"""The spans of one trace to its runs."""
+
+import hashlib
+import re
+from collections.abc import Iterable
+
+from otel_koji import attributes as koji
+from otel_koji.dialects.facts import text
+from otel_koji.dialects.identity import read_identity
+from otel_koji.runs import imported
+from otel_koji.runs.calls import find_calls
+from otel_koji.runs.failure import error_message
+from otel_koji.runs.inference import step_name
+from otel_koji.runs.model import Node, Run, RunStatus
+from otel_koji.runs.stages import MAX_NAME, lay_out, settle_failed, settle_pending
+from otel_koji.runs.tree import Tree, split_trace
+from otel_koji.spans.record import OPEN, Attributes, Span
+
+ROOT_LOST = "the run's root span never arrived"
+KOJI_ID = re.compile(r"trc_(?:[0-9a-f]{8}|[0-9a-f]{16})")
+_MS = 1_000_000
+
+
+def assemble(
+    spans: Iterable[Span], *, closed: bool, long_ids: bool = False, all_traces: bool = False
+) -> list[Run]:
+    """`closed` says that no more spans are expected, so a rootless run ends as incomplete."""
+    recorded, envelopes = [], []
+    for span in spans:
+        if koji.ENVELOPE in span.attributes:
+            envelopes.append(span)
+        elif koji.SCORE_TARGET not in span.attributes:
+            recorded.append(span)
+    trees = split_trace(recorded)
+    has_pipeline = any(tree.root_id for tree in trees)
+    runs = [
+        _build(tree, closed, long_ids)
+        for tree in trees
+        if tree.root_id or _is_run(tree, has_pipeline, all_traces)
+    ]
+    # Real spans say more than an envelope that was made from them.
+    return sorted(runs or imported.runs_of(envelopes), key=lambda run: (run.start_ms, run.root_id))
+
+
+def koji_id(otel_trace_id: str, root_id: str, run_key: str | None, long_ids: bool) -> str:
+    if run_key and KOJI_ID.fullmatch(run_key):
+        return run_key
+    source = f"key:{run_key}" if run_key else otel_trace_id + root_id
+    return "trc_" + hashlib.sha256(source.encode()).hexdigest()[: 16 if long_ids else 8]
+
+
+def _is_run(tree: Tree, has_pipeline: bool, all_traces: bool) -> bool:
+    """Whether the spans outside every pipeline make a run."""
+    if any(koji.STAGE_NAME in n.span.attributes or n.facts.has_usage for n in tree.nodes):
+        return True
+    if has_pipeline:
+        # Only usage that would otherwise be lost; not the server span around a pipeline.
+        return any(node.facts.kind in ("llm", "embedding") for node in tree.nodes)
+    return all_traces or any(node.facts.kind for node in tree.nodes)
+
+
+def _build(tree: Tree, closed: bool, long_ids: bool) -> Run:
+    nodes = tree.nodes
+    root = _main_root(tree)
+    declared = _declared(tree)
+    calls = find_calls(tree)
+    layout = lay_out(tree, declared)
+
+    status: RunStatus = "complete"
+    error = None
+    if root.span.end_ns == OPEN if root else not closed:
+        status = "running"
+    elif root.span.failed if root else tree.root_id:
+        status, error = "failed", error_message(root.span) if root else ROOT_LOST
+        settle_failed(layout, tree, root.span if root else None, error)
+    if status != "running":
+        settle_pending(layout)
+
+    first = root or nodes[0]
+    spans = [node.span for node in nodes]
+    start, end = first.span.interval_ns
+    starts = [stage.start_ms for stage in layout.stages if stage.start_ms is not None]
+    ends = [stage.end_ms for stage in layout.stages if stage.end_ms is not None]
+    start_ms = min(starts, default=start // _MS)
+    otel_trace_id = first.span.trace_id
+    run = Run(
+        otel_trace_id=otel_trace_id,
+        root_id=tree.root_id,
+        trace_id=koji_id(otel_trace_id, tree.root_id, text(declared, koji.RUN_KEY), long_ids),
+        name=(text(declared, koji.PIPELINE_NAME) or step_name(first))[:MAX_NAME],
+        status=status,
+        start_ms=start_ms,
+        end_ms=None if status == "running" else max(start_ms, max(ends, default=end // _MS)),
+        nodes=nodes,
+        stages=layout.stages,
+        calls=calls,
+        error=error,
+        incomplete=bool(tree.orphans) and status != "running",
+        pii=tuple(sorted({category for span in spans for category in span.pii})),
+    )
+    for field, value in read_identity(spans, root.span if root else None).items():
+        setattr(run, field, value)
+    return run
+
+
+def _main_root(tree: Tree) -> Node | None:
+    # One browser page can make several requests in a trace; the run failed if any did.
+    failed = (root for root in tree.roots if root.span.failed)
+    return next(failed, tree.roots[0] if tree.roots else None)
+
+
+def _declared(tree: Tree) -> Attributes:
+    """The attributes that describe the run: its root's, or the copy that a stage carries."""
+    for node in tree.nodes:
+        attributes = node.span.attributes
+        if koji.RUN_CATALOG in attributes or koji.RUN_KEY in attributes:
+            return attributes
+        if koji.PIPELINE_NAME in attributes or koji.RUN_PLAN in attributes:
+            return attributes
+    return {}

@@ -1,0 +1,236 @@
+"""Stage rows from stage spans: their order, repeats, and the stages that did not run."""
+
+import logging
+from bisect import bisect_right
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+from msgspec import Struct
+
+from otel_koji import attributes as koji
+from otel_koji.dialects.facts import text
+from otel_koji.runs import failure
+from otel_koji.runs.catalog import KOJI, KOJI_ALWAYS_RUN
+from otel_koji.runs.inference import infer_steps, is_step_material, step_name
+from otel_koji.runs.model import Node, Stage
+from otel_koji.runs.tree import Tree
+from otel_koji.spans.record import OPEN, Attributes, Span
+from otel_koji.spans.values import json_safe, parse_json
+
+logger = logging.getLogger("otel_koji")
+
+MAX_NAME = 256
+_MS = 1_000_000
+_KOJI_SLOTS = {name: slot for slot, name in enumerate(KOJI, 1)}
+
+
+class Layout(Struct, eq=False):
+    """A run's rows while they are being settled."""
+
+    stages: list[Stage]  # by order
+    nodes: list[Node]  # the spans behind them
+    slots: dict[str, int] | None  # None without a catalogue
+    has_plan: bool
+
+
+@lru_cache(maxsize=1024)
+def note_unknown_stage(name: str) -> None:
+    """Log once for each name."""
+    logger.warning("stage %r is not in its catalogue; it is kept, after the known stages", name)
+
+
+def lay_out(tree: Tree, declared: Attributes) -> Layout:
+    """Make a row for each stage that ran, was skipped or is planned (as `pending`)."""
+    named = [
+        (name[:MAX_NAME], node)
+        for node in tree.nodes
+        if koji.STAGE_NAME in node.span.attributes
+        and (name := text(node.span.attributes, koji.STAGE_NAME))
+    ]
+    plan = _names(declared.get(koji.RUN_PLAN))
+    slots = _slots(declared.get(koji.RUN_CATALOG), [name for name, _ in named] + plan)
+    if not named and not plan:
+        named = [(step_name(node)[:MAX_NAME], node) for node in _unmarked_steps(tree)]
+        slots = None if named else slots
+    named.sort(key=lambda pair: (pair[1].span.interval_ns[0], pair[1].position))
+
+    stages: list[Stage] = []
+    by_name: dict[str, Stage] = {}
+    for name, node in named:
+        stage = _row(name, node.span)
+        if slots is not None and name in by_name:
+            stage = _merge_attempt(by_name[name], stage)
+        else:
+            stages.append(by_name.setdefault(name, stage) if slots is not None else stage)
+        node.stage, node.is_stage = stage, True
+    present = {stage.name for stage in stages}
+    stages += [Stage(name, 0, "pending") for name in plan if name not in present]
+    _number(stages, slots)
+    nodes = [node for _, node in named]
+    _attach_descendants(tree, nodes)
+    return Layout(stages, nodes, slots, bool(plan))
+
+
+def settle_failed(layout: Layout, tree: Tree, root: Span | None, message: str) -> None:
+    """Give a failed run its one failed stage. `root` is None when it never arrived."""
+    stages = layout.stages
+    culprit = failure.find_culprit(tree, root, layout.nodes) if root else None
+    if culprit is None:
+        culprit = _bearer_of_outside_error(layout, root or tree.nodes[0].span)
+        if culprit.error:
+            culprit.summary["recovered_error"] = culprit.error
+        culprit.summary["failed_outside_stage"] = True
+        culprit.status, culprit.error = "failed", message
+    if layout.slots is not None and not layout.has_plan:
+        present = {stage.name for stage in stages}
+        always_run = KOJI_ALWAYS_RUN if layout.slots is _KOJI_SLOTS else layout.slots
+        stages += [
+            Stage(name, layout.slots[name], "pending")
+            for name in always_run
+            if name not in present and layout.slots[name] > culprit.order
+        ]
+        stages.sort(key=lambda stage: stage.order)
+    failure.blame(stages, culprit, message)
+
+
+def settle_pending(layout: Layout) -> None:
+    for stage in layout.stages:
+        if stage.status == "pending":
+            stage.status, stage.summary["reason"] = "skipped", "not_run"
+
+
+def _names(value: Any) -> list[str]:
+    if isinstance(value, str):  # Jaeger turns a list into JSON text
+        value = parse_json(value)
+    if not isinstance(value, list):
+        return []
+    return list(dict.fromkeys(name[:MAX_NAME] for name in value if name and isinstance(name, str)))
+
+
+def _slots(catalog: Any, names: Sequence[str]) -> dict[str, int] | None:
+    if catalog is None:
+        # Spans from another language need not declare Koji's catalogue; their names show it.
+        known = sum(name in _KOJI_SLOTS for name in names)
+        return _KOJI_SLOTS if known and 2 * known >= len(names) else None
+    if catalog == koji.KOJI_CATALOG:
+        return _KOJI_SLOTS
+    return {name: slot for slot, name in enumerate(_names(catalog), 1)} or None
+
+
+def _unmarked_steps(tree: Tree) -> list[Node]:
+    steps = infer_steps(tree)
+    if tree.root_id:
+        steps = [node for node in steps if node.span.span_id != tree.root_id]
+    elif tree.orphans and steps == tree.roots:
+        steps = []  # the root's children are the orphans' lost parents
+    finder = _StageFinder(steps)
+    steps += [
+        node for node in tree.orphans if not finder.during(node) and is_step_material(tree, node)
+    ]
+    return steps if steps or tree.root_id else tree.roots or tree.orphans
+
+
+def _row(name: str, span: Span) -> Stage:
+    attributes = span.attributes
+    summary: dict[str, Any] = {}
+    if (encoded := attributes.get(koji.STAGE_SUMMARY)) and encoded != "{}":
+        decoded = parse_json(encoded)
+        # An attribute length limit can cut the JSON short.
+        summary = json_safe(decoded) if isinstance(decoded, dict) else {"summary_unreadable": True}
+    if koji.STAGE_SKIP_REASON in attributes:
+        reason = text(attributes, koji.STAGE_SKIP_REASON) or "not_run"
+        return Stage(name, 0, "skipped", summary=summary | {"reason": reason})
+    start, end = span.interval_ns
+    if span.end_ns == OPEN:
+        return Stage(name, 0, "running", start // _MS, None, summary)
+    if span.failed:
+        error = failure.error_message(span)
+        return Stage(name, 0, "failed", start // _MS, end // _MS, summary, error)
+    return Stage(name, 0, "complete", start // _MS, end // _MS, summary)
+
+
+def _merge_attempt(stage: Stage, later: Stage) -> Stage:
+    """One row from the first start to the last end, with the last status."""
+    if later.start_ms is None:
+        return stage  # a skip does not undo work
+    if stage.start_ms is None:
+        stage.start_ms, stage.end_ms, stage.summary = later.start_ms, later.end_ms, later.summary
+    else:
+        stage.attempts += 1
+        if stage.error and not later.error:
+            stage.summary["recovered_error"] = stage.error
+        stage.summary |= {"attempts": stage.attempts} | later.summary
+        ends = stage.end_ms, later.end_ms
+        stage.end_ms = None if ends[0] is None or ends[1] is None else max(ends[0], ends[1])
+    stage.status, stage.error = later.status, later.error
+    if stage.end_ms is None:
+        stage.status, stage.error = "running", None
+    return stage
+
+
+def _number(stages: list[Stage], slots: dict[str, int] | None) -> None:
+    free = len(slots) if slots else 0
+    for stage in stages:
+        if slots and stage.name in slots:
+            stage.order = slots[stage.name]
+            continue
+        if slots:
+            note_unknown_stage(stage.name)
+        stage.order = free = free + 1
+    stages.sort(key=lambda stage: stage.order)
+
+
+class _StageFinder:
+    """Finds the stage span during which a span with a lost parent began."""
+
+    _LOOK_BACK = 64  # stages that overlap in greater numbers are too ambiguous to search
+
+    def __init__(self, stage_nodes: Sequence[Node]) -> None:
+        self._nodes = sorted(stage_nodes, key=lambda node: node.span.start_ns)
+        self._starts = [node.span.start_ns for node in self._nodes]
+
+    def during(self, orphan: Node) -> Node | None:
+        start = orphan.span.start_ns
+        stop = bisect_right(self._starts, start)
+        recent = self._nodes[max(0, stop - self._LOOK_BACK) : stop]
+        return next((node for node in reversed(recent) if start < node.span.end_ns), None)
+
+
+def _attach_descendants(tree: Tree, stage_nodes: Sequence[Node]) -> None:
+    if tree.orphans:
+        finder = _StageFinder(stage_nodes)
+        for orphan in tree.orphans:
+            if orphan.stage is None and (host := finder.during(orphan)):
+                orphan.stage = host.stage
+    for node in tree.nodes:
+        if node.stage is None and node.parent is not None:
+            node.stage = node.parent.stage
+        stage, span = node.stage, node.span
+        if stage is None:
+            continue
+        if node.call is not None and node.call.spans[0] is span:
+            node.call.stage_name = stage.name
+            stage.calls.append(node.call)
+        if span.pii:
+            stage.pii = tuple(sorted({*stage.pii, *span.pii}))
+        stage.dropped_attributes += span.dropped_attributes
+
+
+def _bearer_of_outside_error(layout: Layout, root: Span) -> Stage:
+    """The next planned stage, else the last that ran, else the first that could have."""
+    ran = [stage for stage in layout.stages if stage.start_ms is not None]
+    reached = max((stage.order for stage in ran), default=0)
+    bearer = next((s for s in layout.stages if s.status == "pending" and s.order > reached), None)
+    if bearer is None and ran:
+        return max(ran, key=lambda stage: (stage.end_ms or 0, stage.order))
+    if bearer is None:
+        taken = {stage.name for stage in layout.stages}
+        free = [(name, slot) for name, slot in (layout.slots or {}).items() if name not in taken]
+        after_all = max((stage.order for stage in layout.stages), default=0) + 1
+        name, order = free[0] if free else (root.name[:MAX_NAME] or "unknown", after_all)
+        layout.stages.append(bearer := Stage(name, order, "pending"))
+        layout.stages.sort(key=lambda stage: stage.order)
+    last_end = max((stage.end_ms or 0 for stage in ran), default=0)
+    bearer.start_ms = bearer.end_ms = max(root.interval_ns[1] // _MS, last_end)
+    return bearer

@@ -1,0 +1,42 @@
+"""Destinations for rows, chosen by URL.
+
+A sink is a module with `open_sink(url: SinkUrl, settings: Settings)` and a line in `_MODULES`.
+"""
+
+import importlib
+from collections.abc import Callable
+
+from otel_koji.errors import BadInput
+from otel_koji.formats import Row
+from otel_koji.settings import Settings
+from otel_koji.sinks.base import Sink, SpanSink
+from otel_koji.sinks.url import SinkUrl
+
+SinkSpec = str | Callable[[Row], object]
+
+_MODULES = {
+    "jsonl": "jsonl",
+    "console": "console",
+    "sqlite": "store",
+    "postgres": "store",
+    "postgresql": "store",
+}
+
+
+def open_sink(spec: SinkSpec, settings: Settings) -> Sink | SpanSink:
+    if callable(spec):
+        from otel_koji.sinks.function import FunctionSink
+
+        return FunctionSink(spec)
+    url = SinkUrl(spec)
+    if url.scheme not in _MODULES:
+        schemes = ", ".join(f"{scheme}:" for scheme in _MODULES)
+        raise BadInput(f"unknown sink {str(url)!r}; a sink's URL starts with one of {schemes}")
+    module = importlib.import_module(f"{__name__}.{_MODULES[url.scheme]}")
+    sink: Sink | SpanSink = module.open_sink(url, settings)
+    return sink
+
+
+def sink_label(spec: SinkSpec) -> str:
+    """A name for logs and metrics, free of secrets."""
+    return getattr(spec, "__name__", "callable") if callable(spec) else str(SinkUrl(spec))
