@@ -54,23 +54,32 @@ def read_request(request: Any) -> Decoded:
     """Read one parsed ExportTraceServiceRequest."""
     decoded = Decoded([], [])
     for resource_spans in _objects(_object(request, "the request"), "resourceSpans"):
-        resource = _attributes(_object(resource_spans.get("resource"), "resource"))
+        resource = read_resource(resource_spans)
         for scope_spans in _objects(resource_spans, "scopeSpans"):
-            scope = _object(scope_spans.get("scope"), "scope")
-            origin = Origin(
-                resource,
-                _text(scope, "name"),
-                _text(scope, "version"),
-                _attributes(scope),
-                _text(resource_spans, "schemaUrl"),
-                _text(scope_spans, "schemaUrl"),
-            )
+            origin = read_scope(scope_spans, resource)
             for message in _objects(scope_spans, "spans"):
                 try:
                     decoded.spans.append(read_span(message, origin))
                 except BadInput as fault:
                     decoded.rejected.append(str(fault))
     return decoded
+
+
+def read_resource(resource_spans: dict[str, Any]) -> Origin:
+    attributes = _attributes(_object(resource_spans.get("resource"), "resource"))
+    return Origin(attributes, resource_schema_url=_text(resource_spans, "schemaUrl"))
+
+
+def read_scope(scope_spans: dict[str, Any], resource: Origin) -> Origin:
+    scope = _object(scope_spans.get("scope"), "scope")
+    return Origin(
+        resource.resource,
+        _text(scope, "name"),
+        _text(scope, "version"),
+        _attributes(scope),
+        resource.resource_schema_url,
+        _text(scope_spans, "schemaUrl"),
+    )
 
 
 def read_span(message: dict[str, Any], origin: Origin) -> Span:

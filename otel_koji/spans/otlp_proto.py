@@ -59,6 +59,13 @@ def decode(body: bytes) -> Decoded:
     return Decoded(spans, rejected)
 
 
+def decode_resource(body: bytes) -> Origin:
+    """Read the first resource of a request, which need hold no span."""
+    resource_spans = _parse(body).resource_spans[0]
+    attributes = _read_attributes(resource_spans.resource.attributes)
+    return Origin(attributes, resource_schema_url=clean_text(resource_spans.schema_url))
+
+
 def _read_span(message: Any, origin: Origin, trace_id: str, span_id: str, parent_id: str) -> Span:
     status, events, links = message.status, message.events, message.links
     return Span(

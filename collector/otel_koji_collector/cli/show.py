@@ -1,0 +1,62 @@
+"""`otel-koji show`: the waterfall of each run in a file, or of a stored run."""
+
+import argparse
+import os
+import re
+import sys
+from collections.abc import Iterator
+
+from otel_koji.files import read_runs
+from otel_koji.runs.model import Run
+from otel_koji.settings import Settings
+from otel_koji_collector.cli import options
+from otel_koji_collector.cli.convert import NO_RUNS
+from otel_koji_collector.progress import Progress
+from otel_koji_collector.waterfall import render_for
+
+_ID = re.compile(r"trc_[0-9a-f]+|[0-9a-f]{32}", re.IGNORECASE)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "targets",
+        nargs="+",
+        metavar="TARGET",
+        help="any file that convert reads, or the trc_ or OTel id of a stored run",
+    )
+    options.add_db(parser)
+    options.add_settings(parser, intake=False)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    settings = options.read_settings(arguments)
+    count = 0
+    with Progress() as progress:
+        for count, found in enumerate(_runs(arguments, settings, progress), 1):
+            progress.clear()
+            print("\n\n" * (count > 1) + render_for(found, sys.stdout))
+        if not count and not progress.problems:
+            progress.note(NO_RUNS)
+    return progress.status
+
+
+def _runs(arguments: argparse.Namespace, settings: Settings, progress: Progress) -> Iterator[Run]:
+    ids = [t for t in arguments.targets if _ID.fullmatch(t) and not os.path.exists(t)]
+    # The files are read together, because a run may span them.
+    if files := [target for target in arguments.targets if target not in ids]:
+        yield from read_runs(files, settings, progress.problem, progress.read)
+    if ids:
+        yield from _stored(ids, arguments.db, settings, progress)
+
+
+def _stored(ids: list[str], db: str, settings: Settings, progress: Progress) -> Iterator[Run]:
+    from otel_koji.store import open_store
+
+    with open_store(db, settings, create=False) as store:
+        for run_id in ids:
+            runs = store.find_runs(None, run_id.lower())
+            if not runs:
+                progress.problem(f"{run_id}: no such file, and no stored run has this id")
+            elif len(runs) > 1:
+                progress.note(f"{len(runs)} runs have the id {run_id}")
+            yield from runs

@@ -1,0 +1,55 @@
+"""Spans that wait for their resource, which otelcol and Jaeger write after them."""
+
+import pickle
+import tempfile
+from collections.abc import Iterator
+from typing import IO, Generic, TypeVar
+
+from otel_koji.files.limits import BATCH_BYTES, BATCH_SPANS
+from otel_koji.spans.record import Span
+
+Item = TypeVar("Item")
+Batch = tuple[list[Span], int]  # with the size that they had in the file
+
+_MEMORY_BYTES = 4 * BATCH_BYTES
+_LEAST_BYTES = 256  # what even an empty item costs
+
+
+class Backlog(Generic[Item]):
+    """A queue to fill and then read once. Past a few MiB it goes on in a nameless private file."""
+
+    def __init__(self) -> None:
+        self._full: list[tuple[list[Item], int]] = []
+        self._items: list[Item] = []
+        self._size = self._total = self._spilled = 0
+        self._file: IO[bytes] | None = None
+
+    def __enter__(self) -> "Backlog[Item]":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._file:
+            self._file.close()
+
+    def add(self, item: Item, size: int) -> None:
+        self._items.append(item)
+        self._size += max(size, _LEAST_BYTES)
+        if self._size < BATCH_BYTES and len(self._items) < BATCH_SPANS:
+            return
+        self._total += self._size
+        if self._total <= _MEMORY_BYTES:
+            self._full.append((self._items, self._size))
+        else:
+            self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
+            pickle.dump((self._items, self._size), self._file, pickle.HIGHEST_PROTOCOL)
+            self._spilled += 1
+        self._items, self._size = [], 0
+
+    def batches(self) -> Iterator[tuple[list[Item], int]]:
+        yield from self._full
+        if self._file:
+            self._file.seek(0)
+            for _ in range(self._spilled):
+                yield pickle.load(self._file)
+        if self._items:
+            yield self._items, self._size

@@ -1,0 +1,96 @@
+"""Tell a file's form from its first bytes, and hand it to that form's reader."""
+
+import re
+from collections.abc import Callable, Generator, Iterator
+from functools import partial
+from itertools import count
+
+from otel_koji.files.backlog import Batch
+from otel_koji.files.json_records import JsonRecords
+from otel_koji.files.protobuf import ProtobufReader
+from otel_koji.files.streams import ByteStream, compression_of, inflated
+from otel_koji.files.text import detect_encoding, text_chunks
+
+# The place is a line, a message, or None for the file as a whole.
+Report = Callable[[int | str | None, str], None]
+
+_HEAD = 4096
+_PREFIX = 4
+_ZEROS = bytes(64)
+# A request starts as a blank line does, but text never has the tag 0x12 that every span needs.
+_REQUEST = re.compile(rb"(?:\n\0)*\n(?!\0)[\x80-\xff]{0,9}[\0-\x7f][\n\x12\x1a]")
+_ARCHIVES = {
+    "zip": re.compile(rb"PK\x03\x04"),
+    "tar": re.compile(rb".{257}ustar[\0 ]", re.DOTALL),
+    "xz": re.compile(rb"\xfd7zXZ"),
+    "bzip2": re.compile(rb"BZh\d1AY"),
+}
+
+
+def read_stream(stream: ByteStream, report: Report) -> Iterator[Batch]:
+    stream = inflated(stream)
+    head = stream.peek(_HEAD)
+    if archive := next((name for name, magic in _ARCHIVES.items() if magic.match(head)), None):
+        report(None, f"a {archive} file; unpack it first (gzip and zstd are read as they are)")
+    elif _is_protobuf(head):
+        yield from ProtobufReader(stream, lambda n, cause: report(f"message {n}", cause)).batches()
+    elif _is_framed(head):
+        yield from _read_frames(stream, report)
+    elif encoding := detect_encoding(head):
+        yield from _read_text(stream, encoding, report)
+    else:
+        report(None, "neither text nor OTLP protobuf")
+    if stream.fault:
+        report(None, stream.fault)
+
+
+def _is_protobuf(head: bytes) -> bool:
+    return bool(_REQUEST.match(head)) and b"\x12" in head
+
+
+def _is_framed(head: bytes) -> bool:
+    """Whether this is otelcol's file exporter, which puts a length before each message."""
+    while head.startswith(bytes(_PREFIX)):  # an empty request
+        head = head[_PREFIX:]
+    message = head[_PREFIX:]
+    is_json = message.startswith(b'{"') and head[0] < ord("\t")
+    return is_json or _is_protobuf(message) or bool(compression_of(message))
+
+
+def _read_text(
+    stream: ByteStream, encoding: str, report: Callable[[int, str], None]
+) -> Iterator[Batch]:
+    return JsonRecords(text_chunks(stream, encoding, report), report).batches()
+
+
+def _read_frames(stream: ByteStream, report: Report) -> Iterator[Batch]:
+    for number in count(1):
+        problem = partial(report, f"message {number}")
+        if stream.peek(len(_ZEROS)) == _ZEROS:
+            problem("zeros in place of a message; the rest of the file is not read")
+            return
+        if not (prefix := stream.read(_PREFIX)):
+            return
+        end = stream.position + int.from_bytes(prefix)
+        problems = yield from _read_frame(ByteStream(stream.chunks_until(end)), problem)
+        if (len(prefix) < _PREFIX or not stream.skip_to(end)) and not problems:
+            problem("the file ends in the middle of this message")
+
+
+def _read_frame(stream: ByteStream, problem: Callable[[str], None]) -> Generator[Batch, None, int]:
+    """Returns the number of problems."""
+    problems = 0
+
+    def report(_: int, cause: str) -> None:
+        nonlocal problems
+        problems += 1
+        problem(cause)
+
+    stream = inflated(stream)
+    if stream.peek(1) == b"{":
+        yield from _read_text(stream, "utf-8", report)
+    else:
+        yield from ProtobufReader(stream, report).batches()
+    if stream.fault:
+        report(0, stream.fault)
+    return problems

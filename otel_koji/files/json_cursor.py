@@ -1,0 +1,256 @@
+"""A cursor over JSON text of any length, which finds its feet again after damage.
+
+Callers step through the outer arrays and objects, and take small values whole from the standard
+parser. Streaming parsers stop for good at the first fault, and tell no line.
+"""
+
+import json
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from otel_koji.files import limits
+
+UNREAD: Any = object()  # in place of a value that was reported
+
+# How the records that we know begin. No JSON string can hold this, as its quotes are escaped.
+_RECORD = (
+    r'\{\s{0,80}"(?:resource(?:Spans|_spans)"|data":\s?\[\s{0,80}\{\s{0,80}"traceID"'
+    r'|trace":\s?\{\s{0,80}"version"|traceID":\s?"\w{1,32}",\s{0,80}"spans"'
+    r'|name":\s?"[^\n]{0,300}?",\s{0,80}"context")'
+)
+_LOOK_AHEAD = 1024  # more than any pattern here can match
+_RECORD_START = re.compile(_RECORD)
+_NEXT_LINE = re.compile(rf"\n|(?={_RECORD})")
+# The lines inside a pretty-printed value are indented, and the last one closes it.
+_NEXT_VALUE = re.compile(rf"\n(?=[^\s\]}}])|(?={_RECORD})")
+_OPENING = re.compile(r'\{\s*(?:["}]|$)|\[\s*(?:[\[{\]]|null|$)')
+# With the marks that joined files and JSON text sequences leave between values.
+_SPACE = " \t\n\ufeff\x1a\x1e"
+_SPACES = re.compile(f"[{_SPACE}]*")
+_STRING = re.compile(r'"(?:[^"\\]+|\\.)*+"?')
+_MARK = re.compile(r'["\[\]{}]')
+_IN_STRING = re.compile(r'\\.|["\n]')
+_LONGEST_WORD = len("-Infinity") + len(r"\ud83d")
+_CUT = "the JSON is cut short"
+
+_parse = json.JSONDecoder().raw_decode
+
+
+class JsonCursor:
+    """After a syntax error it is `broken`: every loop ends, until `recover` is called."""
+
+    def __init__(self, chunks: Iterator[str], report: Callable[[int, str], None]) -> None:
+        self._chunks = chunks
+        self._report = report
+        self._text = ""
+        self._at = 0
+        self._dropped = 0  # characters before `_text`
+        self._line, self._counted = 1, 0
+        self._line_before_space = 1
+        self.broken = False
+
+    @property
+    def offset(self) -> int:
+        return self._dropped + self._at
+
+    @property
+    def line(self) -> int:
+        self._line += self._text.count("\n", self._counted, self._at)
+        self._counted = self._at
+        return self._line
+
+    def peek(self) -> str:
+        """The next character after white space; "" at the end."""
+        character = self._text[self._at : self._at + 1]
+        if character not in _SPACE:
+            return character
+        if self._text[self._at - 1 : self._at] != "\n":
+            self._line_before_space = self.line
+        while True:
+            self._at = _SPACES.match(self._text, self._at).end()  # type: ignore[union-attr]
+            if self._at < len(self._text) or not self._extend(1):
+                return self._text[self._at : self._at + 1]
+
+    def step(self) -> None:
+        self._at += 1
+
+    def at_container(self) -> bool:
+        """Whether this opens a JSON object or array, unlike `[INFO]` or a printed dict."""
+        self._look_ahead()
+        return bool(_OPENING.match(self._text, self._at, self._at + _LOOK_AHEAD))
+
+    def members(self) -> Iterator[str]:
+        """The keys of the object here. The caller takes each one's value."""
+        for _ in self._elements("}"):
+            if self.peek() != '"':
+                return self.fail("a key in double quotes")
+            key = self.value()
+            if self.broken:
+                return None
+            if self.peek() != ":":
+                return self.fail("':'")
+            self._at += 1
+            if self._runs_into_next_record():
+                return None
+            yield "" if key is UNREAD else key
+        return None
+
+    def items(self, *, of_records: bool = False) -> Iterator[None]:
+        """Stop at each item of the array here. The caller takes it."""
+        for _ in self._elements("]"):
+            if not of_records and self._runs_into_next_record():
+                return
+            yield
+
+    def value(self) -> Any:
+        """The whole value here, or UNREAD."""
+        if not self.peek():
+            self.fail("a value")
+            return UNREAD
+        while True:
+            try:
+                value, end = _parse(self._text, self._at)
+            except json.JSONDecodeError as error:
+                at_end = error.pos > len(self._text) - _LONGEST_WORD
+                if not at_end and not error.msg.startswith("Unterminated"):
+                    return self._fail_inside(error.pos, error.msg)
+                if cause := self._limit_passed():
+                    return self._refuse(cause)
+                if not self._extend(min(len(self._text) - self._at, 2 * limits.BATCH_BYTES)):
+                    return self._fail_inside(error.pos, error.msg)
+            except RecursionError:
+                return self._refuse("the JSON is nested too deeply")
+            except ValueError:
+                return self._refuse("a number has too many digits")
+            else:
+                # A number may go on in the next chunk.
+                if end < len(self._text) - _LONGEST_WORD or not self._extend(1):
+                    size, self._at = end - self._at, end
+                    if size <= limits.MAX_SPAN_BYTES:
+                        return value
+                    self._report(self.line, limits.TOO_LARGE)
+                    return UNREAD
+
+    def fail(self, expected: str) -> None:
+        found = self.peek()
+        if not found or (self._at_line_start() and found not in "]}"):
+            self.abandon(_CUT, self._line_before_space)
+        else:
+            self.abandon(f"not valid JSON: expected {expected}")
+
+    def abandon(self, cause: str, line: int | None = None) -> None:
+        self._report(line or self.line, cause)
+        self.broken = True
+
+    def recover(self) -> None:
+        """Go to where the next value seems to start."""
+        self.broken = False
+        if not self._at_line_start() or self._text[self._at : self._at + 1] in "]}":
+            self._seek(_NEXT_VALUE)
+
+    def skip_line(self) -> None:
+        """Go past this line, or to a record that was printed straight after its text."""
+        self._at += 1
+        self._seek(_NEXT_LINE)
+
+    def _elements(self, closing: str) -> Iterator[None]:
+        self._at += 1
+        mark = self.peek()
+        while mark != closing:
+            yield
+            if self.broken:
+                return
+            mark = self.peek()
+            if mark == ",":
+                self._at += 1
+                mark = self.peek()
+            elif mark != closing:
+                self.fail(f"',' or '{closing}'")
+                return
+        self._at += 1
+
+    def _at_line_start(self) -> bool:
+        return self._text[self._at - 1 : self._at] == "\n"
+
+    def _runs_into_next_record(self) -> bool:
+        """A line that is cut where a value should follow must not swallow the next one."""
+        if self.peek() == "{" and self._at_line_start():
+            self._look_ahead()
+            if _RECORD_START.match(self._text, self._at):
+                self.abandon(_CUT, self._line_before_space)
+        return self.broken
+
+    def _fail_inside(self, position: int, cause: str) -> Any:
+        text, start = self._text, self._at
+        if start == position and self._at_line_start():
+            self.fail("a value")
+        else:
+            following = _NEXT_VALUE.search(text, start + 1, position + 1)
+            is_cut = cause.startswith("Unterminated") or text[position : position + 1] in "\n"
+            if following or is_cut:
+                position = following.start() if following else min(position, len(text) - 1)
+            line = self.line + text[start:position].rstrip().count("\n")
+            cause = cause.removesuffix(" at").lower()
+            self.abandon(_CUT if following or is_cut else f"not valid JSON: {cause}", line)
+            self._at += 1
+        return UNREAD
+
+    def _limit_passed(self) -> str | None:
+        """For a value that takes up all the text in hand, and goes on."""
+        size = len(self._text) - self._at
+        if size > limits.MAX_SPAN_BYTES:
+            return limits.TOO_LARGE
+        if size > limits.MAX_SPAN_VALUES:
+            marks = _STRING.sub("", self._text[self._at :])
+            if sum(map(marks.count, ",[{")) > limits.MAX_SPAN_VALUES:
+                return limits.TOO_MANY_VALUES
+        return None
+
+    def _refuse(self, cause: str) -> Any:
+        """Report the value here and step over it unparsed, so that its neighbours are kept."""
+        self._report(self.line, cause)
+        depth, in_string = 0, False
+        for _ in range(2 * limits.MAX_SPAN_VALUES if self.peek() in '"[{' else 0):
+            mark = self._seek(_IN_STRING if in_string else _MARK)
+            if mark in ("", "\n"):
+                break
+            in_string ^= mark == '"'
+            depth += (mark in "[{") - (mark in "]}")
+            if not depth and not in_string:
+                return UNREAD
+            if mark == "{" and _RECORD_START.match(self._text, self._at - 1):
+                self._at -= 1  # the value was cut short as well
+                break
+        self.broken = True
+        return UNREAD
+
+    def _seek(self, pattern: re.Pattern[str]) -> str:
+        """Go past the next match and return it, holding on to no more text than it needs."""
+        while not (match := pattern.search(self._text, self._at)):
+            self._at = max(self._at, len(self._text) - _LOOK_AHEAD)
+            if not self._extend(1):
+                self._at = len(self._text)
+                return ""
+        if match.end() > len(self._text) - _LOOK_AHEAD and self._extend(1):
+            return self._seek(pattern)  # an earlier, longer match may have been cut off
+        self._at = match.end()
+        return match[0]
+
+    def _look_ahead(self) -> None:
+        if len(self._text) - self._at < _LOOK_AHEAD:
+            self._extend(_LOOK_AHEAD)
+
+    def _extend(self, size: int) -> bool:
+        """Add at least `size` characters, or the rest, and drop those that were read."""
+        pieces = []
+        while size > 0 and (chunk := next(self._chunks, "")):
+            pieces.append(chunk)
+            size -= len(chunk)
+        if pieces:
+            self._line = self.line
+            read = max(self._at - 1, 0)  # one stays, to tell the start of a line
+            self._text = "".join([self._text[read:], *pieces])
+            self._dropped += read
+            self._at = self._counted = self._at - read
+        return bool(pieces)

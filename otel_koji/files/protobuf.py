@@ -1,0 +1,190 @@
+"""OTLP protobuf of any size: the outer fields are walked here, and the spans go to the library."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from opentelemetry.proto.trace.v1.trace_pb2 import ResourceSpans, ScopeSpans
+
+from otel_koji.errors import BadInput
+from otel_koji.files import limits
+from otel_koji.files.backlog import Backlog, Batch
+from otel_koji.files.streams import ByteStream
+from otel_koji.spans import otlp_proto
+from otel_koji.spans.record import Origin, Span
+
+# ResourceSpans and ScopeSpans number their fields alike.
+_HEADER, _CHILD, _SCHEMA_URL = 1, 2, 3
+_VARINT, _SIZED = 0, 2
+_FIXED_SIZES = {1: 8, 5: 4}
+_LONGEST_START = 20  # a tag and a length
+_NO_END = 2**70
+_CUT = "the data ends in the middle of this message"
+_DAMAGED = "not valid OTLP protobuf"
+
+_Scope = tuple[bytes, list[bytes], int]  # its own fields, some of its spans, and their size
+
+
+class ProtobufReader:
+    """Requests that follow each other are one request, so each resource counts as a message."""
+
+    def __init__(self, stream: ByteStream, report: Callable[[int, str], None]) -> None:
+        self._stream = stream
+        self._report = report
+        self._number = 1
+        self._is_cut = False
+
+    def batches(self) -> Iterator[Batch]:
+        for number, end in self._fields(_NO_END):
+            if number != 1:
+                self._problem(f"{_DAMAGED}; the rest is not read")
+                return
+            yield from self._resource(end)
+            self._number += 1
+
+    def _resource(self, end: int) -> Iterator[Batch]:
+        self._enter()
+        own: dict[int, bytes] = {}
+        with Backlog[_Scope]() as scopes:
+            for number, field_end in self._fields(end):
+                if number == _CHILD:
+                    self._scope(field_end, scopes)
+                elif number in (_HEADER, _SCHEMA_URL):
+                    own[number] = self._take(field_end, ResourceSpans.DESCRIPTOR)
+            header = b"".join(own.values())
+            resource = self._origin(header)
+            for parts, _ in scopes.batches():
+                for scope, messages, size in parts:
+                    spans = self._decode(scope, messages)
+                    for span in spans:
+                        span.origin.resource = resource.resource
+                        span.origin.resource_schema_url = resource.resource_schema_url
+                    yield spans, size + len(header)
+
+    def _scope(self, end: int, scopes: Backlog[_Scope]) -> None:
+        self._enter()
+        own: dict[int, bytes] = {}
+        with Backlog[bytes]() as spans:
+            for number, field_end in self._fields(end):
+                if number == _CHILD:
+                    message = self._take(field_end, ScopeSpans.DESCRIPTOR)
+                    spans.add(message, len(message))
+                elif number in (_HEADER, _SCHEMA_URL):
+                    own[number] = self._take(field_end, ScopeSpans.DESCRIPTOR)
+            header = b"".join(own.values())
+            for messages, size in spans.batches():
+                scopes.add((header, messages, size + len(header)), size + len(header))
+
+    def _fields(self, end: int) -> Iterator[tuple[int, int]]:
+        """The number and end of each sized field, with the stream at the field's tag."""
+        stream = self._stream
+        while stream.position < end and not self._is_cut:
+            head = stream.peek(_LONGEST_START)
+            if not head and end == _NO_END:
+                return
+            try:
+                tag, _, size = _measure(head, 0)
+            except IndexError:
+                self._cut()
+                return
+            except ValueError:
+                size = None
+            if size is None or stream.position + size > end:
+                self._problem(f"{_DAMAGED}; the rest of the message is not read")
+                return
+            field_end = stream.position + size
+            if tag & 7 == _SIZED or end == _NO_END:
+                yield tag >> 3 if tag & 7 == _SIZED else 0, field_end
+            if not stream.skip_to(field_end):
+                self._cut()
+
+    def _enter(self) -> None:
+        self._stream.read(_measure(self._stream.peek(_LONGEST_START), 0)[1])
+
+    def _take(self, end: int, parent: Any) -> bytes:
+        """A whole field with its tag; nothing if it is cut short or over a limit."""
+        size = end - self._stream.position
+        if size > limits.MAX_SPAN_BYTES:
+            self._problem(limits.TOO_LARGE)
+            return b""
+        field = self._stream.read(size)
+        if size > limits.MAX_SPAN_VALUES and _has_too_many_values(field, parent):
+            self._problem(limits.TOO_MANY_VALUES)
+            return b""
+        return field if len(field) == size else b""
+
+    def _origin(self, header: bytes) -> Origin:
+        try:
+            return otlp_proto.decode_resource(_sized(1, header))
+        except BadInput:
+            self._problem(f"a resource is {_DAMAGED}; its spans are read without it")
+            return Origin()
+
+    def _decode(self, scope: bytes, messages: list[bytes]) -> list[Span]:
+        try:
+            decoded = otlp_proto.decode(_sized(1, _sized(_CHILD, scope + b"".join(messages))))
+        except BadInput:
+            if len(messages) > 1:
+                middle = len(messages) // 2
+                halves = messages[:middle], messages[middle:]
+                return [span for half in halves for span in self._decode(scope, half)]
+            self._problem(f"a span or its scope is {_DAMAGED}")
+            return []
+        for cause in decoded.rejected:
+            self._problem(cause)
+        return decoded.spans
+
+    def _cut(self) -> None:
+        if not self._is_cut:
+            self._problem(_CUT)
+        self._is_cut = True
+
+    def _problem(self, cause: str) -> None:
+        self._report(self._number, cause)
+
+
+def _varint(data: bytes, position: int) -> tuple[int, int]:
+    value = 0
+    for shift in range(0, 70, 7):
+        byte = data[position]
+        position += 1
+        value |= (byte & 0x7F) << shift
+        if byte < 0x80:
+            return value, position
+    raise ValueError("a number is too long")
+
+
+def _measure(data: bytes, position: int) -> tuple[int, int, int]:
+    """The tag of the field at `position`, where its content starts, and where it ends."""
+    tag, position = _varint(data, position)
+    if tag > 7 and tag & 7 in (_VARINT, _SIZED):
+        value, position = _varint(data, position)
+        return tag, position, position + (value if tag & 7 == _SIZED else 0)
+    if tag > 7 and tag & 7 in _FIXED_SIZES:
+        return tag, position, position + _FIXED_SIZES[tag & 7]
+    raise ValueError("not a tag")
+
+
+def _sized(number: int, content: bytes) -> bytes:
+    start, size = bytearray([number << 3 | _SIZED]), len(content)
+    while size >= 0x80:
+        start.append(size & 0x7F | 0x80)
+        size >>= 7
+    return bytes([*start, size]) + content
+
+
+def _has_too_many_values(data: bytes, descriptor: Any) -> bool:
+    values, pending = 0, [(0, len(data), descriptor)]
+    while pending:
+        position, end, descriptor = pending.pop()
+        while position < end:
+            try:
+                tag, start, position = _measure(data, position)
+            except (IndexError, ValueError):
+                break  # the library will name the damage
+            if (values := values + 1) > limits.MAX_SPAN_VALUES:
+                return True
+            may_nest = start < position and tag < 2**31
+            field = descriptor.fields_by_number.get(tag >> 3) if may_nest else None
+            if field and field.message_type:
+                pending.append((start, min(position, end), field.message_type))
+    return False
