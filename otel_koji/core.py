@@ -1,6 +1,7 @@
 """The two steps that every host takes, so that the same spans give the same rows everywhere."""
 
-from collections.abc import Iterable, Mapping
+import logging
+from collections.abc import Callable, Iterable, Mapping
 
 from otel_koji.enrich import energy, screening, totals
 from otel_koji.runs.assembly import assemble
@@ -14,12 +15,17 @@ def screen(spans: Iterable[Span], settings: Settings) -> list[Span]:
     return screening.screen(spans, settings.detector, settings.content)
 
 
+def _log_enricher_error(error: Exception) -> None:
+    logging.getLogger("otel_koji").warning("could not price or weigh a call: %r", error)
+
+
 def derive(
     spans: Iterable[Span],
     settings: Settings,
     *,
     closed: bool = True,
     costs: Mapping[str, float | None] | None = None,
+    on_error: Callable[[Exception], None] = _log_enricher_error,
 ) -> list[Run]:
     """Step two, any number of times: the screened spans of one trace to its runs.
 
@@ -31,8 +37,11 @@ def derive(
     )
     for run in runs:
         for call in run.calls:
-            settings.prices.price(call)
-            energy.estimate(call)
+            for enrich in (settings.prices.price, energy.estimate):
+                try:
+                    enrich(call)
+                except Exception as error:  # a run without a figure is better than no run
+                    on_error(error)
             if costs:
                 call.cost_usd = costs.get(call.uid, call.cost_usd)
         totals.roll_up(run)

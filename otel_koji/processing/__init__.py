@@ -1,0 +1,1 @@
+"""What happens behind the span processor, off the application's threads."""

@@ -1,0 +1,158 @@
+"""The queue between the application's threads and the thread that makes runs. One a process."""
+
+import threading
+import time
+from collections import deque
+from collections.abc import Sequence
+
+from opentelemetry.sdk.trace import ReadableSpan
+
+from otel_koji import attributes as koji
+from otel_koji import core
+from otel_koji.processing.counts import Counts
+from otel_koji.processing.gathering import Gathering
+from otel_koji.processing.outlet import Outlet
+from otel_koji.settings import Settings
+from otel_koji.sinks import SinkSpec, open_sink, sink_label
+from otel_koji.sinks.capture import open_capture
+from otel_koji.spans.record import Span
+from otel_koji.spans.sdk import read_span
+
+_TICK_SECONDS = 0.2
+_STEP = 2048
+# At shutdown, sinks get this long to show progress, again and again while they do.
+_PATIENCE_SECONDS = 3
+_MAX_SHUTDOWN_SECONDS = 60
+
+
+class _Flush:
+    """A place in the queue. All that came before it has reached the outlets once it is `done`."""
+
+    def __init__(self, final: bool) -> None:
+        self.final = final
+        self.done = threading.Event()
+        self.accepted: list[int] = []
+
+
+class Engine:
+    def __init__(
+        self, sinks: Sequence[SinkSpec], settings: Settings, max_spans: int, idle: float
+    ) -> None:
+        self.counts = Counts()
+        self._settings = settings
+        opened = [(open_sink(spec, settings), sink_label(spec)) for spec in sinks]
+        if settings.capture:
+            opened.append((open_capture(settings.capture), "capture"))
+        self._outlets = [Outlet(sink, label, max_spans, self.counts) for sink, label in opened]
+        self._gathering = Gathering(settings, max_spans, idle, self.counts)
+        # A start is the live span in a tuple; an end is the span itself.
+        self._queue: deque[tuple[ReadableSpan] | ReadableSpan | _Flush] = deque()
+        self._capacity = 2 * max_spans
+        self._lost_in: set[int] = set()  # traces that lost a span to a full queue
+        self._marks: set[_Flush] = set()
+        self._wake = threading.Event()
+        self._handled = 0
+        self._losses_reported = 0
+        threading.Thread(target=self._work, name="otel-koji", daemon=True).start()
+
+    def start(self, span: ReadableSpan) -> None:
+        if len(self._queue) < self._capacity:
+            self._queue.append((span,))
+
+    def end(self, span: ReadableSpan) -> None:
+        waiting = len(self._queue)
+        if waiting >= self._capacity:
+            if len(self._lost_in) < self._capacity:
+                self._lost_in.add(span.context.trace_id)
+            self.counts.trouble("spans_dropped", "dropped a span, as max_spans are queued")
+            return
+        self._queue.append(span)
+        if waiting >= _STEP and not self._wake.is_set():
+            self._wake.set()
+
+    def flush(self, seconds: float) -> bool:
+        """True if every finished run is written, and nothing was lost since the last flush."""
+        if not self._wait(self._mark(final=False), seconds):
+            return False
+        before, self._losses_reported = self._losses_reported, self.counts.losses
+        return before == self._losses_reported
+
+    @property
+    def is_behind(self) -> bool:
+        return any(outlet.settled < outlet.accepted for outlet in self._outlets)
+
+    def shutdown(self) -> None:
+        mark, give_up = self._mark(final=True), time.monotonic() + _MAX_SHUTDOWN_SECONDS
+        progress = None
+        while not self._wait(mark, _PATIENCE_SECONDS) and time.monotonic() < give_up:
+            previous, progress = progress, [self._handled, *(x.settled for x in self._outlets)]
+            if mark.done.is_set() and progress == previous:
+                break
+        for outlet in self._outlets:
+            outlet.close(time.monotonic() + _PATIENCE_SECONDS)
+
+    def _mark(self, final: bool) -> _Flush:
+        mark = _Flush(final)
+        self._marks.add(mark)
+        self._queue.append(mark)
+        self._wake.set()
+        return mark
+
+    def _wait(self, mark: _Flush, seconds: float) -> bool:
+        deadline = time.monotonic() + seconds
+        return mark.done.wait(seconds) and all(
+            outlet.wait(accepted, deadline)
+            for outlet, accepted in zip(self._outlets, mark.accepted, strict=True)
+        )
+
+    def _work(self) -> None:
+        while True:
+            now = time.monotonic()
+            spans, mark = self._take(now)
+            final = mark is not None and mark.final
+            runs = self._gathering.take_runs(now, flush=mark is not None, final=final)
+            for run in runs if self._lost_in else ():
+                run.incomplete |= int(run.otel_trace_id, 16) in self._lost_in
+            for outlet in self._outlets:
+                outlet.put(spans, runs)
+            if mark is not None:
+                mark.accepted = [outlet.accepted for outlet in self._outlets]
+                self._marks.remove(mark)
+                mark.done.set()
+            if final:
+                return
+            if not self._is_pressed():
+                # Batches are cheaper than single spans, for this thread and for the sinks.
+                self._wake.wait(_TICK_SECONDS)
+                self._wake.clear()
+
+    def _is_pressed(self) -> bool:
+        return bool(self._marks) or len(self._queue) >= _STEP
+
+    def _take(self, now: float) -> tuple[list[Span], _Flush | None]:
+        """Handle what is queued, up to a step's worth or the next flush."""
+        spans: list[Span] = []
+        for _ in range(min(len(self._queue), _STEP)):
+            entry = self._queue.popleft()
+            self._handled += 1
+            if isinstance(entry, _Flush):
+                return spans, entry
+            try:
+                if isinstance(entry, tuple):
+                    self._note_start(entry[0], now)
+                    continue
+                spans += core.screen([read_span(entry)], self._settings)
+                self._gathering.end(spans[-1], now)
+            except Exception as error:
+                self.counts.trouble("spans_dropped", "could not read a span", detail=repr(error))
+        return spans, None
+
+    def _note_start(self, span: ReadableSpan, now: float) -> None:
+        context, parent = span.context, span.parent
+        self._gathering.start(
+            f"{context.trace_id:032x}",
+            f"{context.span_id:016x}",
+            "" if parent is None or parent.is_remote else f"{parent.span_id:016x}",
+            koji.PIPELINE_NAME in (span.attributes or ()),
+            now,
+        )

@@ -1,0 +1,55 @@
+"""`sqlite:///koji.db` and `postgresql://...`: the collector's store, with no server between."""
+
+import os
+import threading
+from collections.abc import Sequence
+
+from otel_koji.errors import BadInput, Unavailable
+from otel_koji.settings import Settings
+from otel_koji.sinks.url import SinkUrl
+from otel_koji.spans.record import Span
+from otel_koji.store import Store, open_store
+from otel_koji.store.database import open_database
+
+# SQLite's locks do not survive a fork, yet a child would believe that it holds them and could
+# lose its writes. So no connection stays open between batches, and a fork waits for a batch.
+_SQLITE_OPEN = threading.Lock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_SQLITE_OPEN.acquire,
+        after_in_parent=_SQLITE_OPEN.release,
+        after_in_child=_SQLITE_OPEN.release,
+    )
+
+
+def open_sink(url: SinkUrl, settings: Settings) -> "StoreSink":
+    if url.scheme == "sqlite":
+        url.finish()
+    return StoreSink(open_database(url.with_rest()).location, settings)
+
+
+class StoreSink:
+    def __init__(self, location: str, settings: Settings) -> None:
+        self._location = location
+        self._settings = settings
+        self._postgres: Store | None = None
+
+    def write_spans(self, spans: Sequence[Span]) -> None:
+        try:
+            if self._location.startswith("postgres"):
+                self._postgres = self._postgres or open_store(self._location, self._settings)
+                _write(self._postgres, spans)
+            else:
+                with _SQLITE_OPEN, open_store(self._location, self._settings) as store:
+                    _write(store, spans)
+        except BadInput as error:  # the spans are fine; the database can still be put right
+            raise Unavailable(str(error)) from None
+
+    def close(self) -> None:
+        if self._postgres is not None:
+            self._postgres.close()
+
+
+def _write(store: Store, spans: Sequence[Span]) -> None:
+    store.add(spans)
+    store.sweep()

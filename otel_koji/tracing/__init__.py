@@ -1,0 +1,1 @@
+"""What an application calls. All of it only writes spans."""

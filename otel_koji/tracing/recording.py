@@ -1,0 +1,210 @@
+"""Python values as OpenInference attributes, with its settings for hiding content."""
+
+import os
+import sys
+from collections.abc import Mapping, Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import msgspec
+from openinference.semconv.trace import (
+    DocumentAttributes,
+    EmbeddingAttributes,
+    MessageAttributes,
+    OpenInferenceMimeTypeValues,
+)
+from openinference.semconv.trace import SpanAttributes as OI
+
+from otel_koji.dialects import genai
+from otel_koji.spans.record import Attributes
+from otel_koji.spans.values import clean_text, clean_value, json_safe
+
+REDACTED = "__REDACTED__"
+_JSON, _TEXT = OpenInferenceMimeTypeValues.JSON.value, OpenInferenceMimeTypeValues.TEXT.value
+_NO_OVERRIDES = SimpleNamespace()
+
+
+class Hiding:
+    """OPENINFERENCE_HIDE_* variables, and the `using_trace_config` block a span began in."""
+
+    def __init__(self) -> None:
+        config = sys.modules.get("openinference.instrumentation.config")
+        current = getattr(config, "get_current_trace_config", None)
+        self._overrides = current(_NO_OVERRIDES) if current else _NO_OVERRIDES
+
+    def __call__(self, *names: str) -> bool:
+        return any(
+            getattr(self._overrides, f"hide_{name}", False)
+            or os.environ.get(f"OPENINFERENCE_HIDE_{name.upper()}", "").lower() == "true"
+            for name in names
+        )
+
+
+def _foreign(value: Any) -> Any:
+    """What msgspec has no encoding for. An iterator is named, never consumed."""
+    if hasattr(value, "model_dump") and not isinstance(value, type):
+        return value.model_dump(mode="json")
+    if hasattr(value, "tolist") and not isinstance(value, type):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return dict(value)
+    for base in (str, int, float):
+        if isinstance(value, base):
+            return base(value)
+    return repr(value)
+
+
+_encode = msgspec.json.Encoder(enc_hook=_foreign).encode
+
+
+def plain(value: Any) -> Any:
+    """Any value as strict JSON's Python form."""
+    try:
+        return json_safe(clean_value(msgspec.to_builtins(value, enc_hook=_foreign, str_keys=True)))
+    except RecursionError:
+        return clean_text(repr(value))  # it contains itself
+    except Exception:
+        return json_safe(clean_value(value))
+
+
+def json_text(value: Any) -> str:
+    try:
+        return _encode(value).decode()
+    except Exception:
+        return _encode(plain(value)).decode()
+
+
+def value_attributes(value: Any, value_key: str, mime_key: str, hidden: bool) -> Attributes:
+    if hidden:
+        return {value_key: REDACTED}
+    if isinstance(value, str):
+        return {value_key: clean_text(str(value)), mime_key: _TEXT}
+    return {value_key: json_text(value), mime_key: _JSON}
+
+
+def field(value: Any, *paths: str) -> Any:
+    """The first of some dotted paths that is set, through mappings, objects and lists."""
+    for path in paths:
+        found = value
+        for name in path.split("."):
+            if isinstance(found, Mapping):
+                found = found.get(name)
+            elif isinstance(found, list | tuple):
+                found = found[0] if name == "0" and found else None
+            else:
+                found = None if isinstance(found, str) else getattr(found, name, None)
+        if found is not None:
+            return found
+    return None
+
+
+def response_attributes(response: Any) -> Attributes:
+    """Usage, model and id from an OpenAI, Anthropic, Gemini or LangChain response or chunk."""
+    usage = field(response, "usage", "usage_metadata", "message.usage", "response.usage")
+    if usage is None:
+        return {}
+    prompt = field(usage, "prompt_tokens", "input_tokens", "prompt_token_count")
+    # Anthropic counts the cache apart from the input.
+    read = field(usage, "cache_read_input_tokens")
+    written = field(usage, "cache_creation_input_tokens")
+    if isinstance(prompt, int):
+        prompt += (read or 0) + (written or 0)
+    if read is None:
+        read = field(
+            usage,
+            "prompt_tokens_details.cached_tokens",
+            "input_tokens_details.cached_tokens",
+            "input_token_details.cache_read",
+            "cached_content_token_count",
+        )
+    if written is None:
+        written = field(usage, "input_token_details.cache_creation")
+    found = {
+        OI.LLM_TOKEN_COUNT_PROMPT: prompt,
+        OI.LLM_TOKEN_COUNT_COMPLETION: field(
+            usage, "completion_tokens", "output_tokens", "candidates_token_count"
+        ),
+        OI.LLM_TOKEN_COUNT_PROMPT_DETAILS_CACHE_READ: read,
+        OI.LLM_TOKEN_COUNT_PROMPT_DETAILS_CACHE_WRITE: written,
+        OI.LLM_MODEL_NAME: field(
+            response, "model", "message.model", "model_version", "response_metadata.model_name"
+        ),
+        OI.LLM_FINISH_REASON: field(response, "choices.0.finish_reason", "stop_reason"),
+    }
+    response_id = field(response, "response_metadata.id", "id", "message.id", "response_id")
+    if isinstance(response_id, str) and not response_id.startswith(("lc_", "run-")):
+        found[genai.RESPONSE_ID] = response_id
+    return {key: value for key, value in found.items() if isinstance(value, str | int)}
+
+
+def response_text(response: Any) -> str | None:
+    if isinstance(response, str):
+        return response
+    text = field(
+        response,
+        "choices.0.message.content",
+        "choices.0.delta.content",
+        "output_text",
+        "content.0.text",
+        "delta.text",
+        "content",
+        "text",
+    )
+    return text if isinstance(text, str) else None
+
+
+def message_attributes(prefix: str, messages: Sequence[Any], hide_text: bool) -> Attributes:
+    attributes = {}
+    for index, message in enumerate(messages):
+        role, content = field(message, "role", "type"), field(message, "content")
+        if isinstance(role, str):
+            attributes[f"{prefix}.{index}.{MessageAttributes.MESSAGE_ROLE}"] = role
+        if content is not None:
+            text = REDACTED if hide_text else _as_text(content)
+            attributes[f"{prefix}.{index}.{MessageAttributes.MESSAGE_CONTENT}"] = text
+    return attributes
+
+
+def document_attributes(prefix: str, documents: Any, hide_content: bool) -> Attributes:
+    """Documents are strings, or mappings or objects with content or text, id, score, metadata."""
+    attributes: Attributes = {}
+    for index, document in enumerate(documents if isinstance(documents, list | tuple) else ()):
+        content = field(document, "content", "page_content", "text")
+        identifier, score = field(document, "id", "id_"), field(document, "score")
+        metadata = field(document, "metadata")
+        fields = {
+            DocumentAttributes.DOCUMENT_CONTENT: (
+                REDACTED if hide_content else _as_text(document if content is None else content)
+            ),
+            DocumentAttributes.DOCUMENT_ID: None if identifier is None else str(identifier),
+            DocumentAttributes.DOCUMENT_SCORE: score if isinstance(score, int | float) else None,
+            DocumentAttributes.DOCUMENT_METADATA: (
+                (REDACTED if hide_content else json_text(metadata)) if metadata else None
+            ),
+        }
+        attributes |= {f"{prefix}.{index}.{k}": v for k, v in fields.items() if v is not None}
+    return attributes
+
+
+def embedding_attributes(texts: Any, result: Any, hide: Hiding) -> Attributes:
+    attributes: Attributes = {}
+    prefix = OI.EMBEDDING_EMBEDDINGS
+    hide_text = hide("embeddings_text", "inputs")
+    hide_vectors = hide("embedding_vectors", "embeddings_vectors", "outputs")
+    for index, text in enumerate(texts if isinstance(texts, list | tuple) else [texts]):
+        if isinstance(text, str):
+            key = f"{prefix}.{index}.{EmbeddingAttributes.EMBEDDING_TEXT}"
+            attributes[key] = REDACTED if hide_text else clean_text(text)
+    vectors = plain(result)
+    if isinstance(vectors, dict):
+        vectors = [field(item, "embedding") for item in vectors.get("data") or ()]
+    if isinstance(vectors, list) and vectors:
+        for index, vector in enumerate(vectors if isinstance(vectors[0], list) else [vectors]):
+            if isinstance(vector, list) and all(isinstance(x, int | float) for x in vector):
+                key = f"{prefix}.{index}.{EmbeddingAttributes.EMBEDDING_VECTOR}"
+                attributes[key] = REDACTED if hide_vectors else [float(x) for x in vector]
+    return attributes
+
+
+def _as_text(value: Any) -> str:
+    return clean_text(str(value)) if isinstance(value, str) else json_text(value)
