@@ -36,4 +36,5 @@ ENVELOPE = "koji.envelope"  # an imported envelope line, whole
 FORWARDED_TRACE_ID = "koji.trace_id"
 FORWARDED_STAGE = "koji.stage"
 FORWARDED_COST = "koji.cost_usd"
+FORWARDED_STAGE_COST = "koji.stage.cost_usd"
 FORWARDED_RUN_COST = "koji.run.cost_usd"

@@ -1,7 +1,6 @@
 """The span processor, and the exporter behind `OTEL_TRACES_EXPORTER=koji`."""
 
 import os
-import re
 import sys
 from collections import deque
 from collections.abc import Mapping, Sequence
@@ -16,11 +15,10 @@ from otel_koji import attributes as koji
 from otel_koji.processing.engine import Engine
 from otel_koji.settings import Settings, variable
 from otel_koji.sinks import SinkSpec
+from otel_koji.sinks.url import split_urls
 from otel_koji.tracing.state import state
 
 _SYNCHRONOUS_SECONDS = 10
-# A comma also separates the hosts of one URL, so split only where a new sink begins.
-_NEXT_SINK = re.compile(r",\s*(?=console\b|[a-z][a-z0-9+-]*:(?!\d+(?:[,/?]|$)))")
 
 
 class KojiSpanProcessor(SpanProcessor):
@@ -47,7 +45,7 @@ class KojiSpanProcessor(SpanProcessor):
         if max_spans < 1 or not idle_seconds > 0:
             raise ValueError("max_spans and idle_seconds must be positive")
         if sinks is None:
-            sinks = _NEXT_SINK.split(variable("SINKS") or "console")
+            sinks = split_urls(variable("SINKS") or "console")
         settings = Settings.load(
             content=content,
             prices=prices,

@@ -7,14 +7,20 @@ from otel_koji.times import timestamp
 
 
 def rows(run: Run) -> list[Row]:
-    line: Row = {"trace": trace(run), "otel_trace_id": run.otel_trace_id}
-    if run.error is not None:
-        line["error"] = run.error
-    if run.revision:
-        line["revision"] = run.revision
-    if run.incomplete:
-        line["incomplete"] = True
-    return [line]
+    return [line(trace(run), run.otel_trace_id, run.error, run.incomplete, run.revision)]
+
+
+def line(
+    trace: Row, otel_trace_id: str, error: str | None, incomplete: bool, revision: int = 0
+) -> Row:
+    row: Row = {"trace": trace, "otel_trace_id": otel_trace_id}
+    if error is not None:
+        row["error"] = error
+    if revision:
+        row["revision"] = revision
+    if incomplete:
+        row["incomplete"] = True
+    return row
 
 
 def trace(run: Run) -> Row:

@@ -2,8 +2,44 @@
 
 from otel_koji.enrich.totals import impact_fields
 from otel_koji.formats import Row
-from otel_koji.runs.model import Run
+from otel_koji.runs.model import Run, run_id
 from otel_koji.times import timestamp
+
+COLUMNS = (
+    "trace_id",
+    "koji_trace_id",
+    "agent_id",
+    "request_id",
+    "status",
+    "span_count",
+    "duration_ms",
+    "llm_calls",
+    "prompt_tokens",
+    "completion_tokens",
+    "cache_read_tokens",
+    "cache_write_tokens",
+    "embedding_tokens",
+    "cost_usd",
+    "energy_kwh",
+    "carbon_kgco2eq",
+    "energy_kwh_min",
+    "energy_kwh_max",
+    "carbon_kgco2eq_min",
+    "carbon_kgco2eq_max",
+    "has_pii",
+    "cost_partial",
+    "incomplete",
+    "started_at",
+    "name",
+    "version",
+    "session_id",
+    "user_id",
+    "error",
+    "models",
+    "unpriced_models",
+    "pii",
+    "run_id",
+)
 
 
 def rows(run: Run) -> list[Row]:
@@ -36,6 +72,7 @@ def rows(run: Run) -> list[Row]:
         "models": list(totals.models),
         "unpriced_models": list(totals.unpriced_models),
         "pii": list(run.pii),
+        "run_id": run_id(run.otel_trace_id, run.root_id),
     }
     if run.ingested_ms is not None:
         row["ingested_at"] = timestamp(run.ingested_ms)

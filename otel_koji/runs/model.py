@@ -14,6 +14,11 @@ StageStatus = Literal["pending", "running", "complete", "failed", "skipped"]
 DEFAULT_TENANT = "default"
 
 
+def run_id(otel_trace_id: str, root_id: str) -> str:
+    """48 hex digits that name one run alone, within its tenant."""
+    return otel_trace_id + (root_id or "0" * 16)
+
+
 class Caller(Struct, frozen=True):
     """Who sent or asks for spans. It comes from a key or a token, never from a payload."""
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Protocol, TypeVar, runtime_checkable
 
 from otel_koji.errors import Refused
-from otel_koji.runs.model import Run
+from otel_koji.runs.model import Caller, Run
 from otel_koji.spans.record import Span
 
 Item = TypeVar("Item")
@@ -28,7 +28,7 @@ class Sink(Protocol):
 class SpanSink(Protocol):
     """A destination that assembles runs itself, so it takes spans as soon as they end."""
 
-    def write_spans(self, spans: Sequence[Span]) -> None:
+    def write_spans(self, spans: Sequence[Span], caller: Caller | None = None) -> None:
         """Return once the spans are committed; else raise `Unavailable`."""
 
     def close(self) -> None: ...

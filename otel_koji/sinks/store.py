@@ -5,6 +5,7 @@ import threading
 from collections.abc import Sequence
 
 from otel_koji.errors import BadInput, Unavailable
+from otel_koji.runs.model import Caller
 from otel_koji.settings import Settings
 from otel_koji.sinks.url import SinkUrl
 from otel_koji.spans.record import Span
@@ -34,14 +35,14 @@ class StoreSink:
         self._settings = settings
         self._postgres: Store | None = None
 
-    def write_spans(self, spans: Sequence[Span]) -> None:
+    def write_spans(self, spans: Sequence[Span], caller: Caller | None = None) -> None:
         try:
             if self._location.startswith("postgres"):
                 self._postgres = self._postgres or open_store(self._location, self._settings)
-                _write(self._postgres, spans)
+                _write(self._postgres, spans, caller)
             else:
                 with _SQLITE_OPEN, open_store(self._location, self._settings) as store:
-                    _write(store, spans)
+                    _write(store, spans, caller)
         except BadInput as error:  # the spans are fine; the database can still be put right
             raise Unavailable(str(error)) from None
 
@@ -50,6 +51,6 @@ class StoreSink:
             self._postgres.close()
 
 
-def _write(store: Store, spans: Sequence[Span]) -> None:
-    store.add(spans)
+def _write(store: Store, spans: Sequence[Span], caller: Caller | None) -> None:
+    store.add(spans, caller or Caller())
     store.sweep()

@@ -9,6 +9,15 @@ from otel_koji.formats import Format, get_format
 _SECRET_OPTION = re.compile(r"(?i)pass|secret|token|key|header|auth|sig|credential")
 
 
+# A comma also separates the hosts of one URL, so split only where a new URL begins.
+_NEXT_URL = re.compile(r",\s*(?=console\b|[a-z][a-z0-9+-]*:(?!\d+(?:[,/?]|$)))")
+
+
+def split_urls(text: str | None) -> list[str]:
+    """The URLs in an environment variable."""
+    return _NEXT_URL.split(text) if text else []
+
+
 class SinkUrl:
     """`scheme:rest?options`. A sink takes the options that it knows, then calls `finish`."""
 
@@ -28,6 +37,9 @@ class SinkUrl:
             self._secrets += credentials[2], unquote(credentials[2])
             start, end = credentials.span(2)
             self._label = f"{self.location[:start]}***{self.location[end:]}"
+        # What tells one destination from another; changing a secret leaves it the same.
+        plain = sorted(pair for pair in self._options if not _SECRET_OPTION.search(pair[0]))
+        self.identity = self._label + (f"?{urlencode(plain)}" if plain else "")
 
     def __str__(self) -> str:
         """Without its password, and without options, which may hold tokens."""

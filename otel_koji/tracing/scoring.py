@@ -8,6 +8,7 @@ from opentelemetry.context import Context
 
 from otel_koji import attributes as koji
 from otel_koji.runs.assembly import KOJI_ID
+from otel_koji.runs.model import run_id
 from otel_koji.tracing.provider import hub
 from otel_koji.tracing.stages import PipelineRun
 from otel_koji.tracing.state import logger, state
@@ -22,9 +23,9 @@ def score(run: PipelineRun | str, score: float, *, scored_by: str = "sdk") -> No
         raise ValueError(f"a score is a number from 0 to 1, not {score!r}")
     if isinstance(run, PipelineRun):
         run._require_started()
-        target = ":".join(run._ids)
+        target = run_id(*run._ids)
     elif not KOJI_ID.fullmatch(target := str(run).lower()) and not re.fullmatch(
-        "[0-9a-f]{32}", target
+        "[0-9a-f]{32}|[0-9a-f]{48}", target
     ):
         raise ValueError(f"{run!r} is neither a trc_ id nor an OTel trace id")
     # A trace of its own, under a parent that is marked as sampled, which samplers follow.

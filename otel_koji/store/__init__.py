@@ -1,0 +1,238 @@
+"""The store: spans, the rows derived from them, and delivery state, in SQLite or Postgres."""
+
+import logging
+import threading
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from typing import Any, Self
+
+from otel_koji.errors import Unavailable
+from otel_koji.formats import Row, get_format
+from otel_koji.runs.model import Caller, Run
+from otel_koji.settings import Settings
+from otel_koji.spans.record import Span
+from otel_koji.store import reading, retention, rollups, schema, selection, statistics
+from otel_koji.store.database import Database, Session, open_database
+from otel_koji.store.feed import Feed
+from otel_koji.store.fragments import DamagedTrace, Packer
+from otel_koji.store.keys import Keys
+from otel_koji.store.outbox import Outbox
+from otel_koji.store.rows import RUN_COLUMNS, TRACE_COLUMNS, RunRow, TraceRow
+from otel_koji.store.selection import RunFilter
+from otel_koji.store.writing import Batch, Writing
+from otel_koji.times import now_ms
+
+__all__ = ["IDLE_SECONDS", "RunFilter", "RunRow", "Store", "open_store"]
+
+logger = logging.getLogger("otel_koji")
+
+IDLE_SECONDS = 300.0
+_TRACES_A_STEP = 50
+_WAITING = "due_ms IS NOT NULL AND tenant = ? AND otel_trace_id IN ?"
+_ANYONE = Caller()
+_EVERYTHING = RunFilter()
+
+
+def open_store(
+    location: str,
+    settings: Settings | None = None,
+    *,
+    create: bool = True,
+    idle_seconds: float = IDLE_SECONDS,
+) -> "Store":
+    """Open a path or URL, and migrate it. Raises `BadInput` or `Unavailable`."""
+    database = open_database(location, create=create)
+    try:
+        schema.migrate(database, create=create)
+    except BaseException:
+        database.close()
+        raise
+    return Store(database, settings or Settings(), idle_seconds)
+
+
+class Store:
+    """Safe to use from many threads. A `caller` of None sees every tenant."""
+
+    def __init__(self, database: Database, settings: Settings, idle_seconds: float) -> None:
+        self.database, self.settings = database, settings
+        self.keys = Keys(database)
+        self._idle_ms = round(idle_seconds * 1000)
+        self._packer = Packer()
+        self._adding = threading.Lock()
+        self._constant_response_ids: set[str] = set()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self.database.close()
+
+    # Writing.
+
+    def add(self, spans: Sequence[Span], caller: Caller = _ANYONE) -> int:
+        """Commit screened spans, and return how many were new."""
+        return self.add_batches([(caller, spans)])
+
+    def add_batches(self, batches: Iterable[Batch]) -> int:
+        """As `add`, for several senders in one transaction."""
+        with self._adding, self.database.write() as session:
+            writing = self._writing(session)
+            added = writing.add(batches, self._packer)
+            writing.finish()
+        return added
+
+    def sweep(self, *, catch_up: bool = False) -> None:
+        """Do what is due: derive large traces, close idle ones, fold the statistics.
+
+        `catch_up` derives large traces without waiting for their turn.
+        """
+        due = f"due_ms <= {now_ms()}"
+        self._rederive(
+            f"due_ms IS NOT NULL AND ({due} OR derived_count < span_count)" if catch_up else due
+        )
+        self._fold()
+
+    def catch_up(self) -> None:
+        """Sweep before reading from the command line, where no collector may be running."""
+        with suppress(Unavailable):  # a read-only copy can still be read
+            self.sweep(catch_up=True)
+
+    def waiting_among(self, otel_trace_ids: Iterable[str], caller: Caller) -> set[str]:
+        """Those of these traces that still wait for a root, or to be derived."""
+        with self.database.read() as session:
+            sql = f"SELECT otel_trace_id FROM koji_traces WHERE {_WAITING}"
+            return {found for (found,) in session.run(sql, caller.tenant, list(otel_trace_ids))}
+
+    def close_traces(self, otel_trace_ids: Sequence[str], caller: Caller = _ANYONE) -> None:
+        """Say that no more spans of these traces will come, as at the end of a file."""
+        self._rederive(_WAITING, caller.tenant, list(otel_trace_ids), close=True)
+
+    def rebuild(self) -> int:
+        """Derive every trace again with the present settings; return how many there were."""
+        traces = self._rederive("1 = 1")
+        self._fold()
+        return traces
+
+    def prune(self, *, before_ms: int | None = None, max_bytes: int | None = None) -> int:
+        retention.forget_unused_destinations(self.database)
+        return retention.prune(self.database, self._writing, self._fold, before_ms, max_bytes)
+
+    def outbox(self, name: str, *, takes_spans: bool) -> Outbox:
+        return Outbox(self.database, self.settings, name, takes_spans)
+
+    # Reading.
+
+    def page(
+        self,
+        caller: Caller | None,
+        chosen: RunFilter = _EVERYTHING,
+        limit: int = 50,
+        cursor: str | None = None,
+    ) -> tuple[list[RunRow], str | None]:
+        """Newest first, with the cursor of the next page."""
+        with self.database.read() as session:
+            return selection.page(session, caller, chosen, limit, cursor)
+
+    def load(self, rows: Sequence[RunRow]) -> list[Run]:
+        """The whole runs, spans included, behind some rows."""
+        with self.database.read() as session:
+            return reading.load_runs(session, rows, self.settings)
+
+    def find_runs(self, caller: Caller | None, name: str) -> list[Run]:
+        """The runs that an id names, oldest first."""
+        return self.load(self.page(caller, RunFilter(id=name), 1000)[0][::-1])
+
+    def formatted(self, rows: Sequence[RunRow], format_name: str) -> list[Row]:
+        if format_name == "koji":
+            return [row.line for row in rows]
+        if format_name == "summary":
+            return [row.summary for row in rows]
+        shape = get_format(format_name)
+        return [shaped for run in self.load(rows) for shaped in shape(run)]
+
+    def scan(
+        self, caller: Caller | None, chosen: RunFilter = _EVERYTHING
+    ) -> Iterator[list[RunRow]]:
+        """Every match in the order of arrival, in short reads that hold nothing up."""
+        after = 0, ""
+        while True:
+            with self.database.read() as session:
+                where = selection.matching(session, caller, chosen)
+                where.add("(trace_ref, root_id) > (?, ?)", *after)
+                found = session.run(
+                    f"SELECT {RUN_COLUMNS} FROM koji_runs INDEXED BY koji_runs_trace"
+                    f" WHERE {where} ORDER BY trace_ref, root_id LIMIT 100",
+                    *where.values,
+                )
+            if not found:
+                return
+            yield (rows := [RunRow(*row) for row in found])
+            after = rows[-1].trace_ref, rows[-1].root_id
+
+    def feed(self, caller: Caller | None) -> Feed:
+        return Feed(self.database, caller)
+
+    def stats(
+        self,
+        caller: Caller | None,
+        dimension: str,
+        since_ms: int | None = None,
+        until_ms: int | None = None,
+        agent_id: str | None = None,
+        step_minutes: int | None = None,
+    ) -> dict[Any, Row]:
+        """See `statistics.gather`. While spans pour in, the figures may be a sweep behind."""
+        if not self._adding.locked():
+            self._fold()
+        span = since_ms, until_ms
+        return statistics.gather(self.database, caller, dimension, *span, agent_id, step_minutes)
+
+    def _writing(self, session: Session) -> Writing:
+        return Writing(session, self.settings, self._idle_ms, now_ms())
+
+    def _fold(self) -> None:
+        with self.database.read() as session:
+            last = session.value("SELECT max(id) FROM koji_deltas")
+        while last is not None:
+            with self.database.write() as session:
+                rollups.fold(session, self._constant_response_ids)
+                if not session.run("SELECT 1 FROM koji_deltas WHERE id <= ? LIMIT 1", last):
+                    return
+
+    def _rederive(self, where: str, *values: Any, close: bool = False) -> int:
+        # The partial index, where it applies, keeps a sweep from walking every trace.
+        index = "INDEXED BY koji_traces_due" if "due_ms" in where else ""
+        done = after = 0
+        while True:
+            with self.database.read() as session:
+                sql = f"SELECT id FROM koji_traces {index} WHERE {where} AND id > ?"
+                sql += " ORDER BY id LIMIT ?"
+                refs = [ref for (ref,) in session.run(sql, *values, after, 100 * _TRACES_A_STEP)]
+            if not refs:
+                return done
+            done, after = done + len(refs), refs[-1]
+            for start in range(0, len(refs), _TRACES_A_STEP):
+                self._rederive_some(refs[start : start + _TRACES_A_STEP], close)
+                time.sleep(0.001)  # lets a waiting writer in
+
+    def _rederive_some(self, refs: list[int], close: bool) -> None:
+        try:
+            with self.database.write() as session:
+                # Locked in the order that ingest uses.
+                rows = session.run(
+                    f"SELECT {TRACE_COLUMNS} FROM koji_traces WHERE id IN ?"
+                    f" ORDER BY otel_trace_id, tenant {self.database.row_lock}",
+                    refs,
+                )
+                writing = self._writing(session)
+                writing.rederive([TraceRow(*row) for row in rows], close_all=close)
+                writing.finish()
+        except DamagedTrace as damage:
+            logger.warning("%s; its rows are left as they are", damage)
+            with self.database.write() as session:
+                session.run("UPDATE koji_traces SET due_ms = NULL WHERE id = ?", damage.trace_ref)
+            self._rederive_some([ref for ref in refs if ref != damage.trace_ref], close)

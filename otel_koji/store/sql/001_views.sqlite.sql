@@ -1,0 +1,53 @@
+CREATE VIEW traces AS
+SELECT otel_trace_id || substr(root_id || '0000000000000000', 1, 16) AS id, tenant AS tenant_id, app AS app_id, otel_trace_id,
+    koji_trace_id AS trace_external_id, status, duration_ms AS total_duration_ms,
+    strftime('%Y-%m-%dT%H:%M:%fZ', started_ms / 1000.0, 'unixepoch') AS started_at,
+    strftime('%Y-%m-%dT%H:%M:%fZ', (started_ms + duration_ms) / 1000.0, 'unixepoch') AS completed_at,
+    strftime('%Y-%m-%dT%H:%M:%fZ', ingested_ms / 1000.0, 'unixepoch') AS created_at
+FROM koji_runs;
+
+CREATE VIEW trace_stages AS
+SELECT r.otel_trace_id || substr(r.root_id || '0000000000000000', 1, 16) || '-' || (json_extract(s.value, '$.stage_order')) AS id,
+    r.tenant AS tenant_id, r.otel_trace_id || substr(r.root_id || '0000000000000000', 1, 16) AS trace_id,
+    json_extract(s.value, '$.stage_name') AS stage_name,
+    json_extract(s.value, '$.stage_order') AS stage_order,
+    json_extract(s.value, '$.status') AS status,
+    json_extract(s.value, '$.started_at') AS started_at,
+    json_extract(s.value, '$.completed_at') AS completed_at,
+    json_extract(s.value, '$.duration_ms') AS duration_ms,
+    json_extract(s.value, '$.summary_json') AS summary_json,
+    json_extract(s.value, '$.error_message') AS error_message
+FROM koji_runs r, json_each(r.envelope, '$.stages') s;
+
+CREATE VIEW silver_traces AS
+SELECT otel_trace_id AS trace_id, koji_trace_id, agent_id, request_id, status, span_count,
+    duration_ms, llm_calls, prompt_tokens, completion_tokens, cache_read_tokens,
+    cache_write_tokens, embedding_tokens, cost_usd, energy_kwh, carbon_kgco2eq, energy_kwh_min,
+    energy_kwh_max, carbon_kgco2eq_min, carbon_kgco2eq_max, pii <> '[]' AS has_pii,
+    cost_partial, incomplete,
+    strftime('%Y-%m-%dT%H:%M:%fZ', started_ms / 1000.0, 'unixepoch') AS started_at,
+    name, version, session_id, user_id, error,
+    models, unpriced_models, pii,
+    strftime('%Y-%m-%dT%H:%M:%fZ', ingested_ms / 1000.0, 'unixepoch') AS ingested_at,
+    otel_trace_id || substr(root_id || '0000000000000000', 1, 16) AS run_id, tenant AS tenant_id, app AS app_id
+FROM koji_runs;
+
+CREATE VIEW llm_calls AS
+SELECT c.uid AS id, r.otel_trace_id || substr(r.root_id || '0000000000000000', 1, 16) AS run_id, r.otel_trace_id AS trace_id,
+    r.koji_trace_id, c.span_id, c.tenant AS tenant_id, c.app AS app_id, r.agent_id, c.stage_name,
+    c.kind, c.provider, c.model, c.response_id,
+    strftime('%Y-%m-%dT%H:%M:%fZ', c.started_ms / 1000.0, 'unixepoch') AS started_at,
+    c.duration_ms, c.failed, c.prompt_tokens, c.completion_tokens,
+    c.cache_read_tokens, c.cache_write_tokens, c.total_tokens, c.cost_usd,
+    (c.energy_kwh_min + c.energy_kwh_max) / 2 AS energy_kwh,
+    (c.carbon_kgco2eq_min + c.carbon_kgco2eq_max) / 2 AS carbon_kgco2eq,
+    c.energy_kwh_min, c.energy_kwh_max, c.carbon_kgco2eq_min, c.carbon_kgco2eq_max,
+    c.duplicate
+FROM koji_calls c JOIN koji_runs r ON r.trace_ref = c.trace_ref AND r.root_id = c.root_id;
+
+CREATE VIEW set_aside AS
+SELECT d.name AS destination, t.tenant AS tenant_id, t.otel_trace_id AS trace_id, a.reason,
+    strftime('%Y-%m-%dT%H:%M:%fZ', a.at_ms / 1000.0, 'unixepoch') AS refused_at
+FROM koji_set_aside a
+JOIN koji_destinations d ON d.id = a.destination
+JOIN koji_traces t ON t.id = a.trace_ref;

@@ -1,0 +1,215 @@
+"""The write path: append new spans, and bring their traces' rows up to date, in one transaction."""
+
+import logging
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from otel_koji import core
+from otel_koji.runs.model import Caller, Run
+from otel_koji.runs.tree import is_trace_root
+from otel_koji.settings import Settings
+from otel_koji.spans.record import Span
+from otel_koji.store import fragments, outbox, rollups, scores
+from otel_koji.store.database import Session
+from otel_koji.store.rows import (
+    CALL_COLUMNS,
+    RUN_COLUMNS,
+    TRACE_COLUMNS,
+    CallRow,
+    RunRow,
+    TraceRow,
+    call_rows,
+    run_row,
+)
+
+logger = logging.getLogger("otel_koji")
+
+# Up to this size a trace is derived again whenever a span arrives. A larger one is derived when
+# it has grown by half or its root arrives, and otherwise after a delay in proportion to its
+# size, so that spans arriving one at a time cost linear time.
+SMALL_TRACE = 64
+_DELAY_MS_A_SPAN = 1
+# Spans are forwarded with their run's id, stage and cost, so they wait this long for the root.
+FORWARD_HOLD_MS = 10_000
+
+_UPSERT = (
+    "ON CONFLICT (otel_trace_id, tenant) DO UPDATE SET seen_before = 1 "
+    f"RETURNING seen_before, {TRACE_COLUMNS}"
+)
+_STATE = ("span_count", "derived_count", "rooted", "touched_ms", "latest_ms", "due_ms")
+_UPDATE = f"UPDATE koji_traces SET {', '.join(f'{name} = ?' for name in _STATE)} WHERE id = ?"
+
+Batch = tuple[Caller, Sequence[Span]]
+
+
+class Writing:
+    """One transaction's work. Rows are gathered, and written in bulk by `finish`."""
+
+    def __init__(self, session: Session, settings: Settings, idle_ms: int, now_ms: int) -> None:
+        self._session, self._settings, self._idle_ms, self._now = session, settings, idle_ms, now_ms
+        self._runs: list[RunRow] = []
+        self._calls: list[CallRow] = []
+        self._delta = rollups.Delta()
+        self._finished: list[outbox.Entry] = []
+        self._appended: list[outbox.Entry] = []
+
+    def add(self, batches: Iterable[Batch], packer: fragments.Packer) -> int:
+        """Return how many of the spans were new."""
+        incoming: dict[tuple[str, str], tuple[Caller, dict[str, Span]]] = {}
+        for caller, spans in batches:
+            for span in spans:
+                entry = incoming.get(key := (span.trace_id, caller.tenant))
+                if entry is None:
+                    entry = incoming[key] = caller, {}
+                entry[1].setdefault(span.span_id, span)
+        # The upsert locks each trace's row. In one order, so two collectors cannot deadlock.
+        proposed = [self._proposal(*incoming[key]) for key in sorted(incoming)]
+        returned = self._session.insert("koji_traces", TraceRow._fields[1:], proposed, _UPSERT)
+        traces = sorted((TraceRow(*row[1:]), row[0]) for row in returned)
+        small = [trace.id for trace, old in traces if old and trace.span_count <= SMALL_TRACE]
+        stored = fragments.load(self._session, small)
+        previous = self._previous_rows(small)
+
+        packed, added = [], 0
+        for trace, old in traces:
+            caller, by_id = incoming[trace.otel_trace_id, trace.tenant]
+            earlier = stored.get(trace.id) if old else []
+            fresh = self._fresh(trace, earlier, by_id)
+            if not fresh:
+                continue
+            position = trace.span_count if old else 0
+            packed.append((trace.id, position, packer.pack(fresh)))
+            added += len(fresh)
+            scores.take_from_spans(self._session, caller, fresh)
+            grown = self._grown(trace, fresh) if old else trace
+            if earlier is not None:
+                updated = self._derive(grown, earlier + fresh, previous.get(trace.id, {}))
+            else:
+                updated = self._derive_or_put_off(grown, fresh, trace.rooted)
+            if old or updated.due_ms is not None:
+                self._save(updated)
+            hold = 0 if updated.due_ms is None else FORWARD_HOLD_MS
+            self._appended.append((trace.id, str(position), self._now + hold))
+        self._session.insert("koji_fragments", ("trace_ref", "position", "spans"), packed)
+        return added
+
+    def rederive(self, traces: Sequence[TraceRow], *, close_all: bool = False) -> None:
+        """Derive locked traces from their stored spans, closing those that have been idle."""
+        refs = [trace.id for trace in traces]
+        stored, previous = fragments.load(self._session, refs), self._previous_rows(refs)
+        for trace in traces:
+            idle = self._now - trace.touched_ms >= self._idle_ms
+            closed = close_all or idle or trace.due_ms is None
+            updated = self._derive(trace, stored[trace.id], previous.get(trace.id, {}), closed)
+            if updated != trace:
+                self._save(updated)
+
+    def remove_rows(self, where: str, *values: Any) -> tuple[list[RunRow], list[CallRow]]:
+        """Delete runs and their calls, and take them out of the statistics."""
+        session = self._session
+        runs = session.run(f"DELETE FROM koji_runs WHERE {where} RETURNING {RUN_COLUMNS}", *values)
+        calls = session.run(
+            f"DELETE FROM koji_calls WHERE {where} RETURNING {CALL_COLUMNS}", *values
+        )
+        removed = [RunRow(*row) for row in runs], [CallRow(*row) for row in calls]
+        self._delta.add(*removed, sign=-1)
+        return removed
+
+    def finish(self) -> None:
+        session = self._session
+        session.insert("koji_runs", RunRow._fields, self._runs)
+        session.insert("koji_calls", CallRow._fields, self._calls)
+        self._delta.add(self._runs, self._calls)
+        self._delta.save(session)
+        outbox.enqueue(session, self._appended, self._finished)
+
+    def _proposal(self, caller: Caller, spans: dict[str, Span]) -> tuple[Any, ...]:
+        """A new trace's row, as it stays if the trace is whole: most need no second write."""
+        count, now, listed = len(spans), self._now, spans.values()
+        who = caller.app, caller.key_id, caller.subject
+        trace_id = next(iter(listed)).trace_id
+        state = count, count, _has_root(listed), now, now, self._latest_ms(listed), None
+        return caller.tenant, trace_id, *who, *state
+
+    def _grown(self, trace: TraceRow, fresh: Sequence[Span]) -> TraceRow:
+        return trace._replace(
+            span_count=trace.span_count + len(fresh),
+            rooted=trace.rooted or _has_root(fresh),
+            touched_ms=self._now,
+            latest_ms=max(trace.latest_ms, self._latest_ms(fresh)),
+        )
+
+    def _latest_ms(self, spans: Iterable[Span]) -> int:
+        latest = max(span.end_ns or span.start_ns for span in spans) // 1_000_000
+        return min(latest or self._now, self._now)
+
+    def _fresh(
+        self, trace: TraceRow, earlier: list[Span] | None, by_id: dict[str, Span]
+    ) -> list[Span]:
+        """The spans not stored before. `earlier` is None for a trace too large to load."""
+        if earlier is None:
+            sql = "SELECT span_id FROM koji_span_ids WHERE trace_ref = ? AND span_id IN ?"
+            known = {span_id for (span_id,) in self._session.run(sql, trace.id, list(by_id))}
+        else:
+            known = {span.span_id for span in earlier}
+        fresh = [span for span_id, span in by_id.items() if span_id not in known]
+        if earlier is None or len(earlier) + len(fresh) > SMALL_TRACE:
+            ids = [(trace.id, span.span_id) for span in (*(earlier or ()), *fresh)]
+            self._session.insert("koji_span_ids", ("trace_ref", "span_id"), ids)
+        return fresh
+
+    def _derive_or_put_off(self, trace: TraceRow, fresh: list[Span], was_rooted: int) -> TraceRow:
+        if trace.rooted > was_rooted or trace.span_count >= trace.derived_count * 1.5:
+            spans = fragments.load(self._session, [trace.id])[trace.id] + fresh
+            return self._derive(trace, spans, self._previous_rows([trace.id]).get(trace.id, {}))
+        due = self._now + trace.span_count * _DELAY_MS_A_SPAN
+        return trace._replace(due_ms=min(due, trace.due_ms or due))
+
+    def _previous_rows(self, refs: list[int]) -> dict[int, dict[str, RunRow]]:
+        previous: dict[int, dict[str, RunRow]] = {}
+        sql = f"SELECT {RUN_COLUMNS} FROM koji_runs WHERE trace_ref IN ?"
+        for row in map(RunRow._make, self._session.run(sql, refs) if refs else ()):
+            previous.setdefault(row.trace_ref, {})[row.root_id] = row
+        return previous
+
+    def _derive(
+        self, trace: TraceRow, spans: list[Span], previous: dict[str, RunRow], closed: bool = False
+    ) -> TraceRow:
+        try:
+            runs = core.derive(spans, self._settings, closed=closed)
+            rows = [run_row(run, trace, rollups.sample_of(run), self._now) for run in runs]
+        except Exception:
+            # Refusing the request would lose the spans; kept, they can be rebuilt after a fix.
+            logger.exception(
+                "trace %s is stored, but its rows could not be made", trace.otel_trace_id
+            )
+            return trace._replace(derived_count=trace.span_count, due_ms=None)
+        stale = set(previous)
+        for run, row in zip(runs, rows, strict=True):
+            before = previous.get(run.root_id)
+            if before is not None and row.says_the_same_as(before):
+                stale.remove(run.root_id)
+            else:
+                self._keep(
+                    run, row._replace(lines=row.lines + before.lines) if before else row, trace
+                )
+        if stale:
+            self.remove_rows("trace_ref = ? AND root_id IN ?", trace.id, sorted(stale))
+        waiting = any(run.status == "running" for run in runs)
+        due = trace.touched_ms + self._idle_ms if waiting else None
+        if due == trace.due_ms and trace.derived_count == trace.span_count:
+            return trace
+        return trace._replace(derived_count=trace.span_count, due_ms=due)
+
+    def _keep(self, run: Run, row: RunRow, trace: TraceRow) -> None:
+        self._runs.append(row)
+        self._calls += call_rows(run, trace)
+        if run.status != "running":
+            self._finished.append((trace.id, run.root_id, self._now))
+
+    def _save(self, trace: TraceRow) -> None:
+        self._session.run(_UPDATE, *(getattr(trace, name) for name in _STATE), trace.id)
+
+
+def _has_root(spans: Iterable[Span]) -> int:
+    return int(any(map(is_trace_root, spans)))
