@@ -1,8 +1,17 @@
 """Flags that several commands share."""
 
 import argparse
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeVar
 
+from otel_koji.runs.model import Caller
 from otel_koji.settings import CONTENT_MODES, Settings, variable
+from otel_koji_collector.quantities import parse_duration, parse_moment
+
+if TYPE_CHECKING:
+    from otel_koji.store import RunFilter
+
+Value = TypeVar("Value")
 
 
 def add_db(parser: argparse.ArgumentParser) -> None:
@@ -14,7 +23,9 @@ def add_db(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_settings(parser: argparse.ArgumentParser, *, intake: bool = True) -> None:
+def add_settings(
+    parser: argparse.ArgumentParser, *, intake: bool = True, capture: bool = True
+) -> None:
     """`intake` adds the flags that act on spans as they come in."""
     parser.add_argument("--prices", metavar="FILE", help="your own prices, as JSON or TOML")
     parser.add_argument(
@@ -26,8 +37,8 @@ def add_settings(parser: argparse.ArgumentParser, *, intake: bool = True) -> Non
         default=None,
         help="also make runs of traces with no stage and no AI span",
     )
+    parser.set_defaults(content=None, pii_patterns=None, capture=None)
     if not intake:
-        parser.set_defaults(content=None, pii_patterns=None, capture=None)
         return
     parser.add_argument(
         "--content", choices=CONTENT_MODES, help="keep text (default), mask PII in it, or drop it"
@@ -35,9 +46,12 @@ def add_settings(parser: argparse.ArgumentParser, *, intake: bool = True) -> Non
     parser.add_argument(
         "--pii-patterns", metavar="FILE", help="your own PII patterns, as JSON or TOML"
     )
-    parser.add_argument(
-        "--capture", metavar="DIR|URL", help="write raw prompts and responses to a folder or s3://"
-    )
+    if capture:
+        parser.add_argument(
+            "--capture",
+            metavar="DIR|URL",
+            help="write raw prompts and answers to a folder or s3://",
+        )
 
 
 def read_settings(arguments: argparse.Namespace) -> Settings:
@@ -48,4 +62,48 @@ def read_settings(arguments: argparse.Namespace) -> Settings:
         capture=arguments.capture,
         long_ids=arguments.long_ids,
         all_traces=arguments.all_traces,
+    )
+
+
+def argument_type(parse: Callable[[str], Value]) -> Callable[[str], Value]:
+    """Have argparse show the parser's own message."""
+
+    def convert(text: str) -> Value:
+        try:
+            return parse(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return convert
+
+
+def add_tenant(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--tenant", help="only this tenant's runs (default: every tenant's)")
+
+
+def read_tenant(arguments: argparse.Namespace) -> Caller | None:
+    return Caller(arguments.tenant) if arguments.tenant else None
+
+
+def add_filters(parser: argparse.ArgumentParser) -> None:
+    add_tenant(parser)
+    moment = argument_type(parse_moment)
+    parser.add_argument("--agent", metavar="ID")
+    parser.add_argument("--since", type=moment, metavar="WHEN", help="a time, or an age such as 2h")
+    parser.add_argument("--until", type=moment, metavar="WHEN")
+    parser.add_argument("--status", choices=("running", "complete", "failed"))
+    parser.add_argument("--model")
+    parser.add_argument("--min-latency", type=argument_type(parse_duration), metavar="DURATION")
+
+
+def read_filters(arguments: argparse.Namespace) -> "RunFilter":
+    from otel_koji.store import RunFilter
+
+    return RunFilter(
+        agent_id=arguments.agent,
+        since_ms=arguments.since,
+        until_ms=arguments.until,
+        status=arguments.status,
+        model=arguments.model,
+        min_latency_ms=arguments.min_latency,
     )

@@ -1,0 +1,1 @@
+"""Everything on the HTTP port but OTLP itself."""

@@ -1,0 +1,134 @@
+"""The HTTP application: its routes, the guard in front of each, and how errors are answered."""
+
+import asyncio
+import logging
+import time
+from contextlib import suppress
+from urllib.parse import urlsplit
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from otel_koji.errors import Unavailable
+from otel_koji.runs.model import Caller
+from otel_koji_collector.access import Denied, presented_token
+from otel_koji_collector.addresses import is_loopback
+from otel_koji_collector.api.index import ROUTES
+from otel_koji_collector.api.routing import ApiError, Route, Services, problem
+from otel_koji_collector.ingest import RETRY_SECONDS
+from otel_koji_collector.receivers import answers, over_http
+
+logger = logging.getLogger("otel_koji")
+
+KEY_COOKIE = "otel_koji_key"
+FIRST_REQUEST_SECONDS = 10
+_SAFE_HEADERS = {
+    "X-Content-Type-Options": "nosniff",
+    "Content-Security-Policy": "default-src 'none'; frame-ancestors 'none'",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Cache-Control": "no-store",
+}
+_HEARD_FROM = web.AppKey("heard_from", set[int])
+
+
+def make_app(services: Services) -> web.Application:
+    app = web.Application(middlewares=[_answer_errors])
+    app[_HEARD_FROM] = set()
+    app.on_response_prepare.append(_add_safe_headers)
+    app.on_shutdown.append(lambda _: _set(services.stopping))
+    for route in ROUTES:
+        # Some clients add a slash to a collection, and follow no redirect.
+        for path in {route.path, route.path.rstrip("/") + "/"}:
+            app.router.add_route(route.method, path, _endpoint(route, services))
+    # aiohttp logs a traceback for each malformed request, which anyone could send.
+    logging.getLogger("aiohttp.server").setLevel(logging.CRITICAL)
+    return app
+
+
+async def _set(event: asyncio.Event) -> None:
+    event.set()
+
+
+def _endpoint(route: Route, services: Services) -> Handler:
+    async def endpoint(request: web.Request) -> web.StreamResponse:
+        caller = Caller() if route.public else await identify(request, services)
+        response: web.StreamResponse = await route.answer(request, services, caller)
+        return response
+
+    return endpoint
+
+
+async def identify(request: web.Request, services: Services) -> Caller:
+    """Raises `Denied` without good credentials, and a 403 for what another site could send."""
+    token = presented_token(request.headers)
+    caller = await services.access.identify(token or request.cookies.get(KEY_COOKIE))
+    if caller is None and services.loopback_only and not is_loopback(_host_name(request.host)):
+        # A page can make its own name resolve to 127.0.0.1, but it cannot change this header.
+        raise ApiError(403, "Host must be localhost or a loopback address while no key exists")
+    if caller is None or token is None:
+        require_same_origin(request)  # a browser adds a cookie by itself, but never a key
+    return caller or Caller()
+
+
+def require_same_origin(request: web.Request) -> None:
+    origin = request.headers.get("Origin")
+    foreign = origin is not None and origin.partition("://")[2].lower() != request.host.lower()
+    site = request.headers.get("Sec-Fetch-Site", "none")
+    if foreign or (request.method != "GET" and site not in ("same-origin", "none")):
+        raise ApiError(403, "Origin is another site; requests from other sites need an API key")
+
+
+def _host_name(host: str) -> str:
+    with suppress(ValueError):
+        return urlsplit(f"//{host}").hostname or ""
+    return ""
+
+
+@web.middleware
+async def _answer_errors(request: web.Request, handler: Handler) -> web.StreamResponse:
+    request.app[_HEARD_FROM].add(id(request.protocol))
+    is_otlp = request.method != "GET" and request.path.rstrip("/") == over_http.PATH
+    headers = {}
+    try:
+        return await handler(request)
+    except answers.REFUSALS as error:
+        if is_otlp:
+            return over_http.failure(request, error)
+        status, detail = answers.answer_to(error).http, str(error)
+        if isinstance(error, Unavailable):
+            headers["Retry-After"] = str(RETRY_SECONDS)
+        elif isinstance(error, Denied):
+            headers["WWW-Authenticate"] = "Bearer"
+    except ApiError as error:
+        status, detail = error.status, str(error)
+    except web.HTTPError as error:
+        status, detail = error.status, error.text or error.reason
+        headers = {name: value for name, value in error.headers.items() if name == "Allow"}
+    except (web.HTTPException, ConnectionError):
+        raise
+    except Exception:
+        logger.exception("%s %r failed", request.method, request.path)
+        status, detail = 503 if is_otlp else 500, "the collector failed; see its log"
+    response = (over_http.refusal if is_otlp else problem)(request, status, detail)
+    response.headers.update(headers)
+    return response
+
+
+async def _add_safe_headers(request: web.Request, response: web.StreamResponse) -> None:
+    for name, value in _SAFE_HEADERS.items():
+        response.headers.setdefault(name, value)
+
+
+async def close_silent_connections(runner: web.AppRunner) -> None:
+    """aiohttp times out a connection only after its first request; do the same before it."""
+    heard_from = runner.app[_HEARD_FROM]
+    first_seen: dict[int, float] = {}
+    while runner.server is not None:
+        now = time.monotonic()
+        connections = {id(connection): connection for connection in runner.server.connections}
+        heard_from.intersection_update(connections)
+        first_seen = {key: first_seen.get(key, now) for key in connections.keys() - heard_from}
+        for key, since in first_seen.items():
+            if now - since >= FIRST_REQUEST_SECONDS:
+                connections[key].force_close()
+        await asyncio.sleep(1)

@@ -1,0 +1,51 @@
+"""`otel-koji ls`."""
+
+import argparse
+import sys
+
+from otel_koji.spans.values import dump_json
+from otel_koji.store import open_store
+from otel_koji_collector import tables
+from otel_koji_collector.cli import options
+
+_COLUMNS = {
+    "RUN": "koji_trace_id",
+    "STARTED": "started_at",
+    "AGENT": "agent_id",
+    "NAME": "name",
+    "STATUS": "status",
+    "MS": "duration_ms",
+    "CALLS": "llm_calls",
+    "IN": "prompt_tokens",
+    "OUT": "completion_tokens",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_db(parser)
+    options.add_filters(parser)
+    parser.add_argument("--limit", type=int, default=20, help="the newest this many (default: 20)")
+    parser.add_argument("--json", action="store_true", help="a summary row a line")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if not 1 <= arguments.limit <= 100_000:
+        arguments.usage_error("--limit must be from 1 to 100000; `export` writes every run")
+    with open_store(arguments.db, create=False) as store:
+        store.catch_up()
+        caller, chosen = options.read_tenant(arguments), options.read_filters(arguments)
+        summaries = [row.summary for row in store.page(caller, chosen, arguments.limit)[0]]
+    if arguments.json:
+        sys.stdout.buffer.writelines(dump_json(row) + b"\n" for row in summaries)
+    elif summaries:
+        rows = [
+            [*(row[key] for key in _COLUMNS.values()), _cost(row["cost_usd"], row["cost_partial"])]
+            for row in summaries
+        ]
+        print(tables.aligned([*_COLUMNS, "COST"], rows))
+    else:
+        print("otel-koji: no runs match", file=sys.stderr)
+
+
+def _cost(cost: float | None, partial: bool) -> str | None:
+    return None if cost is None else f"${cost:.6f}{'+' if partial else ''}"

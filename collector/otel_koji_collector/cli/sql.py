@@ -1,0 +1,52 @@
+"""`otel-koji sql`."""
+
+import argparse
+import sys
+from datetime import datetime, timedelta
+from decimal import Decimal
+from itertools import islice
+from typing import Any
+
+from otel_koji.spans.values import clean_value, dump_json, json_safe, parse_json
+from otel_koji.store import open_store
+from otel_koji.times import EPOCH, timestamp
+from otel_koji_collector import tables
+from otel_koji_collector.cli import options
+
+# SQLite has no type for these; read back, they look as they do from Postgres.
+_JSON_COLUMNS = ("summary_json", "models", "unpriced_models", "pii")
+_FLAG_COLUMNS = ("has_pii", "cost_partial", "incomplete", "failed", "duplicate")
+_ROWS_A_TABLE = 1000
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_db(parser)
+    parser.add_argument("query", help="a SELECT on traces, trace_stages, silver_traces, llm_calls")
+    parser.add_argument("--json", action="store_true", help="an object a line")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    with open_store(arguments.db, create=False) as store:
+        store.catch_up()
+        result = store.database.query(arguments.query)
+        columns = next(result)
+        rows = (list(map(_plain, columns, row)) for row in result)
+        if arguments.json:
+            objects = (dict(zip(columns, row, strict=True)) for row in rows)
+            sys.stdout.buffer.writelines(dump_json(row) + b"\n" for row in objects)
+            return
+        print(tables.aligned(columns, list(islice(rows, _ROWS_A_TABLE))))
+        while more := list(islice(rows, _ROWS_A_TABLE)):
+            print(tables.aligned(columns, more).partition("\n")[2])
+
+
+def _plain(column: str, value: Any) -> Any:
+    if isinstance(value, datetime) and value.tzinfo:
+        return timestamp(round((value - EPOCH) / timedelta(milliseconds=1)))
+    if isinstance(value, Decimal):
+        value = int(value) if value.is_finite() and value == int(value) else float(value)
+    elif column in _FLAG_COLUMNS and value in (0, 1):
+        return bool(value)
+    elif column in _JSON_COLUMNS and isinstance(parsed := parse_json(value), dict | list):
+        value = parsed
+    return json_safe(clean_value(value))

@@ -1,0 +1,44 @@
+"""Durations, sizes and moments as people type them. Each raises ValueError with the right form."""
+
+import re
+
+from otel_koji.times import now_ms, parse_timestamp
+
+_MS = {"ms": 1, "s": 1000, "m": 60_000, "h": 3_600_000, "d": 86_400_000, "w": 604_800_000}
+_BYTES = {"": 1, "b": 1} | {
+    prefix + suffix: base**power
+    for power, prefix in enumerate("kmgt", 1)
+    for suffix, base in (("", 1000), ("b", 1000), ("ib", 1024))
+}
+_QUANTITY = re.compile(r"(\d{1,12}(?:\.\d{1,9})?) ?([a-z]*)", re.ASCII)
+
+
+def _scaled(text: str, units: dict[str, int]) -> int | None:
+    match = _QUANTITY.fullmatch(text.strip().lower())
+    return round(float(match[1]) * units[match[2]]) if match and match[2] in units else None
+
+
+def parse_duration(text: str) -> int:
+    """Milliseconds."""
+    if (ms := _scaled(text, _MS)) is None or ms > 2**50:
+        raise ValueError(f"{text!r} is not a duration such as 30s, 15m, 12h or 30d")
+    return ms
+
+
+def parse_size(text: str) -> int:
+    if not (size := _scaled(text, _BYTES)):
+        raise ValueError(f"{text!r} is not a size such as 500MB or 2GiB")
+    return size
+
+
+def parse_moment(text: str) -> int:
+    """Unix milliseconds, from ISO 8601 or from an age."""
+    if (age := _scaled(text, _MS)) is not None:
+        return max(now_ms() - age, 0)
+    try:
+        # In a URL, the plus of an offset arrives as a space unless it was escaped.
+        return parse_timestamp(re.sub(r"(?<=:\d\d)([.\d]*) (\d\d:?\d\d)$", r"\1+\2", text.strip()))
+    except (ValueError, OverflowError):
+        raise ValueError(
+            f"{text!r} is neither a time such as 2026-04-17T10:00:00Z nor an age such as 15m"
+        ) from None

@@ -1,0 +1,1 @@
+"""OTLP's two transports. They only translate; `ingest` does the work."""

@@ -1,0 +1,55 @@
+"""The one table from an outcome to its codes on the wire."""
+
+from collections import Counter
+from typing import NamedTuple
+
+from google.protobuf.duration_pb2 import Duration
+from google.rpc import code_pb2, error_details_pb2, status_pb2
+from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceResponse
+
+from otel_koji.compression import TooLarge
+from otel_koji.errors import BadInput, Unavailable
+from otel_koji_collector.access import Denied
+from otel_koji_collector.ingest import RETRY_SECONDS
+
+
+class Answer(NamedTuple):
+    outcome: str
+    http: int
+    grpc: int
+
+
+# Overload is 503 and UNAVAILABLE: Python's exporters do not retry a 429, nor otelcol a bare
+# RESOURCE_EXHAUSTED.
+_ANSWERS = (
+    (TooLarge, Answer("too_large", 413, code_pb2.RESOURCE_EXHAUSTED)),
+    (BadInput, Answer("bad_request", 400, code_pb2.INVALID_ARGUMENT)),
+    (Denied, Answer("denied", 401, code_pb2.UNAUTHENTICATED)),
+    (Unavailable, Answer("retry", 503, code_pb2.UNAVAILABLE)),
+)
+REFUSALS = (BadInput, Denied, Unavailable)
+RETRY_INFO = error_details_pb2.RetryInfo(retry_delay=Duration(seconds=RETRY_SECONDS))
+
+
+def answer_to(error: Exception) -> Answer:
+    return next(answer for kind, answer in _ANSWERS if isinstance(error, kind))
+
+
+def status_message(code: int, message: str) -> status_pb2.Status:
+    status = status_pb2.Status(code=code, message=message[:1000].encode(errors="replace").decode())
+    if code == code_pb2.UNAVAILABLE:
+        status.details.add().Pack(RETRY_INFO)
+    elif code == code_pb2.INVALID_ARGUMENT:
+        violation = error_details_pb2.BadRequest()
+        violation.field_violations.add(field="body", description=status.message)
+        status.details.add().Pack(violation)
+    return status
+
+
+def success(rejected: list[str]) -> ExportTraceServiceResponse:
+    response = ExportTraceServiceResponse()
+    if rejected:
+        reasons = Counter(rejected).most_common(5)
+        response.partial_success.rejected_spans = len(rejected)
+        response.partial_success.error_message = "; ".join(f"{why} ({n})" for why, n in reasons)
+    return response

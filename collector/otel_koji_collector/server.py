@@ -1,0 +1,168 @@
+"""Start the collector's parts, and on a signal stop them in the order that loses nothing."""
+
+import asyncio
+import errno
+import gc
+import os
+import signal
+import socket
+import ssl
+import sys
+import threading
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+# Before grpc is imported: it would log each failed handshake and each goodbye.
+os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+
+import grpc
+from aiohttp import web
+
+from otel_koji import core
+from otel_koji.compression import MAX_REQUEST_BYTES
+from otel_koji.errors import BadInput
+from otel_koji.spans.record import Span
+from otel_koji.store import Store
+from otel_koji_collector.access import Access, TokenVerifier
+from otel_koji_collector.addresses import Address
+from otel_koji_collector.api.app import close_silent_connections, make_app
+from otel_koji_collector.api.routing import Services
+from otel_koji_collector.delivery import Delivery, Destination
+from otel_koji_collector.ingest import Ingest
+from otel_koji_collector.receivers import over_grpc
+from otel_koji_collector.upkeep import Retention, Upkeep
+
+DRAIN_SECONDS = 10
+
+
+@dataclass(frozen=True)
+class Config:
+    http: Address
+    grpc: Address
+    destinations: Sequence[Destination] = ()
+    retention: Retention = field(default_factory=Retention)
+    tls_cert: Path | None = None
+    tls_key: Path | None = None
+    verifier: TokenVerifier | None = None
+    allow_open: bool = False
+    max_request_bytes: int = MAX_REQUEST_BYTES
+    jaeger_url: str | None = None
+
+
+def serve(store: Store, config: Config, on_ready: Callable[[str, str], None]) -> None:
+    """Run until SIGTERM or SIGINT. `on_ready` gets the HTTP URL and the gRPC address."""
+    # Each SQLite call gives up the GIL; by default it would wait 5 ms to get it back from ingest.
+    sys.setswitchinterval(0.0005)
+    # Ingest makes millions of short-lived objects and no cycles.
+    gc.set_threshold(50_000, 10, 10)
+    asyncio.run(_serve(store, config, on_ready))
+
+
+async def _serve(store: Store, config: Config, on_ready: Callable[[str, str], None]) -> None:
+    access = Access(store, config.verifier)
+    exposed = next((a for a in (config.http, config.grpc) if not a.is_loopback), None)
+    if exposed and access.is_open() and not config.allow_open:
+        raise BadInput(
+            f"{exposed} can be reached from other machines, and no API key exists. Make one with "
+            "`otel-koji keys create`, or pass --allow-open to let anyone read and write"
+        )
+    tls = _tls_context(config)
+    listener = _listen(config.http, "--http")
+    ingest = Ingest(store, config.max_request_bytes)
+    grpc_server = over_grpc.make_server(ingest, access)
+    grpc_address = _bind_grpc(grpc_server, config)
+    # Before the first request, so that no span is stored without being queued for them.
+    deliveries = [Delivery(store, destination) for destination in config.destinations]
+    upkeep = Upkeep(store, config.retention)
+
+    services = Services(store, ingest, access, config.http.is_loopback, config.jaeger_url)
+    runner = web.AppRunner(
+        make_app(services),
+        access_log=None,
+        auto_decompress=False,
+        keepalive_timeout=75,
+        shutdown_timeout=DRAIN_SECONDS,
+    )
+    await runner.setup()
+    await web.SockSite(runner, listener, ssl_context=tls, backlog=1024).start()
+    await grpc_server.start()
+    reaper = asyncio.create_task(close_silent_connections(runner))
+
+    stopping, loop = asyncio.Event(), asyncio.get_running_loop()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: loop.call_soon_threadsafe(stopping.set))
+        with suppress(NotImplementedError):  # the loop's own handler also wakes it from a wait
+            loop.add_signal_handler(number, stopping.set)
+    http_address = config.http._replace(port=listener.getsockname()[1])
+    on_ready(f"{'https' if tls else 'http'}://{http_address}", str(grpc_address))
+    threading.Thread(target=_warm_up, args=(store,), daemon=True).start()
+    await stopping.wait()
+
+    ingest.draining = True
+    reaper.cancel()
+    await asyncio.gather(grpc_server.stop(DRAIN_SECONDS), _finish_http(runner, ingest))
+    ingest.stop()
+    deadline = time.monotonic() + DRAIN_SECONDS
+    upkeep.stop(deadline)
+    for delivery in deliveries:
+        delivery.begin_drain()
+    for delivery in deliveries:
+        delivery.wait(deadline)
+
+
+async def _finish_http(runner: web.AppRunner, ingest: Ingest) -> None:
+    for site in runner.sites:
+        await site.stop()
+    # aiohttp stops reading once it shuts down, which would strand a body that is half sent.
+    deadline = time.monotonic() + DRAIN_SECONDS
+    while ingest.is_busy and time.monotonic() < deadline:
+        await asyncio.sleep(0.02)
+    await runner.cleanup()
+
+
+def _warm_up(store: Store) -> None:
+    """Load the price and energy tables while waiting for the first request."""
+    usage = {"gen_ai.request.model": "gpt-4o", "gen_ai.usage.output_tokens": 1}
+    core.derive([Span("1" * 32, "1" * 16, "", "warm-up", 1, 2, usage)], store.settings)
+    gc.freeze()
+
+
+def _listen(address: Address, flag: str) -> socket.socket:
+    try:
+        family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+        return socket.create_server(address, family=family)
+    except OSError as error:
+        taken = error.errno == errno.EADDRINUSE
+        cause = "the port is already in use" if taken else error.strerror
+        raise BadInput(f"cannot listen on {address}: {cause}; choose another with {flag}") from None
+
+
+def _bind_grpc(server: grpc.aio.Server, config: Config) -> Address:
+    # gRPC's own failure does not say why, so try the address first.
+    _listen(config.grpc, "--grpc").close()
+    try:
+        if config.tls_cert is None or config.tls_key is None:
+            port = server.add_insecure_port(str(config.grpc))
+        else:
+            pair = config.tls_key.read_bytes(), config.tls_cert.read_bytes()
+            port = server.add_secure_port(str(config.grpc), grpc.ssl_server_credentials([pair]))
+    except RuntimeError:
+        raise BadInput(f"cannot listen on {config.grpc}; choose another with --grpc") from None
+    return config.grpc._replace(port=port)
+
+
+def _tls_context(config: Config) -> ssl.SSLContext | None:
+    if config.tls_cert is None or config.tls_key is None:
+        return None
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    try:
+        context.load_cert_chain(config.tls_cert, config.tls_key, password="")
+    except OSError as error:
+        raise BadInput(
+            f"cannot use {config.tls_cert} and {config.tls_key} as a PEM certificate and its "
+            f"unencrypted key: {error}"
+        ) from None
+    return context

@@ -1,0 +1,62 @@
+"""The collector's background work on the store: sweeping and retention."""
+
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from otel_koji.store import Store
+from otel_koji.store.retention import forget_unused_destinations
+from otel_koji.times import now_ms
+from otel_koji_collector import metrics, troubles
+
+_SWEEP_SECONDS = 0.5
+_PRUNE_SECONDS = 60
+
+
+@dataclass(frozen=True)
+class Retention:
+    max_age_ms: int | None = None
+    max_bytes: int | None = None
+
+    def apply(self, store: Store) -> int:
+        before_ms = None if self.max_age_ms is None else now_ms() - self.max_age_ms
+        return store.prune(before_ms=before_ms, max_bytes=self.max_bytes)
+
+
+class Upkeep:
+    def __init__(self, store: Store, retention: Retention) -> None:
+        self._store, self._retention = store, retention
+        self._stopping = threading.Event()
+        # A short age limit is checked more often than a long one.
+        prune_seconds = max(1, min(_PRUNE_SECONDS, (retention.max_age_ms or 100_000) / 10_000))
+        self._threads = [
+            threading.Thread(target=self._repeat, args=job, name="upkeep", daemon=True)
+            for job in ((store.sweep, _SWEEP_SECONDS), (self._prune, prune_seconds))
+        ]
+        for thread in self._threads:
+            thread.start()
+
+    def stop(self, deadline: float) -> None:
+        self._stopping.set()
+        for thread in self._threads:
+            thread.join(max(0, deadline - time.monotonic()))
+        _attempt(lambda: self._store.sweep(catch_up=True))
+
+    def _repeat(self, job: Callable[[], None], seconds: float) -> None:
+        while not self._stopping.wait(seconds):
+            _attempt(job)
+
+    def _prune(self) -> None:
+        if self._retention == Retention():
+            forget_unused_destinations(self._store.database)
+        elif self._store.database.claim("retention"):
+            metrics.RUNS_PRUNED.inc(self._retention.apply(self._store))
+
+
+def _attempt(job: Callable[[], None]) -> None:
+    try:
+        job()
+    except Exception as error:
+        metrics.STORE_ERRORS.inc()
+        troubles.warn("upkeep of the store will be tried again", error)

@@ -1,0 +1,5 @@
+"""The dashboard."""
+
+from otel_koji_collector.api.routing import Routes
+
+routes = Routes()

@@ -1,0 +1,40 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests import servers
+from tests.collectors import Collector
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+# A developer's own settings must not steer the tests, nor send their spans anywhere.
+for name in [name for name in os.environ if name.startswith(("OTEL_", "OPENINFERENCE_"))]:
+    del os.environ[name]
+
+
+@pytest.fixture(scope="session")
+def postgres(tmp_path_factory):
+    with servers.Postgres(tmp_path_factory.mktemp("postgres")) as server:
+        yield server
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+def db(request, tmp_path):
+    """The location of an empty store, on each engine."""
+    if request.param == "sqlite":
+        return str(tmp_path / "koji.db")
+    return request.getfixturevalue("postgres").new_database()
+
+
+@pytest.fixture
+def collector(tmp_path):
+    with Collector(tmp_path) as running:
+        yield running
