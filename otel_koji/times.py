@@ -18,7 +18,7 @@ def _second(seconds: int) -> str:
 
 def parse_timestamp(text: str) -> int:
     """ISO 8601 to milliseconds; a time without an offset is UTC. Raises ValueError."""
-    moment = datetime.fromisoformat(text)
+    moment = datetime.fromisoformat(text.upper())  # RFC 3339 allows `t` and `z`
     return (moment.replace(tzinfo=moment.tzinfo or UTC) - EPOCH) // timedelta(milliseconds=1)
 
 

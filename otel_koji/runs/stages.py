@@ -76,7 +76,7 @@ def settle_failed(layout: Layout, tree: Tree, root: Span | None, message: str) -
     """Give a failed run its one failed stage. `root` is None when it never arrived."""
     stages = layout.stages
     culprit = failure.find_culprit(tree, root, layout.nodes) if root else None
-    if culprit is None:
+    if culprit is None or culprit.start_ms is None:  # a stage marked as skipped cannot have failed
         culprit = _bearer_of_outside_error(layout, root or tree.nodes[0].span)
         if culprit.error:
             culprit.summary["recovered_error"] = culprit.error
