@@ -2,6 +2,7 @@
 
 import json
 import tomllib
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -19,14 +20,26 @@ def read_table(path: Path) -> dict[str, Any]:
         raise BadInput(f"{path}: {error.strerror}") from None
     if len(data) > MAX_BYTES:
         raise BadInput(f"{path}: larger than the limit of {MAX_BYTES // 2**20} MiB")
+    text = _decode(data, path)
+    if not text.strip():  # as a failed export leaves it; PII patterns would be off in silence
+        raise BadInput(f"{path}: the file is empty")
     try:
-        text = data.decode(json.detect_encoding(data)).replace("\r\n", "\n").replace("\r", "\n")
         is_json = text.lstrip().startswith("{") or path.suffix.lower() == ".json"
         table = json.loads(text) if is_json else tomllib.loads(text)
-    except UnicodeDecodeError as error:
-        raise BadInput(f"{path}: byte {error.start} is not Unicode; save it as UTF-8") from None
     except (ValueError, RecursionError) as error:
-        raise BadInput(f"{path}: not valid JSON or TOML: {error}") from None
+        hint = "; it has no-break spaces, as text from a web page does" * ("\xa0" in text)
+        raise BadInput(f"{path}: not valid JSON or TOML: {error}{hint}") from None
     if not isinstance(table, dict):
         raise BadInput(f"{path}: expected an object with one entry for each name")
     return table
+
+
+def _decode(data: bytes, path: Path) -> str:
+    encoding = json.detect_encoding(data)
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = error.object[: error.start].decode(encoding, "replace").count("\n") + 1
+        raise BadInput(f"{path}:{line}: not Unicode text; save it as UTF-8") from None
+    # A pattern with an accent saved as two characters would never match ordinary text.
+    return unicodedata.normalize("NFC", text).replace("\r\n", "\n").replace("\r", "\n")

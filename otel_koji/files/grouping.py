@@ -11,7 +11,7 @@ from otel_koji.errors import Unavailable
 from otel_koji.files import limits
 from otel_koji.spans.record import Origin, Span
 
-MEMORY_KIB = 32 * 1024
+MEMORY_KIB = 16 * 1024
 
 _NO_ORIGIN = Origin()
 _pack = msgspec.msgpack.Encoder().encode

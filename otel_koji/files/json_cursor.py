@@ -13,17 +13,17 @@ from otel_koji.files import limits
 
 UNREAD: Any = object()  # in place of a value that was reported
 
-# How the records that we know begin. No JSON string can hold this, as its quotes are escaped.
+# The brace of a record that we know. No JSON string can hold this, as its quotes are escaped.
 _RECORD = (
-    r'\{\s{0,80}"(?:resource(?:Spans|_spans)"|data":\s?\[\s{0,80}\{\s{0,80}"traceID"'
+    r'\{(?=\s{0,80}"(?:resource(?:Spans|_spans)"|data":\s?\[\s{0,80}\{\s{0,80}"traceID"'
     r'|trace":\s?\{\s{0,80}"version"|traceID":\s?"\w{1,32}",\s{0,80}"spans"'
-    r'|name":\s?"[^\n]{0,300}?",\s{0,80}"context")'
+    r'|name":\s?"[^\n]{0,300}?",\s{0,80}"context"))'
 )
 _LOOK_AHEAD = 1024  # more than any pattern here can match
 _RECORD_START = re.compile(_RECORD)
-_NEXT_LINE = re.compile(rf"\n|(?={_RECORD})")
+_NEXT_LINE = re.compile(rf"\n|{_RECORD}")
 # The lines inside a pretty-printed value are indented, and the last one closes it.
-_NEXT_VALUE = re.compile(rf"\n(?=[^\s\]}}])|(?={_RECORD})")
+_NEXT_VALUE = re.compile(rf"\n(?=[^\s\]}}])|{_RECORD}")
 _OPENING = re.compile(r'\{\s*(?:["}]|$)|\[\s*(?:[\[{\]]|null|$)')
 # With the marks that joined files and JSON text sequences leave between values.
 _SPACE = " \t\n\ufeff\x1a\x1e"
@@ -32,6 +32,7 @@ _STRING = re.compile(r'"(?:[^"\\]+|\\.)*+"?')
 _MARK = re.compile(r'["\[\]{}]')
 _IN_STRING = re.compile(r'\\.|["\n]')
 _LONGEST_WORD = len("-Infinity") + len(r"\ud83d")
+_MOST_MARKS_SKIPPED = 4_000_000  # past this, giving up the whole record is much faster
 _CUT = "the JSON is cut short"
 
 _parse = json.JSONDecoder().raw_decode
@@ -147,12 +148,12 @@ class JsonCursor:
         """Go to where the next value seems to start."""
         self.broken = False
         if not self._at_line_start() or self._text[self._at : self._at + 1] in "]}":
-            self._seek(_NEXT_VALUE)
+            self._seek_start(_NEXT_VALUE)
 
     def skip_line(self) -> None:
         """Go past this line, or to a record that was printed straight after its text."""
         self._at += 1
-        self._seek(_NEXT_LINE)
+        self._seek_start(_NEXT_LINE)
 
     def _elements(self, closing: str) -> Iterator[None]:
         self._at += 1
@@ -211,7 +212,7 @@ class JsonCursor:
         """Report the value here and step over it unparsed, so that its neighbours are kept."""
         self._report(self.line, cause)
         depth, in_string = 0, False
-        for _ in range(2 * limits.MAX_SPAN_VALUES if self.peek() in '"[{' else 0):
+        for _ in range(_MOST_MARKS_SKIPPED if self.peek() in '"[{' else 0):
             mark = self._seek(_IN_STRING if in_string else _MARK)
             if mark in ("", "\n"):
                 break
@@ -225,17 +226,22 @@ class JsonCursor:
         self.broken = True
         return UNREAD
 
+    def _seek_start(self, pattern: re.Pattern[str]) -> None:
+        if self._seek(pattern) == "{":
+            self._at -= 1
+
     def _seek(self, pattern: re.Pattern[str]) -> str:
         """Go past the next match and return it, holding on to no more text than it needs."""
-        while not (match := pattern.search(self._text, self._at)):
-            self._at = max(self._at, len(self._text) - _LOOK_AHEAD)
-            if not self._extend(1):
-                self._at = len(self._text)
-                return ""
-        if match.end() > len(self._text) - _LOOK_AHEAD and self._extend(1):
-            return self._seek(pattern)  # an earlier, longer match may have been cut off
-        self._at = match.end()
-        return match[0]
+        while True:
+            match = pattern.search(self._text, self._at)
+            # Near the end, an earlier match may be missed for want of the text that follows it.
+            sure = len(self._text) - _LOOK_AHEAD
+            if not match or match.start() > sure:
+                self._at = max(self._at, sure)
+                if self._extend(_LOOK_AHEAD):
+                    continue
+            self._at = match.end() if match else len(self._text)
+            return match[0] if match else ""
 
     def _look_ahead(self) -> None:
         if len(self._text) - self._at < _LOOK_AHEAD:

@@ -107,7 +107,8 @@ class JsonRecords:
                         self._report(line, "OTLP logs or metrics, not spans")
                     elif key in _RECORD_KEYS:
                         size += cursor.offset - start
-                        fields[key] = value if size <= limits.MAX_SPAN_BYTES else None
+                        is_kept = size <= limits.MAX_SPAN_BYTES or value is UNREAD
+                        fields[key] = value if is_kept else None
             yield from self._with_processes(jaeger_spans, fields, line, size)
         if cursor.broken or any(value is UNREAD for value in fields.values()):
             return True
@@ -143,8 +144,8 @@ class JsonRecords:
                     )
                     for span in spans:
                         span.origin = origin
-                        if from_jaeger:  # most of its stores keep arrays as text
-                            jaeger_json.restore_arrays(span.attributes)
+                        if from_jaeger:
+                            jaeger_json.restore(span.attributes)
                     yield spans, size + own_size
 
     def _scope(self, scopes: Backlog[tuple[Origin, list[Span], int]]) -> None:

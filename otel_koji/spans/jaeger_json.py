@@ -17,6 +17,7 @@ from otel_koji.spans.values import clean_text, clean_value, parse_json
 _KINDS = {"internal": 1, "server": 2, "client": 3, "producer": 4, "consumer": 5}
 _STATUSES = {"OK": STATUS_OK, "ERROR": STATUS_ERROR}
 _NO_SERVICE = ("", "OTLPResourceNoServiceName", "missing-service-name", "empty-service-name")
+_NOTES = ("@jaeger@warnings", "internal.span.format")
 _HEX = re.compile("[0-9a-fA-F]*")
 # Jaeger writes an array as JSON text. Many attributes really are JSON text, so only those that
 # their conventions define as arrays are turned back.
@@ -55,7 +56,7 @@ class _Span(Struct, rename="camel"):
     span_id: str = field(name="spanID")
     start_time: int
     duration: int = 0
-    operation_name: str = ""
+    operation_name: str | None = None
     parent_id: str | None = field(name="parentSpanID", default=None)
     references: list[_Reference] | None = None
     tags: list[_Tag] | None = None
@@ -71,7 +72,6 @@ def read_span(message: Any) -> Span:
     if fault := id_fault(trace_id, span_id, parent_id):
         raise BadInput(fault)
     tags = _attributes(span.tags)
-    tags.pop("internal.span.format", None)
     kind = _KINDS.get(_take(tags, "span.kind", _KINDS), 0)
     status = _STATUSES.get(_take(tags, "otel.status_code", _STATUSES), 0)
     if status != STATUS_OK and (tags.get("error") is True or tags.get("error") == "true"):
@@ -88,7 +88,7 @@ def read_span(message: Any) -> Span:
         trace_id,
         span_id,
         parent_id,
-        clean_text(span.operation_name),
+        clean_text(span.operation_name or ""),
         _nanoseconds(span.start_time),
         _nanoseconds(max(span.start_time + duration, 0)),
         tags,
@@ -138,7 +138,10 @@ def refusal(reply: Mapping[str, Any]) -> str | None:
     return None
 
 
-def restore_arrays(attributes: Attributes) -> Attributes:
+def restore(attributes: Attributes) -> Attributes:
+    """Undo what Jaeger does to attributes: it adds notes, and most stores keep arrays as text."""
+    for note in _NOTES:
+        attributes.pop(note, None)
     for key, value in attributes.items():
         if type(value) is str and value.startswith("[") and _ARRAY_KEY.fullmatch(key):
             items = parse_json(value)
@@ -208,7 +211,7 @@ def _resource(process: _Process) -> Attributes:
 
 
 def _attributes(tags: list[_Tag] | None) -> Attributes:
-    return restore_arrays({clean_text(tag.key): _value(tag) for tag in tags or ()})
+    return restore({clean_text(tag.key): _value(tag) for tag in tags or ()})
 
 
 def _value(tag: _Tag) -> Any:

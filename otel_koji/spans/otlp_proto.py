@@ -77,8 +77,8 @@ def _read_span(message: Any, origin: Origin, trace_id: str, span_id: str, parent
         message.end_time_unix_nano,
         _read_attributes(message.attributes),
         origin,
-        message.kind,
-        status.code,
+        max(message.kind, 0),  # protobuf lets any number through as an enum
+        max(status.code, 0),
         status.message.replace("\0", "\ufffd"),
         message.flags,
         tuple(map(_read_event, events)) if events else (),

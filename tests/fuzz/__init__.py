@@ -1,0 +1,1 @@
+"""Coverage-guided fuzzing with atheris: see `python -m tests.fuzz --help`."""
