@@ -1,0 +1,71 @@
+"""The few facts by which TraceLLM sorts runs. The store asks for them at every write."""
+
+from typing import NamedTuple
+
+from otel_koji.dialects.facts import text
+from otel_koji.formats.details import answering_call
+from otel_koji.runs.model import Node, Run
+from otel_koji.runs.tree import is_trace_root
+
+# On the root of a run: one of STATUSES, in place of the inferred one.
+STATED_STATUS = "koji.run.outcome"
+STATUSES = ("success", "warning", "failed")
+SLOW_MS = 1500
+
+_PROJECT_NAME = "openinference.project.name"
+_ENVIRONMENT = ("deployment.environment.name", "deployment.environment", "langfuse.environment")
+_MAX_LABEL = 256
+
+
+class Outcome(NamedTuple):
+    status: str
+    retries: int
+    model: str | None
+    project: str
+    environment: str
+
+
+def outcome_of(run: Run) -> Outcome:
+    root = run.nodes[0].span
+    resource = root.origin.resource
+    troubled = any(node.span.failed for node in run.nodes)
+    retries = _retries(run) if troubled else 0
+    # An imported envelope has stages, but no spans for them.
+    troubled = troubled or any(stage.status == "failed" for stage in run.stages)
+    status = text(root.attributes, STATED_STATUS)
+    if status not in STATUSES:
+        if run.status == "failed":
+            status = "failed"
+        elif troubled:
+            # Only a root that ended well shows that the run recovered.
+            status = "warning" if run.root_id or is_trace_root(root) else "failed"
+        else:
+            status = "success"
+    call = answering_call(run.calls)
+    environment = text(resource, *_ENVIRONMENT) or text(root.attributes, *_ENVIRONMENT)
+    return Outcome(
+        status,
+        retries,
+        call.facts.model if call else None,
+        (text(resource, "service.namespace", _PROJECT_NAME) or "default")[:_MAX_LABEL],
+        (environment or "development")[:_MAX_LABEL],
+    )
+
+
+def project_name(run: Run) -> str | None:
+    return text(run.nodes[0].span.origin.resource, _PROJECT_NAME)
+
+
+def _retries(run: Run) -> int:
+    """Spans that began after a sibling of the same name had failed. A loop's round is not one."""
+    failed_at: dict[tuple[Node | None, str], list[int]] = {}
+    retries = 0
+    for node in run.nodes:
+        start, end = node.span.interval_ns
+        unanswered = failed_at.setdefault((node.parent, node.facts.step or node.span.name), [])
+        if unanswered and unanswered[-1] <= start:
+            unanswered.pop()
+            retries += 1
+        if node.span.failed:
+            unanswered.append(end)
+    return retries
