@@ -1,0 +1,1 @@
+"""Runnable examples. They use only the public API and the command line."""
