@@ -1,5 +1,9 @@
-"""The dashboard."""
+"""The dashboard. Its routes, all under /ui but for the page itself, are not promised API."""
 
-from otel_koji_collector.api.routing import Routes
+from otel_koji_collector.web import comparing, overview, pages, run_detail, run_list
 
-routes = Routes()
+routes = [
+    route
+    for module in (pages, run_list, run_detail, overview, comparing)
+    for route in module.routes
+]

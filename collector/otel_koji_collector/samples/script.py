@@ -1,0 +1,143 @@
+"""Write a made-up run as spans, on a clock that moves only when told to."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from random import Random
+from typing import Any
+
+from msgspec.structs import replace
+from openinference.semconv.trace import SpanAttributes as OI
+
+from otel_koji import attributes as koji
+from otel_koji.spans.record import FLAG_KNOWS_REMOTE, STATUS_ERROR, Attributes, Origin, Span
+
+_MS = 1_000_000
+
+
+class Failure(Exception):
+    """Fails every span that it passes through, as an application's error would."""
+
+
+class Script:
+    def __init__(self, chance: Random, agent_id: str) -> None:
+        self.chance = chance
+        self.clock = 0.0  # milliseconds since the run began
+        self._trace_id = f"{chance.getrandbits(128):032x}"
+        self._origin = Origin({"service.name": agent_id}, "otel-koji sample data")
+        self._open = [""]
+        self._spans: list[Span] = []
+
+    def spans(self, start_ms: int) -> list[Span]:
+        shift = start_ms * _MS
+        return [
+            replace(span, start_ns=span.start_ns + shift, end_ns=span.end_ns + shift)
+            for span in self._spans
+        ]
+
+    def about(self, typical: float, spread: float = 0.25) -> float:
+        return typical * self.chance.lognormvariate(0, spread)
+
+    def happens(self, rate: float) -> bool:
+        return self.chance.random() < rate
+
+    def wait(self, typical_ms: float) -> None:
+        self.clock += self.about(typical_ms)
+
+    @contextmanager
+    def span(self, name: str, kind: str, attributes: Attributes | None = None) -> Iterator[Span]:
+        span = Span(
+            self._trace_id,
+            f"{self.chance.getrandbits(64):016x}",
+            self._open[-1],
+            name,
+            round(self.clock * _MS),
+            0,
+            {OI.OPENINFERENCE_SPAN_KIND: kind, **(attributes or {})},
+            self._origin,
+            flags=FLAG_KNOWS_REMOTE,
+        )
+        self._spans.append(span)
+        self._open.append(span.span_id)
+        try:
+            yield span
+        except Failure as failure:
+            span.status, span.status_message = STATUS_ERROR, str(failure)
+            raise
+        finally:
+            self._open.pop()
+            self.wait(2)
+            span.end_ns = round(self.clock * _MS)
+
+    @contextmanager
+    def pipeline(self, name: str, version: str, catalog: str | list[str]) -> Iterator[None]:
+        attributes = {
+            koji.PIPELINE_NAME: name,
+            koji.RUN_CATALOG: catalog,
+            koji.AGENT_VERSION: version,
+            koji.REQUEST_ID: f"sample-{self.chance.getrandbits(24):06x}",
+        }
+        with suppress(Failure), self.span(name, "CHAIN", attributes):
+            yield
+
+    @contextmanager
+    def stage(self, name: str, **summary: Any) -> Iterator[None]:
+        attributes = {koji.STAGE_NAME: name, koji.STAGE_SUMMARY: json.dumps(summary)}
+        with self.span(name, "CHAIN", attributes):
+            yield
+
+    def skip(self, name: str, reason: str) -> None:
+        with self.span(name, "CHAIN", {koji.STAGE_NAME: name, koji.STAGE_SKIP_REASON: reason}):
+            pass
+
+    def step(self, name: str, kind: str, typical_ms: float, given: str, result: str) -> None:
+        with self.span(name, kind, {OI.INPUT_VALUE: given, OI.OUTPUT_VALUE: result}):
+            self.wait(typical_ms)
+
+    def chat(
+        self,
+        model: str,
+        dialogue: tuple[str, str, str],
+        tokens: tuple[float, float],
+        typical_ms: float,
+        error: str | None = None,
+    ) -> None:
+        """`model` is provider/name; `dialogue` is the system's, the user's and the answer."""
+        provider, _, name = model.partition("/")
+        attributes: Attributes = {OI.LLM_PROVIDER: provider, OI.LLM_MODEL_NAME: name}
+        for index, role in enumerate(("system", "user")):
+            attributes[f"{OI.LLM_INPUT_MESSAGES}.{index}.message.role"] = role
+            attributes[f"{OI.LLM_INPUT_MESSAGES}.{index}.message.content"] = dialogue[index]
+        with self.span("chat", "LLM", attributes) as span:
+            self.wait(typical_ms)
+            if error:
+                raise Failure(error)
+            span.attributes |= {
+                f"{OI.LLM_OUTPUT_MESSAGES}.0.message.role": "assistant",
+                f"{OI.LLM_OUTPUT_MESSAGES}.0.message.content": dialogue[2],
+                OI.LLM_TOKEN_COUNT_PROMPT: round(self.about(tokens[0], 0.2)),
+                OI.LLM_TOKEN_COUNT_COMPLETION: round(self.about(tokens[1], 0.2)),
+                OI.LLM_FINISH_REASON: "stop",
+            }
+
+    def embed(self, model: str, text: str, typical_ms: float) -> None:
+        provider, _, name = model.partition("/")
+        attributes = {
+            OI.LLM_PROVIDER: provider,
+            OI.EMBEDDING_MODEL_NAME: name,
+            OI.INPUT_VALUE: text,
+            OI.LLM_TOKEN_COUNT_PROMPT: len(text) // 4,
+        }
+        with self.span("embed", "EMBEDDING", attributes):
+            self.wait(typical_ms)
+
+    def in_parallel(self, branches: int) -> Iterator[int]:
+        """Each turn of the loop starts at the same moment; the clock ends with the last."""
+        start = end = self.clock
+        try:
+            for branch in range(branches):
+                self.clock = start + 4 * branch
+                yield branch
+                end = max(end, self.clock)
+        finally:
+            self.clock = max(end, self.clock)

@@ -1,0 +1,117 @@
+"""The page, its static files, and signing in."""
+
+from pathlib import Path
+from types import ModuleType
+from typing import Annotated
+
+from aiohttp import web
+from msgspec import Meta, Struct
+
+from otel_koji.formats import Row
+from otel_koji_collector import samples
+from otel_koji_collector.access import Denied
+from otel_koji_collector.api.routing import Ask, Routes
+
+routes = Routes()
+
+_STATIC = Path(__file__).with_name("static")
+_TYPES = {
+    ".html": "text/html",
+    ".css": "text/css",
+    ".js": "text/javascript",
+    ".svg": "image/svg+xml",
+}
+_FOR_SIGN_IN = ("base.css", "icon.svg", "sign-in.js", "theme.js")
+_PAGE_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
+        "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; "
+        "require-trusted-types-for 'script'; trusted-types 'none'"
+    ),
+    "Cross-Origin-Opener-Policy": "same-origin",
+    "Referrer-Policy": "same-origin",
+}
+_MAX_CHOICES = 500
+
+
+class SignIn(Struct):
+    key: Annotated[str, Meta(max_length=3900)]  # a browser drops a cookie of 4 KB
+
+
+def _guard() -> ModuleType:
+    # The application imports its routes, so it cannot be imported while they load.
+    from otel_koji_collector.api import app
+
+    return app
+
+
+def _file(path: Path, status: int = 200) -> web.Response:
+    return web.Response(
+        status=status,
+        body=path.read_bytes(),
+        content_type=_TYPES[path.suffix],
+        charset="utf-8",
+        headers=_PAGE_HEADERS if path.suffix == ".html" else None,
+    )
+
+
+def _add_static(path: Path) -> None:
+    """A route for each file, so that no part of a request ever becomes a file's name."""
+    name = path.relative_to(_STATIC).as_posix()
+    add = routes.add("GET", f"/ui/static/{name}", public=name in _FOR_SIGN_IN, described=False)
+    add(lambda _: _file(path))
+
+
+for _path in sorted(_STATIC.rglob("*")):
+    if _path.suffix in _TYPES and _path.suffix != ".html":
+        _add_static(_path)
+
+
+@routes.add("GET", "/", public=True, described=False)
+async def dashboard(ask: Ask) -> web.Response:
+    try:
+        await _guard().identify(ask.request, ask.services)
+    except Denied:
+        response = _file(_STATIC / "sign-in.html", 401)
+        response.headers["WWW-Authenticate"] = "Bearer"
+        return response
+    return _file(_STATIC / "index.html")
+
+
+@routes.add("POST", "/ui/sign-in", body=SignIn, public=True, described=False)
+async def sign_in(ask: Ask) -> web.Response:
+    _guard().require_same_origin(ask.request)
+    key, response = ask.body.key.strip(), web.Response(status=204)
+    if await ask.services.access.identify(key) is not None:
+        # Behind a proxy that ends TLS, only the browser's Origin tells of it.
+        secure = ask.request.secure or ask.request.headers.get("Origin", "").startswith("https:")
+        response.set_cookie(
+            _guard().KEY_COOKIE, key, httponly=True, samesite="Strict", secure=secure
+        )
+    return response
+
+
+@routes.add("POST", "/ui/sign-out", public=True, described=False)
+async def sign_out(ask: Ask) -> web.Response:
+    _guard().require_same_origin(ask.request)
+    response = web.Response(status=204)
+    response.del_cookie(_guard().KEY_COOKIE)
+    return response
+
+
+@routes.add("GET", "/ui/context", described=False)
+def context(ask: Ask) -> Row:
+    """What every page needs: who is looking, and what the filters can offer, busiest first."""
+
+    def names(dimension: str) -> list[str]:
+        groups = ask.store.stats(ask.caller, dimension)
+        return sorted(filter(None, groups), key=lambda name: -groups[name]["count"])[:_MAX_CHOICES]
+
+    agents = names("agent")
+    return {
+        "agents": agents,
+        "models": names("model"),
+        "has_samples": not samples.AGENT_IDS.isdisjoint(agents),
+        "tenant": None if ask.services.access.is_open() else ask.caller.tenant,
+        "jaeger_url": ask.services.jaeger_url,
+    }

@@ -1,0 +1,121 @@
+import { link, refresh } from "../address.js";
+import { fill, h, icon } from "../dom.js";
+import * as format from "../format.js";
+import { get, post } from "../requests.js";
+import { card, copyButton, notice, piiBadge, statusBadge, tile, toast } from "../widgets.js";
+import { spanPanel, stagePanel } from "./inspector.js";
+import { waterfall } from "./waterfall.js";
+
+export async function runPage({ id, context, signal }) {
+  let run;
+  try {
+    run = await get(`/ui/runs/${id}`, {}, signal);
+  } catch (error) {
+    if (error.status === 409) location.replace(link("runs", { id: decodeURIComponent(id) }));
+    throw error;
+  }
+  const { summary } = run;
+  const loadSpan = (span) => get(`/ui/runs/${summary.run_id}/spans/${span.id}`, {}, signal);
+  const inspector = h("section.card.inspector", { "aria-label": "Details", tabindex: -1 });
+  const chart = waterfall(run, ({ stage, span, spans }, byPointer) => {
+    fill(inspector, stage ? stagePanel(stage, spans, loadSpan) : spanPanel(span, loadSpan));
+    inspector.scrollTop = 0;
+    if (byPointer && inspector.getBoundingClientRect().top > innerHeight - 80) {
+      scrollBy({ top: Math.min(inspector.getBoundingClientRect().top - innerHeight + 200, 200), behavior: "smooth" });
+    }
+  });
+  const size = h("span.muted", `${format.counted(run.stages.length, "stage")} · ${format.counted(summary.span_count, "span")}`);
+  return [
+    h("nav.crumbs", { "aria-label": "Breadcrumb" }, h("a", { href: link("runs") }, "Runs"), icon("chevron"), h("span.mono", summary.koji_trace_id)),
+    h(
+      "div.heading",
+      h("div.title", h("h1.clip", summary.name || "(unnamed)"), statusBadge(summary.status), piiBadge(summary.pii, true)),
+      h("div.actions", scoring(run), copyButton("Copy envelope", () => JSON.stringify(run.envelope, null, 2)), jaeger(summary, context)),
+    ),
+    identity(summary),
+    notices(summary),
+    totals(summary, run.stages),
+    h("div.split", card("Waterfall", size, chart), inspector),
+  ];
+}
+
+function identity(summary) {
+  const { agent_id, version } = summary;
+  const facts = [
+    ["Agent", agent_id && h("a", { href: link("runs", { agent_id }) }, agent_id)],
+    ["Version", version && h("a", { href: link("runs", { agent_id, version }) }, version)],
+    ["Started", h("time", { title: summary.started_at }, format.moment(summary.started_at))],
+    ["Request", summary.request_id],
+    ["Session", summary.session_id],
+    ["User", summary.user_id],
+    ["OTel trace", h("span.mono", summary.trace_id)],
+  ];
+  return h("dl.inline", facts.map(([name, value]) => value && h("div", h("dt", name), h("dd", value))));
+}
+
+function notices({ status, error, incomplete, unpriced_models: unpriced }) {
+  return [
+    status === "failed" && notice("bad", h("strong", "The run failed: "), error),
+    status === "running" && notice("info", "The run's root span has not arrived yet. ", h("button.more", { onclick: refresh }, "Refresh")),
+    incomplete && notice("warn", "Incomplete: some spans of this run never arrived."),
+    unpriced.length > 0 && notice("warn", `No price for ${unpriced.join(", ")}; give one with `, h("code", "--prices"), "."),
+  ];
+}
+
+function totals(summary, stages) {
+  const slowest = stages.reduce((most, stage) => (stage.duration_ms > (most?.duration_ms ?? 0) ? stage : most), null);
+  const dearest = stages.reduce((most, stage) => (stage.usage?.cost_usd > (most?.usage.cost_usd ?? 0) ? stage : most), null);
+  const hasTokens = summary.prompt_tokens != null || summary.completion_tokens != null;
+  return h(
+    "dl.tiles",
+    tile("Latency", format.duration(summary.duration_ms), slowest && `most in ${slowest.name}`),
+    tile("Tokens", format.count(format.tokens(summary)), hasTokens && `${format.count(summary.prompt_tokens)} in · ${format.count(summary.completion_tokens)} out`),
+    tile("Cost", format.cost(summary.cost_usd, summary.cost_partial), summary.cost_partial ? "partial: a call has no price" : dearest && `most in ${dearest.name}`),
+    tile("LLM calls", format.count(summary.llm_calls), summary.models.join(", ")),
+    tile("Energy, estimated", format.energyRange(summary), summary.energy_kwh != null && `${format.carbonRange(summary)} CO₂e`),
+  );
+}
+
+function jaeger({ trace_id }, { jaeger_url }) {
+  const label = [icon("external"), "Open in Jaeger"];
+  if (jaeger_url) return h("a.button", { href: `${jaeger_url}/trace/${trace_id}`, target: "_blank", rel: "noreferrer" }, label);
+  const hint = "Start the collector with --jaeger-url to link to Jaeger";
+  return h("button.button.unset", { title: hint, onclick: () => toast(hint) }, label);
+}
+
+function scoring({ summary, score }) {
+  const label = h("span");
+  const showScore = (value) => (label.textContent = value == null ? "Score" : `Score ${value}`);
+  const value = h("input", { id: "score", type: "number", min: 0, max: 1, step: "any", required: true, value: score?.score });
+  const by = h("input", { id: "scored-by", required: true, maxlength: 255, value: score?.scored_by ?? "dashboard" });
+  const refusal = h("p.bad", { role: "alert" });
+  async function save(event) {
+    event.preventDefault();
+    try {
+      await post(`/api/v1/traces/${summary.run_id}/score`, { score: value.valueAsNumber, scored_by: by.value });
+    } catch (error) {
+      refusal.textContent = error.message;
+      return;
+    }
+    showScore(value.valueAsNumber);
+    dialog.close();
+    toast("Score saved");
+  }
+  const dialog = h(
+    "dialog.card",
+    { "aria-label": "Score this run", onclose: () => refusal.replaceChildren() },
+    h(
+      "form",
+      { onsubmit: save },
+      h("h2", "Score this run"),
+      h("label", { for: value.id }, "Quality, from 0 to 1"),
+      value,
+      h("label", { for: by.id }, "Scored by"),
+      by,
+      refusal,
+      h("div.actions", h("button.button", { type: "button", onclick: () => dialog.close() }, "Cancel"), h("button.button.primary", "Save")),
+    ),
+  );
+  showScore(score?.score);
+  return [h("button.button", { onclick: () => dialog.showModal() }, icon("star"), label), dialog];
+}

@@ -1,0 +1,68 @@
+import { h, icon } from "./dom.js";
+
+export const heading = (title, ...actions) => h("div.heading", h("h1", title), h("div.actions", actions));
+
+export const card = (title, aside, ...body) =>
+  h("section.card", { "aria-label": title }, h("div.card-head", h("h2", title), aside), body);
+
+export const tile = (label, value, note) =>
+  h("div.tile", h("dt", label), h("dd.figure", value), note && h("dd.muted", note));
+
+export const notice = (tone, ...body) =>
+  h(`div.notice.${tone}`, icon(tone === "info" ? "info" : "warning"), h("div", body));
+
+export const blank = (title, ...body) => h("div.blank", h("h2", title), body);
+
+export const statusMark = (status) =>
+  h(`span.mark.${status}`, { role: "img", "aria-label": status, title: status }, icon(status));
+
+export const statusBadge = (status) => h(`span.badge.${status}`, icon(status), status);
+
+export const piiBadge = (kinds, spelled = false) =>
+  kinds.length > 0 &&
+  h("span.badge.warn", { title: `PII: ${kinds.join(", ")}` }, spelled ? `PII: ${kinds.join(", ")}` : "PII");
+
+export const stageColor = ({ status, order }) =>
+  status === "failed" ? "var(--bad-fill)" : status === "skipped" ? "var(--faint)" : `var(--stage-${order % 8})`;
+
+/** Where something lies in `total` milliseconds, as a style. */
+export const placed = (offset, length, total) => ({
+  left: `min(${(100 * offset) / total}%, 100% - 2px)`,
+  width: `${(100 * length) / total}%`,
+});
+
+/** `columns` are headings; one written "Name.class" also gives its class. */
+export function table(kind, columns, body) {
+  const head = columns.map((column) => {
+    const [name, ...classes] = column.split(".");
+    return h(["th", ...classes].join("."), { scope: "col" }, name);
+  });
+  return h(`table.${kind}`, h("thead", h("tr", head)), body);
+}
+
+let toastTimer;
+
+export function toast(message) {
+  const element = document.getElementById("toast");
+  element.textContent = message;
+  clearTimeout(toastTimer);
+  toastTimer = setTimeout(() => element.replaceChildren(), 4000);
+}
+
+export const copyButton = (label, read) =>
+  h("button.button", { type: "button", onclick: (event) => copy(read(), event.currentTarget) }, icon("copy"), label);
+
+async function copy(text, button) {
+  try {
+    await navigator.clipboard.writeText(text);
+  } catch {
+    // Over plain HTTP, away from localhost, there is no clipboard API.
+    const holder = document.body.appendChild(h("textarea.unseen", text));
+    holder.select();
+    const copied = document.execCommand("copy");
+    holder.remove();
+    button.focus();
+    if (!copied) return toast("The browser refused to copy");
+  }
+  toast("Copied");
+}
