@@ -7,7 +7,6 @@ from uuid import UUID
 from otel_koji.dialects import read_content
 from otel_koji.dialects.facts import text
 from otel_koji.formats import Row
-from otel_koji.runs.assembly import KOJI_ID
 from otel_koji.runs.model import Call, Run, run_id
 from otel_koji.spans.record import Span
 
@@ -23,8 +22,7 @@ def uuid_of(name: str, prefix: str = "") -> str:
 
 def run_uuid(otel_trace_id: str, root_id: str, koji_trace_id: str) -> str:
     """It begins with the digits of the trc_ id, so the index on those finds it."""
-    prefix = koji_trace_id[4:12] if KOJI_ID.fullmatch(koji_trace_id) else ""
-    return uuid_of(run_id(otel_trace_id, root_id), prefix)
+    return uuid_of(run_id(otel_trace_id, root_id), koji_trace_id[4:12])
 
 
 def elapsed_ms(span: Span) -> float:
@@ -34,7 +32,10 @@ def elapsed_ms(span: Span) -> float:
 
 def inherited(run: Run, *keys: str) -> dict[Call, str]:
     """For each call, the text under one of `keys` on its spans or on the nearest span above."""
-    if not any(key in node.span.attributes for key in keys for node in run.nodes):
+    for node in run.nodes:
+        if not node.span.attributes.keys().isdisjoint(keys):
+            break
+    else:
         return {}
     values: list[str | None] = []
     found: dict[Call, str] = {}

@@ -8,11 +8,11 @@ from contextlib import suppress
 from typing import Any, Self
 
 from otel_koji.errors import Unavailable
-from otel_koji.formats import Row, get_format
+from otel_koji.formats import Row
 from otel_koji.runs.model import Caller, Run
 from otel_koji.settings import Settings
 from otel_koji.spans.record import Span
-from otel_koji.store import reading, retention, rollups, schema, selection, statistics
+from otel_koji.store import marks, reading, retention, rollups, schema, selection, statistics
 from otel_koji.store.database import Database, Session, open_database
 from otel_koji.store.feed import Feed
 from otel_koji.store.fragments import DamagedTrace, Packer
@@ -151,8 +151,9 @@ class Store:
             return [row.line for row in rows]
         if format_name == "summary":
             return [row.summary for row in rows]
-        shape = get_format(format_name)
-        return [shaped for run in self.load(rows) for shaped in shape(run)]
+        runs = self.load(rows)
+        with self.database.read() as session:
+            return marks.formatted(session, runs, format_name)
 
     def scan(
         self, caller: Caller | None, chosen: RunFilter = _EVERYTHING

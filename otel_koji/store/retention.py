@@ -4,7 +4,7 @@ import logging
 import time
 from collections.abc import Callable
 
-from otel_koji.store import scores
+from otel_koji.store import marks, scores
 from otel_koji.store.database import Database, Session
 from otel_koji.store.writing import Writing
 from otel_koji.times import now_ms
@@ -27,6 +27,10 @@ def prune(
     while before_ms is not None and (deleted := _delete_oldest(database, begin, before_ms, _STEP)):
         runs += deleted[0]
         settle()
+    if before_ms is not None:
+        with database.write() as session:  # these belong to no run, so they go by their own age
+            session.run("DELETE FROM koji_feedback WHERE created_ms < ?", before_ms)
+            scores.remove_unclaimed(session, before_ms)
     while max_bytes is not None and (excess := (size := database.size()) - max_bytes) > 0:
         with database.read() as session:
             traces = session.value("SELECT count(*) FROM koji_traces")
@@ -69,9 +73,9 @@ def _delete_oldest(
             return None
         writing = begin(session)
         runs, calls = writing.remove_rows("trace_ref IN ?", refs)
-        writing.finish()
         for table in ("koji_fragments", "koji_span_ids", "koji_set_aside"):
             session.run(f"DELETE FROM {table} WHERE trace_ref IN ?", refs)
         session.run("DELETE FROM koji_traces WHERE id IN ?", refs)
-        scores.remove(session, runs, calls)
+        marks.remove(session, runs, calls)
+        writing.finish()  # last, because ingest also locks scores before profiles
     return len(runs), len(refs)

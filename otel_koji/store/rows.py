@@ -5,10 +5,15 @@ from typing import Any, NamedTuple
 
 import msgspec
 
+from otel_koji import attributes
 from otel_koji.enrich.totals import call_tokens, impact_fields
 from otel_koji.formats import Row, koji, summary
+from otel_koji.formats.calls import finish_reason
+from otel_koji.formats.details import inherited
+from otel_koji.formats.outcome import outcome_of
 from otel_koji.runs.model import Caller, Run, run_id
 from otel_koji.spans.values import dump_json
+from otel_koji.store.profiles import profile_id, profile_of
 from otel_koji.times import timestamp
 
 _MS = 1_000_000
@@ -79,6 +84,9 @@ class RunRow(NamedTuple):
     unpriced_models: str
     pii: str
     model_set: str
+    profile: int
+    token_count: int
+    retries: int
     sample: bytes
     envelope: str
 
@@ -139,6 +147,8 @@ class CallRow(NamedTuple):
     carbon_kgco2eq_min: float | None
     carbon_kgco2eq_max: float | None
     duplicate: int
+    finish_reason: str | None
+    episode_id: str | None
 
 
 TRACE_COLUMNS = ", ".join(TraceRow._fields)
@@ -147,7 +157,7 @@ CALL_COLUMNS = ", ".join(CallRow._fields)
 
 
 def run_row(run: Run, trace: TraceRow, sample: bytes, now_ms: int) -> RunRow:
-    totals = run.totals
+    totals, outcome = run.totals, outcome_of(run)
     impacts: Any = impact_fields(totals.energy_kwh, totals.carbon_kgco2eq)
     return RunRow(
         trace_ref=trace.id,
@@ -183,6 +193,9 @@ def run_row(run: Run, trace: TraceRow, sample: bytes, now_ms: int) -> RunRow:
         unpriced_models=_json(totals.unpriced_models),
         pii=_json(run.pii),
         model_set=_model_set(run),
+        profile=profile_id(profile_of(run, outcome, trace.tenant, trace.app)),
+        token_count=totals.total_tokens or 0,
+        retries=outcome.retries,
         sample=sample,
         envelope=dump_json(koji.trace(run)).decode(),
         **impacts,
@@ -191,6 +204,7 @@ def run_row(run: Run, trace: TraceRow, sample: bytes, now_ms: int) -> RunRow:
 
 def call_rows(run: Run, trace: TraceRow) -> list[CallRow]:
     rows = []
+    episodes = inherited(run, attributes.EPISODE_ID)
     for call in run.calls:
         facts, span = call.facts, call.span
         start, end = span.interval_ns
@@ -224,6 +238,8 @@ def call_rows(run: Run, trace: TraceRow) -> list[CallRow]:
                 carbon.low if carbon else None,
                 carbon.high if carbon else None,
                 0,
+                finish_reason(call),
+                episodes.get(call),
             )
         )
     return rows

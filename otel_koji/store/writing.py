@@ -9,7 +9,7 @@ from otel_koji.runs.model import Caller, Run
 from otel_koji.runs.tree import is_trace_root
 from otel_koji.settings import Settings
 from otel_koji.spans.record import Span
-from otel_koji.store import fragments, outbox, rollups, scores
+from otel_koji.store import fragments, marks, outbox, profiles, rollups, scores
 from otel_koji.store.database import Session
 from otel_koji.store.rows import (
     CALL_COLUMNS,
@@ -50,6 +50,7 @@ class Writing:
         self._runs: list[RunRow] = []
         self._calls: list[CallRow] = []
         self._delta = rollups.Delta()
+        self._census = profiles.Census()
         self._finished: list[outbox.Entry] = []
         self._appended: list[outbox.Entry] = []
 
@@ -113,6 +114,7 @@ class Writing:
         )
         removed = [RunRow(*row) for row in runs], [CallRow(*row) for row in calls]
         self._delta.add(*removed, sign=-1)
+        self._census.remove(removed[0])
         return removed
 
     def finish(self) -> None:
@@ -122,6 +124,7 @@ class Writing:
         self._delta.add(self._runs, self._calls)
         self._delta.save(session)
         outbox.enqueue(session, self._appended, self._finished)
+        self._census.save(session, self._now)
 
     def _proposal(self, caller: Caller, spans: dict[str, Span]) -> tuple[Any, ...]:
         """A new trace's row, as it stays if the trace is whole: most need no second write."""
@@ -194,7 +197,8 @@ class Writing:
                     run, row._replace(lines=row.lines + before.lines) if before else row, trace
                 )
         if stale:
-            self.remove_rows("trace_ref = ? AND root_id IN ?", trace.id, sorted(stale))
+            removed = self.remove_rows("trace_ref = ? AND root_id IN ?", trace.id, sorted(stale))
+            marks.follow(self._session, *removed, runs)
         waiting = any(run.status == "running" for run in runs)
         due = trace.touched_ms + self._idle_ms if waiting else None
         if due == trace.due_ms and trace.derived_count == trace.span_count:
@@ -203,6 +207,7 @@ class Writing:
 
     def _keep(self, run: Run, row: RunRow, trace: TraceRow) -> None:
         self._runs.append(row)
+        self._census.add(run, row, trace.tenant, trace.app)
         self._calls += call_rows(run, trace)
         if run.status != "running":
             self._finished.append((trace.id, run.root_id, self._now))

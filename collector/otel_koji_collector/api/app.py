@@ -1,26 +1,25 @@
-"""The HTTP application: its routes, the guard in front of each, and how errors are answered."""
+"""The HTTP application: its routes, and how errors are answered."""
 
 import asyncio
 import logging
 import time
-from contextlib import suppress
-from urllib.parse import urlsplit
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from otel_koji.errors import Unavailable
 from otel_koji.runs.model import Caller
-from otel_koji_collector.access import Denied, presented_token
-from otel_koji_collector.addresses import is_loopback
+from otel_koji_collector.access import Denied
+from otel_koji_collector.api.guard import KEY_COOKIE, identify, require_same_origin
 from otel_koji_collector.api.index import ROUTES
 from otel_koji_collector.api.routing import ApiError, Route, Services, problem
 from otel_koji_collector.ingest import RETRY_SECONDS
 from otel_koji_collector.receivers import answers, over_http
 
+__all__ = ["KEY_COOKIE", "close_silent_connections", "identify", "make_app", "require_same_origin"]
+
 logger = logging.getLogger("otel_koji")
 
-KEY_COOKIE = "otel_koji_key"
 FIRST_REQUEST_SECONDS = 10
 _SAFE_HEADERS = {
     "X-Content-Type-Options": "nosniff",
@@ -56,32 +55,6 @@ def _endpoint(route: Route, services: Services) -> Handler:
         return response
 
     return endpoint
-
-
-async def identify(request: web.Request, services: Services) -> Caller:
-    """Raises `Denied` without good credentials, and a 403 for what another site could send."""
-    token = presented_token(request.headers)
-    caller = await services.access.identify(token or request.cookies.get(KEY_COOKIE))
-    if caller is None and services.loopback_only and not is_loopback(_host_name(request.host)):
-        # A page can make its own name resolve to 127.0.0.1, but it cannot change this header.
-        raise ApiError(403, "Host must be localhost or a loopback address while no key exists")
-    if caller is None or token is None:
-        require_same_origin(request)  # a browser adds a cookie by itself, but never a key
-    return caller or Caller()
-
-
-def require_same_origin(request: web.Request) -> None:
-    origin = request.headers.get("Origin")
-    foreign = origin is not None and origin.partition("://")[2].lower() != request.host.lower()
-    site = request.headers.get("Sec-Fetch-Site", "none")
-    if foreign or (request.method != "GET" and site not in ("same-origin", "none")):
-        raise ApiError(403, "Origin is another site; requests from other sites need an API key")
-
-
-def _host_name(host: str) -> str:
-    with suppress(ValueError):
-        return urlsplit(f"//{host}").hostname or ""
-    return ""
 
 
 @web.middleware

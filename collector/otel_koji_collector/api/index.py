@@ -1,6 +1,20 @@
 """Every route. A new group of routes is a module with `routes`, and a name in this list."""
 
 from otel_koji_collector import web
-from otel_koji_collector.api import operation, runs, stats
+from otel_koji_collector.api import (
+    announcements,
+    call_records,
+    kaizen,
+    kaizen_tasks,
+    openapi,
+    operation,
+    runs,
+    stats,
+    tracellm,
+)
 
-ROUTES = [route for module in (operation, runs, stats, web) for route in module.routes]
+_GROUPS = (
+    *(operation, openapi, runs, stats),
+    *(call_records, tracellm, announcements, kaizen, kaizen_tasks, web),
+)
+ROUTES = [route for group in _GROUPS for route in group.routes]

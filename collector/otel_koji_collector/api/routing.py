@@ -59,6 +59,13 @@ class Ask:
 
 
 @dataclass(frozen=True)
+class Media:
+    """For the description: a body's type under each content type; None where it has no schema."""
+
+    shapes: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
 class Route:
     """A plain handler runs on a thread, so it may use the store; an async one runs on the loop.
 
@@ -74,7 +81,11 @@ class Route:
     invalid_status: int = 400  # for a query or body that does not fit its type
     public: bool = False  # needs no key
     described: bool = True  # part of the promised API, and so of /openapi.json
-    responses: Mapping[int, Any] = field(default_factory=dict)  # for the description
+    # The rest is for the description. A response is a type, a tuple of alternative types, `Media`,
+    # None for no body, or the text that explains an error.
+    responses: Mapping[int, Any] = field(default_factory=dict)
+    takes: Media | None = None  # a body that the handler reads itself
+    refuses_with: Media | None = None  # errors that are not problem details
 
     async def answer(self, request: web.Request, services: Services, caller: Caller) -> Any:
         path = {name: clean_text(value) for name, value in request.match_info.items()}

@@ -6,7 +6,8 @@ from typing import Any, Literal
 from msgspec import Struct
 
 from otel_koji.formats import Row
-from otel_koji.store import RunFilter, RunRow
+from otel_koji.store import RunFilter, RunRow, documents
+from otel_koji_collector.api import shapes
 from otel_koji_collector.api.parameters import Limit, Milliseconds, Moment, Text, moment_ms
 from otel_koji_collector.api.routing import ApiError, Ask, Routes, as_json
 
@@ -18,6 +19,12 @@ FormatName = Literal["koji", "summary", "calls", "tracellm", "kaizen", "otlp"]
 _STATUS_ALIASES = {"success": "complete", "error": "failed"}
 _ROW_FOR_EACH_CALL = ("calls", "kaizen")
 _MAX_MATCHES = 100
+_SHAPES = (
+    *(shapes.Envelope, shapes.Summary, shapes.CallRecords),
+    *(shapes.Document, shapes.KaizenTraces, shapes.OtlpLine),
+)
+
+AMBIGUOUS = "The id names several runs; detail lists their run ids"
 
 
 class RunsQuery(Struct):
@@ -49,7 +56,7 @@ class RunQuery(Struct):
     format: FormatName = "koji"
 
 
-@routes.add("GET", "/v1/traces", query=RunsQuery)
+@routes.add("GET", "/v1/traces", query=RunsQuery, responses={200: shapes.SummaryPage})
 def list_runs(ask: Ask) -> Row:
     """Summary rows, newest first."""
     query: RunsQuery = ask.query
@@ -57,7 +64,7 @@ def list_runs(ask: Ask) -> Row:
     return {"items": [row.summary for row in rows], "next_cursor": cursor}
 
 
-@routes.add("GET", "/v1/traces/{id}", query=RunQuery)
+@routes.add("GET", "/v1/traces/{id}", query=RunQuery, responses={200: _SHAPES, 300: shapes.Matches})
 def get_run(ask: Ask) -> Any:
     """One run, by its trc_, OTel, run or request id. If several match, 300 lists them."""
     rows = runs_named(ask, ask.path["id"])
@@ -71,5 +78,17 @@ def get_run(ask: Ask) -> Any:
 def runs_named(ask: Ask, name: str) -> list[RunRow]:
     rows, _ = ask.store.page(ask.caller, RunFilter(id=name), _MAX_MATCHES)
     if not rows:
+        with ask.store.database.read() as session:
+            run_id = documents.run_id_behind(session, ask.caller, name)
+        rows = ask.store.page(ask.caller, RunFilter(id=run_id), 1)[0] if run_id else []
+    if not rows:
         raise ApiError(404, f"no run has the id {name[:100]!r}")
     return rows[::-1]
+
+
+def the_run_named(ask: Ask, name: str) -> RunRow:
+    first, *others = rows = runs_named(ask, name)
+    if others:
+        choices = ", ".join(row.run_id for row in rows[:10])
+        raise ApiError(409, f"the id {name[:100]!r} names several runs; use one of {choices}")
+    return first

@@ -7,6 +7,7 @@ from msgspec import Struct
 from otel_koji.formats import Row
 from otel_koji.store.rollups import Bucket
 from otel_koji.store.statistics import figures
+from otel_koji_collector.api import shapes
 from otel_koji_collector.api.parameters import Moment, Text, moment_ms
 from otel_koji_collector.api.routing import Ask, Routes
 
@@ -22,7 +23,7 @@ class StatsQuery(Struct):
     agent_id: Text | None = None
 
 
-@routes.add("GET", "/v1/stats", query=StatsQuery)
+@routes.add("GET", "/v1/stats", query=StatsQuery, responses={200: shapes.Statistics})
 def statistics(ask: Ask) -> Row:
     """Runs, errors, tokens, cost, energy and latency percentiles: in total, and for each group.
 

@@ -2,17 +2,24 @@
 
 import argparse
 import sys
+from collections.abc import Iterator
 
-from otel_koji.formats import FORMATS
+from otel_koji.errors import BadInput
+from otel_koji.formats import FORMATS, Row
 from otel_koji.spans.values import dump_json
-from otel_koji.store import open_store
+from otel_koji.store import Store, feedback, open_store
 from otel_koji_collector import tables
 from otel_koji_collector.cli import options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_db(parser)
-    parser.add_argument("--format", choices=FORMATS, default="koji")
+    parser.add_argument(
+        "--format",
+        choices=(*FORMATS, "feedback"),
+        default="koji",
+        help="feedback gives scored and posted examples, for an optimiser",
+    )
     parser.add_argument(
         "--csv", action="store_true", help="CSV instead of JSON lines; koji gives a row a stage"
     )
@@ -22,10 +29,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     with open_store(arguments.db, create=False) as store:
         store.catch_up()
-        pages = store.scan(options.read_tenant(arguments), options.read_filters(arguments))
-        rows = (row for page in pages for row in store.formatted(page, arguments.format))
+        rows = (_feedback if arguments.format == "feedback" else _runs)(store, arguments)
         if arguments.csv:
             lines = map(str.encode, tables.csv_lines(tables.flatten(arguments.format, rows)))
             sys.stdout.buffer.writelines(lines)
         else:
             sys.stdout.buffer.writelines(dump_json(row) + b"\n" for row in rows)
+
+
+def _runs(store: Store, arguments: argparse.Namespace) -> Iterator[Row]:
+    for page in store.scan(options.read_tenant(arguments), options.read_filters(arguments)):
+        yield from store.formatted(page, arguments.format)
+
+
+def _feedback(store: Store, arguments: argparse.Namespace) -> Iterator[Row]:
+    for name in ("status", "model", "min_latency"):
+        if getattr(arguments, name) is not None:
+            flag = "--" + name.replace("_", "-")
+            raise BadInput(f"feedback has no {flag}; use --tenant, --agent, --since or --until")
+    chosen = feedback.FeedbackFilter(arguments.agent, arguments.since, arguments.until)
+    return feedback.scan(store.database, options.read_tenant(arguments), chosen, store.settings)

@@ -82,6 +82,9 @@ CREATE TABLE koji_runs (
     unpriced_models TEXT NOT NULL,
     pii TEXT NOT NULL,
     model_set TEXT NOT NULL, -- every model asked for or answering, for the filter
+    profile BIGINT NOT NULL,
+    token_count BIGINT NOT NULL,
+    retries INTEGER NOT NULL,
     sample {bytes} NOT NULL, -- what it added to the statistics
     envelope TEXT NOT NULL -- the trace object
 );
@@ -101,6 +104,26 @@ CREATE INDEX koji_runs_status
     ON koji_runs (tenant, status, started_ms, id, app, duration_ms, agent_id, model_set)
     WHERE status <> 'complete';
 CREATE INDEX koji_runs_duration ON koji_runs (tenant, duration_ms);
+CREATE INDEX koji_runs_profile ON koji_runs (profile, started_ms, id, duration_ms, token_count);
+
+-- The labels that runs share, and how many runs share them.
+CREATE TABLE koji_profiles (
+    id BIGINT PRIMARY KEY, -- a hash of the labels, which are the columns down to environment
+    tenant TEXT NOT NULL,
+    app TEXT NOT NULL,
+    agent_id TEXT NOT NULL,
+    status TEXT NOT NULL,
+    slow SMALLINT NOT NULL,
+    retried SMALLINT NOT NULL,
+    model TEXT NOT NULL,
+    project TEXT NOT NULL,
+    environment TEXT NOT NULL,
+    runs BIGINT NOT NULL,
+    retries BIGINT NOT NULL,
+    last_call_ms BIGINT NOT NULL, -- no call of these runs began later
+    created_ms BIGINT NOT NULL
+) {clustered};
+CREATE INDEX koji_profiles_agent ON koji_profiles (tenant, agent_id);
 
 CREATE TABLE koji_calls (
     trace_ref BIGINT NOT NULL,
@@ -130,10 +153,14 @@ CREATE TABLE koji_calls (
     carbon_kgco2eq_min DOUBLE PRECISION,
     carbon_kgco2eq_max DOUBLE PRECISION,
     duplicate SMALLINT NOT NULL, -- another run holds the copy that counts
+    finish_reason TEXT,
+    episode_id TEXT,
     PRIMARY KEY (trace_ref, span_id)
 ) {clustered};
 CREATE INDEX koji_calls_uid ON koji_calls (tenant, uid);
 CREATE INDEX koji_calls_response ON koji_calls (response_id) WHERE response_id IS NOT NULL;
+CREATE INDEX koji_calls_episode ON koji_calls (tenant, episode_id, uid)
+    WHERE episode_id IS NOT NULL;
 
 -- Statistics: changes not yet folded in, and sums by minute, hour and day.
 
@@ -219,3 +246,35 @@ CREATE TABLE koji_scores (
     scored_ms BIGINT NOT NULL,
     PRIMARY KEY (tenant, target, app)
 );
+
+-- Call records that were soft-deleted.
+CREATE TABLE koji_deletions (
+    tenant TEXT NOT NULL,
+    uid TEXT NOT NULL,
+    deleted_ms BIGINT NOT NULL,
+    deleted_by TEXT NOT NULL,
+    PRIMARY KEY (tenant, uid)
+) {clustered};
+
+-- Tasks that were created or posted to. Each agent is a task too, without a row here.
+CREATE TABLE koji_tasks (
+    tenant TEXT NOT NULL,
+    id TEXT NOT NULL,
+    app TEXT NOT NULL,
+    name TEXT NOT NULL,
+    feedback_threshold INTEGER NOT NULL,
+    created_ms BIGINT NOT NULL,
+    PRIMARY KEY (tenant, id, app)
+);
+
+-- Feedback that was posted. That which comes from a score is derived when it is read.
+CREATE TABLE koji_feedback (
+    id TEXT PRIMARY KEY,
+    tenant TEXT NOT NULL,
+    app TEXT NOT NULL,
+    task_name TEXT NOT NULL,
+    created_ms BIGINT NOT NULL,
+    entry TEXT NOT NULL -- JSON
+);
+CREATE INDEX koji_feedback_task ON koji_feedback (tenant, task_name, created_ms);
+CREATE INDEX koji_feedback_age ON koji_feedback (created_ms);

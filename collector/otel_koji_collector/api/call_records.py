@@ -1,0 +1,93 @@
+"""Telemetry call records: list, get and soft delete."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+from otel_koji.errors import BadInput
+from otel_koji.formats import Row
+from otel_koji.formats.calls import record_id, uid_in
+from otel_koji.store import call_lists, marks
+from otel_koji.store.call_lists import CallFilter, Place
+from otel_koji.store.database import Session
+from otel_koji_collector.api import shapes
+from otel_koji_collector.api.parameters import Limit, Moment, Text, moment_ms
+from otel_koji_collector.api.routing import ApiError, Ask, Routes
+
+routes = Routes()
+
+_PATH = "/api/v1/telemetry/traces"
+
+
+class CallsQuery(Struct):
+    agent_id: Text | None = None
+    agent_run_id: Text | None = None
+    user_id: Text | None = None
+    model: Text | None = None
+    provider: Text | None = None
+    span_kind: Literal["llm", "embedding"] | None = None
+    finish_reason: shapes.FinishReason | None = None
+    episode_id: Text | None = None
+    cache_hit: bool | None = None
+    since: Moment | None = None
+    until: Moment | None = None
+    include_deleted: bool = False
+    limit: Limit = 50
+    cursor: Text | None = None
+
+    def chosen(self) -> CallFilter:
+        before_uid = self.cursor and uid_in(self.cursor)
+        if self.cursor and not before_uid:
+            raise BadInput("parameter cursor: must be a next_cursor from an earlier page")
+        return CallFilter(
+            agent_id=self.agent_id,
+            run=self.agent_run_id,
+            user_id=self.user_id,
+            model=self.model,
+            provider=self.provider,
+            kind=self.span_kind,
+            finish_reason=self.finish_reason,
+            episode_id=self.episode_id,
+            cache_hit=self.cache_hit,
+            since_ms=moment_ms("since", self.since),
+            until_ms=moment_ms("until", self.until),
+            before_uid=before_uid,
+            include_deleted=self.include_deleted,
+        )
+
+
+@routes.add("GET", _PATH, query=CallsQuery, responses={200: shapes.CallPage})
+def list_call_records(ask: Ask) -> Row:
+    """Call records, newest first."""
+    query: CallsQuery = ask.query
+    with ask.store.database.read() as session:
+        places = call_lists.places(session, ask.caller, query.chosen(), query.limit + 1)
+        page = places[: query.limit]
+        items = _records(ask, session, page)
+    return {"items": items, "next_cursor": record_id(page[-1][1]) if page != places else None}
+
+
+@routes.add("GET", _PATH + "/{id}", responses={200: shapes.CallRecord})
+def get_call_record(ask: Ask) -> Row:
+    """One call record, deleted or not."""
+    name = ask.path["id"]
+    with ask.store.database.read() as session:
+        if uid := uid_in(name):
+            places = call_lists.places(session, ask.caller, CallFilter(uid=uid), 1)
+            if found := _records(ask, session, places):
+                return found[0]
+    raise ApiError(404, f"no call record has the id {name[:100]!r}")
+
+
+@routes.add("DELETE", _PATH + "/{id}", responses={200: shapes.CallRecord})
+def delete_call_record(ask: Ask) -> Row:
+    """Hide a record from default lists. Its spans stay, and it still counts in totals."""
+    uid = uid_in(get_call_record(ask)["id"])
+    assert uid is not None
+    with ask.store.database.write() as session:
+        marks.soft_delete(session, ask.caller, uid)
+    return get_call_record(ask)
+
+
+def _records(ask: Ask, session: Session, places: list[Place]) -> list[Row]:
+    return marks.call_records(session, call_lists.load(session, places, ask.store.settings))

@@ -1,0 +1,39 @@
+"""What stands in front of every route but the public ones."""
+
+from contextlib import suppress
+from urllib.parse import urlsplit
+
+from aiohttp import web
+
+from otel_koji.runs.model import Caller
+from otel_koji_collector.access import presented_token
+from otel_koji_collector.addresses import is_loopback
+from otel_koji_collector.api.routing import ApiError, Services
+
+KEY_COOKIE = "otel_koji_key"
+
+
+async def identify(request: web.Request, services: Services) -> Caller:
+    """Raises `Denied` without good credentials, and a 403 for what another site could send."""
+    token = presented_token(request.headers)
+    caller = await services.access.identify(token or request.cookies.get(KEY_COOKIE))
+    if caller is None and services.loopback_only and not is_loopback(_host_name(request.host)):
+        # A page can make its own name resolve to 127.0.0.1, but it cannot change this header.
+        raise ApiError(403, "Host must be localhost or a loopback address while no key exists")
+    if caller is None or token is None:
+        require_same_origin(request)  # a browser adds a cookie by itself, but never a key
+    return caller or Caller()
+
+
+def require_same_origin(request: web.Request) -> None:
+    origin = request.headers.get("Origin")
+    foreign = origin is not None and origin.partition("://")[2].lower() != request.host.lower()
+    site = request.headers.get("Sec-Fetch-Site", "none")
+    if foreign or (request.method != "GET" and site not in ("same-origin", "none")):
+        raise ApiError(403, "Origin is another site; requests from other sites need an API key")
+
+
+def _host_name(host: str) -> str:
+    with suppress(ValueError):
+        return urlsplit(f"//{host}").hostname or ""
+    return ""

@@ -1,0 +1,124 @@
+"""Kaizen's traces: create, score and list."""
+
+import time
+from typing import Annotated
+
+from msgspec import Meta, Struct
+from msgspec.structs import asdict
+
+from otel_koji import core
+from otel_koji.dialects.facts import LLM, MAX_COUNT
+from otel_koji.errors import Unavailable
+from otel_koji.formats import Row, kaizen
+from otel_koji.formats.calls import uid_in
+from otel_koji.runs.model import Call, Run
+from otel_koji.store import call_lists, marks, scores
+from otel_koji.store.call_lists import CallFilter
+from otel_koji.times import now_ms
+from otel_koji_collector import metrics
+from otel_koji_collector.api import shapes
+from otel_koji_collector.api.kaizen_tasks import (
+    NO_SUCH_TASK,
+    Scorer,
+    TaskPageQuery,
+    TaskReference,
+    task_named,
+    task_to_post_to,
+)
+from otel_koji_collector.api.posted_text import screen_label, screen_object
+from otel_koji_collector.api.routing import ApiError, Ask, Routes
+from otel_koji_collector.api.runs import AMBIGUOUS, the_run_named
+
+routes = Routes()
+
+
+class NewTrace(Struct):
+    task_id: TaskReference
+    prompt_text: str | None = None
+    response_text: str | None = None
+    model: str | None = None
+    tokens: Annotated[int, Meta(ge=0, le=MAX_COUNT)] | None = None
+    latency_ms: Annotated[float, Meta(ge=0, le=MAX_COUNT)] | None = None
+    source_file: str | None = None
+    source_variable: str | None = None
+    metadata: shapes.Object | None = None
+
+
+class NewScore(Struct):
+    score: shapes.Quality
+    scored_by: Scorer | None = "sdk"
+
+
+@routes.add(
+    "POST",
+    "/api/v1/traces",
+    body=NewTrace,
+    status=201,
+    invalid_status=422,
+    responses={201: shapes.KaizenTrace, 404: NO_SUCH_TASK},
+)
+def create_trace(ask: Ask) -> Row:
+    """Record one model call, as a run of one span. A new task name creates the task."""
+    if ask.services.ingest.draining:
+        raise Unavailable("the collector is shutting down")
+    settings, posted = ask.store.settings, asdict(ask.body)
+    task = task_to_post_to(ask, posted["task_id"])
+    # Masked as one text, it might no longer be JSON.
+    posted["metadata"], found = screen_object(posted["metadata"], settings)
+    span = kaizen.span_of(task.name, posted, time.time_ns())
+    span.pii = found
+    spans = core.screen([span], settings)
+    metrics.SPANS_STORED.inc(ask.store.add(spans, ask.caller))
+    return kaizen.rows(core.derive(spans, settings)[0])[0]
+
+
+@routes.add(
+    "POST",
+    "/api/v1/traces/{id}/score",
+    body=NewScore,
+    invalid_status=422,
+    responses={200: shapes.KaizenTrace, 409: AMBIGUOUS},
+)
+def score_trace(ask: Ask) -> Row:
+    """Score a chat call by its UUID, or a whole run by any of its ids. Scoring again overwrites."""
+    run, call = _subject(ask, ask.path["id"])
+    # A run of one span is its call: by whichever id it is scored, there is one feedback entry.
+    if call is None or (len(run.nodes) == 1 and run.status != "running" and not run.incomplete):
+        names, record = marks.run_names(run), kaizen.record_of_run(run)
+    else:
+        names, record = [scores.call_target(call.uid)], kaizen.records(run, [call])[0]
+    by = screen_label(ask.body.scored_by or "sdk", ask.store.settings)
+    score = scores.Score(names[0], ask.caller.app, ask.body.score, by, now_ms())
+    with ask.store.database.write() as session:
+        scores.overwrite(session, ask.caller.tenant, run.caller.app, names, score)
+    return marks.with_score(record, score)
+
+
+@routes.add(
+    "GET",
+    "/api/v1/traces",
+    query=TaskPageQuery,
+    invalid_status=422,
+    responses={200: list[shapes.KaizenTrace]},
+)
+def list_traces(ask: Ask) -> list[Row]:
+    """Chat calls, posted or sent as spans; newest first."""
+    query: TaskPageQuery = ask.query
+    task = task_named(ask, query.task_id) if query.task_id else None
+    if query.task_id and task is None:
+        return []
+    chosen = CallFilter(kind=LLM, agent_id=task.name if task else None)
+    with ask.store.database.read() as session:
+        places = call_lists.places(session, ask.caller, chosen, query.size, query.offset)
+        return marks.kaizen_traces(session, call_lists.load(session, places, ask.store.settings))
+
+
+def _subject(ask: Ask, name: str) -> tuple[Run, Call | None]:
+    if uid := uid_in(name):
+        with ask.store.database.read() as session:
+            places = call_lists.places(session, ask.caller, CallFilter(uid=uid, kind=LLM), 1)
+            if found := call_lists.load(session, places, ask.store.settings):
+                return found[0]
+    if runs := ask.store.load([the_run_named(ask, name)]):
+        return runs[0], None
+    raise ApiError(404, f"the run {name[:100]!r} is gone")

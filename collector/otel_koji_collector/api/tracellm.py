@@ -1,0 +1,143 @@
+"""TraceLLM's read routes."""
+
+import math
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from otel_koji.formats import Row
+from otel_koji.store import documents
+from otel_koji.store.documents import DocumentFilter
+from otel_koji.times import now_ms, timestamp
+from otel_koji_collector.api import shapes
+from otel_koji_collector.api.parameters import Milliseconds, Text
+from otel_koji_collector.api.routing import Ask, Routes
+from otel_koji_collector.api.runs import AMBIGUOUS, the_run_named
+
+routes = Routes()
+
+_Limit = Annotated[int, Meta(ge=1, le=200)]
+_Tokens = Annotated[int, Meta(ge=0, le=10**15)]
+_HOUR_MS = 3_600_000
+_RECENT_FAILURES = 5
+_TROUBLES = {
+    "failed_traces": DocumentFilter(status="failed"),
+    "retries": DocumentFilter(retried=1),
+    "slow_requests": DocumentFilter(slow=1),
+}
+
+
+class DocumentsQuery(Struct):
+    latency_min: Milliseconds | None = None
+    latency_max: Milliseconds | None = None
+    token_min: _Tokens | None = None
+    token_max: _Tokens | None = None
+    status: shapes.DocumentStatus | None = None
+    model: Text | None = None
+    project_id: Text | None = None
+    environment: Text | None = None
+    limit: _Limit = 50
+
+    def chosen(self) -> DocumentFilter:
+        return DocumentFilter(
+            status=self.status,
+            model=self.model,
+            project=self.project_id,
+            environment=self.environment,
+            latency_min=math.ceil(self.latency_min) if self.latency_min else None,
+            latency_max=None if self.latency_max is None else math.floor(self.latency_max),
+            token_min=self.token_min or None,
+            token_max=self.token_max,
+        )
+
+
+class FailuresQuery(Struct):
+    limit: _Limit = 25
+
+
+@routes.add(
+    "GET",
+    "/api/traces",
+    query=DocumentsQuery,
+    invalid_status=422,
+    responses={200: shapes.DocumentPage},
+)
+def list_documents(ask: Ask) -> Row:
+    """Finished runs as TraceLLM documents, newest first."""
+    total, items = _newest(ask, ask.query.chosen(), ask.query.limit)
+    return {"total": total, "items": items}
+
+
+@routes.add("GET", "/api/traces/{id}", responses={200: shapes.Document, 409: AMBIGUOUS})
+def get_document(ask: Ask) -> Row:
+    """One document, by its trace_id or any other id of its run."""
+    return ask.store.formatted([the_run_named(ask, ask.path["id"])], "tracellm")[0]
+
+
+@routes.add(
+    "GET",
+    "/api/failures",
+    query=FailuresQuery,
+    invalid_status=422,
+    responses={200: shapes.Failures},
+)
+def failures(ask: Ask) -> Row:
+    """The newest failed, retried and slow runs, and how many there are of each."""
+    found = {name: _newest(ask, chosen, ask.query.limit) for name, chosen in _TROUBLES.items()}
+    lists = {name: items for name, (_, items) in found.items()}
+    return lists | {"totals": {name: total for name, (total, _) in found.items()}}
+
+
+@routes.add("GET", "/api/analytics", responses={200: shapes.Analytics})
+def analytics(ask: Ask) -> Row:
+    """Totals of all runs, and the last 24 hours by the hour."""
+    with ask.store.database.read() as session:
+        shares = {
+            label: documents.breakdown(session, ask.caller, label)
+            for label in ("status", "model", "project")
+        }
+        retries = documents.retries(session, ask.caller)
+        slow = documents.total(session, ask.caller, _TROUBLES["slow_requests"])
+    statuses, figures = shares["status"], ask.store.stats(ask.caller, "run").get("", {})
+    total = sum(statuses.values())
+    return {
+        "summary": {
+            "total_traces": total,
+            "success_rate": round(100 * statuses.get("success", 0) / max(total, 1), 2),
+            "average_latency": float(figures.get("mean_ms") or 0),
+            "p95_latency": float(figures.get("p95_ms") or 0),
+            "total_token_usage": figures.get("total_tokens", 0),
+            "failed_traces": statuses.get("failed", 0),
+            "warning_traces": statuses.get("warning", 0),
+            "retries": retries,
+            "slow_requests": slow,
+        },
+        "charts": _last_day(ask),
+        **{
+            f"{label}_breakdown": [{"key": k or "unknown", "count": n} for k, n in counts.items()]
+            for label, counts in shares.items()
+        },
+        "recent_failures": _newest(ask, _TROUBLES["failed_traces"], _RECENT_FAILURES)[1],
+    }
+
+
+def _newest(ask: Ask, chosen: DocumentFilter, limit: int) -> tuple[int, list[Row]]:
+    with ask.store.database.read() as session:
+        total = documents.total(session, ask.caller, chosen)
+        rows = documents.newest(session, ask.caller, chosen, limit) if total else []
+    return total, ask.store.formatted(rows, "tracellm")
+
+
+def _last_day(ask: Ask) -> list[Row]:
+    until = (now_ms() // _HOUR_MS + 1) * _HOUR_MS
+    starts = range(until - 24 * _HOUR_MS, until, _HOUR_MS)
+    hours = ask.store.stats(ask.caller, "run", starts[0], until, step_minutes=60)
+    return [
+        {
+            "label": timestamp(start)[11:16],
+            "latency": float(hours.get(start, {}).get("mean_ms") or 0),
+            "tokens": hours.get(start, {}).get("total_tokens", 0),
+            "traces": hours.get(start, {}).get("count", 0),
+        }
+        for start in starts
+    ]
