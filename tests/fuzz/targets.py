@@ -1,7 +1,6 @@
 """Each target takes any bytes. It may raise only by finding a fault."""
 
 import gzip
-import importlib.util
 import json
 import random
 import zlib
@@ -56,12 +55,6 @@ def _json_strictly(rows):
     )
 
 
-@cache
-def _formats():
-    built = (name for name in FORMATS if importlib.util.find_spec(f"otel_koji.formats.{name}"))
-    return list(map(get_format, built))
-
-
 def convert(spans, settings=SETTINGS[0]):
     """Whatever a reader lets in must get through every later step."""
     traces = {}
@@ -69,7 +62,7 @@ def convert(spans, settings=SETTINGS[0]):
         stored = msgspec.msgpack.decode(msgspec.msgpack.encode(span), type=Span)
         traces.setdefault(span.trace_id, []).append(stored)
     for run in (run for trace in traces.values() for run in core.derive(trace, settings)):
-        for rows in _formats():
+        for rows in map(get_format, FORMATS):
             _json_strictly(rows(run))
         if koji.ENVELOPE not in run.spans[0].attributes:  # another producer's is kept as it came
             assert_valid(get_format("koji")(run)[0])
