@@ -2,7 +2,7 @@
 
 import random
 from collections.abc import Callable, Sequence
-from typing import Protocol, TypeVar, runtime_checkable
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 from otel_koji.errors import Refused
 from otel_koji.runs.model import Caller, Run
@@ -34,12 +34,22 @@ class SpanSink(Protocol):
     def close(self) -> None: ...
 
 
+class SomeRefused(Refused):
+    """The destination has all of a batch but these items, so none of it need be sent again."""
+
+    def __init__(self, refused: list[tuple[Any, str]]) -> None:
+        super().__init__(refused[0][1])
+        self.refused = refused
+
+
 def write_around_refusals(
     write: Callable[[Sequence[Item]], None], items: Sequence[Item]
 ) -> list[tuple[Item, str]]:
     """Write what the destination will take, and return the rest, each with its reason."""
     try:
         write(items)
+    except SomeRefused as some:
+        return some.refused
     except Refused as refusal:
         if len(items) == 1:
             return [(items[0], str(refusal))]
