@@ -20,6 +20,18 @@ _MODULES = {
     "sqlite": "store",
     "postgres": "store",
     "postgresql": "store",
+    "koji+postgresql": "koji_database",
+    "kafka": "kafka",
+    "mongodb": "mongodb",
+    "mongodb+srv": "mongodb",
+    "http": "webhook",
+    "https": "webhook",
+    "otlp+grpc": "otlp_logs",
+    "otlp+grpcs": "otlp_logs",
+    "otlp+http": "otlp_logs",
+    "otlp+https": "otlp_logs",
+    "parquet": "parquet",
+    "ducklake": "ducklake",
 }
 
 

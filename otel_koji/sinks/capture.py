@@ -11,8 +11,9 @@ from msgspec import to_builtins
 
 from otel_koji.core import raw_key
 from otel_koji.dialects import read_content
-from otel_koji.errors import Unavailable
+from otel_koji.errors import BadInput, Unavailable
 from otel_koji.runs.model import DEFAULT_TENANT, Run, Stage
+from otel_koji.sinks.url import SinkUrl
 from otel_koji.spans.values import dump_json
 
 
@@ -26,6 +27,13 @@ class Bucket(Protocol):
 
 
 def open_capture(location: str) -> "CaptureSink":
+    if "://" in location:
+        url = SinkUrl(location)
+        if url.scheme != "s3":
+            raise BadInput(f"{url}: capture goes to a folder or to s3://bucket/prefix")
+        from otel_koji.sinks.s3 import S3Bucket
+
+        return CaptureSink(S3Bucket(url))
     return CaptureSink(_Directory(Path(location).expanduser().absolute()))
 
 

@@ -7,6 +7,7 @@ be put right at the other end, so the data waits.
 import gzip
 import re
 import ssl
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Protocol
 from urllib.parse import unquote, urlsplit
@@ -52,13 +53,15 @@ def open_otlp(url: SinkUrl, location: str, signal: str) -> Transport:
 
 def _take_tls_files(url: SinkUrl) -> list[str | None]:
     """The options `ca`, `cert` and `key`: paths of PEM files."""
-    paths = [url.take(name) for name in ("ca", "cert", "key")]
-    ca, cert, key = paths
+    ca, cert = url.take("ca"), url.take("cert")
+    key = url.take("key") if cert else None  # alone, it is a webhook's own option
+    paths = [ca, cert, key]
     if any(paths):
         try:
             context = ssl.create_default_context(cafile=ca)
-            if cert or key:
-                context.load_cert_chain(cert or "", key)
+            if cert:
+                # Without a password, OpenSSL would ask for one on the terminal.
+                context.load_cert_chain(cert, key, password="")
         except OSError as error:
             raise BadInput(f"{url}: cannot use its ca, cert or key file: {error}") from None
     return paths
@@ -85,15 +88,22 @@ class Http:
         ca, cert, key = _take_tls_files(url)
         self._pool = urllib3.PoolManager(ca_certs=ca, cert_file=cert, key_file=key)
         self._errors = (urllib3.exceptions.HTTPError, OSError)
+        try:
+            host = urllib3.util.parse_url(location).host
+        except ValueError:
+            host = None
+        if not host:
+            raise BadInput(f"{url}: the host or port is not valid")
+        url.hide_from("urllib3.connectionpool", "urllib3.connection")
 
-    def send(self, body: bytes) -> bytes:
+    def send(self, body: bytes, headers: Mapping[str, str] | None = None) -> bytes:
         try:
             # A redirect is not followed: it would carry the headers to another host.
             response = self._pool.request(
                 "POST",
                 self.location,
                 body=gzip.compress(body, 1) if self._compress else body,
-                headers=self._headers,
+                headers={**self._headers, **(headers or {})},
                 timeout=_TIMEOUT_SECONDS,
                 retries=False,
                 preload_content=False,
@@ -116,6 +126,9 @@ class Http:
 
 class Grpc:
     def __init__(self, url: SinkUrl, target: str, method: str, *, secure: bool) -> None:
+        import grpc  # now, because the first send may come as the interpreter exits
+
+        self._grpc = grpc
         self._url, self._target, self._method, self._secure = url, target, method, secure
         self._metadata = tuple(url.take_headers().items())
         self._pem = [Path(path).read_bytes() if path else None for path in _take_tls_files(url)]
@@ -125,8 +138,7 @@ class Grpc:
         self._channel: Any = None
 
     def send(self, body: bytes) -> bytes:
-        import grpc
-
+        grpc = self._grpc
         if self._channel is None:
             self._channel = self._connect(grpc)
         try:
@@ -152,3 +164,4 @@ class Grpc:
     def close(self) -> None:
         if self._channel is not None:
             self._channel.close()
+            self._channel = None

@@ -1,13 +1,24 @@
 """A destination's URL: its options, and a spelling of it that is safe to log."""
 
+import base64
+import hashlib
+import logging
 import re
-from urllib.parse import parse_qsl, quote, unquote, urlencode
+import weakref
+from typing import NamedTuple
+from urllib.parse import quote, unquote, unquote_plus, urlencode
 
 from otel_koji.errors import BadInput
 from otel_koji.formats import Format, get_format
 
 _SECRET_OPTION = re.compile(r"(?i)pass|secret|token|key|header|auth|sig|credential")
-
+# A password may hold an unescaped "?"; an option's value, an "@".
+_USER = re.compile(r"[\w+.-]+://[^/@?\[:]*:(?:[^@=]*|(?!\d+(?:[,/?]|$))[^@]*)@")
+_WEB_SCHEME = re.compile(r"(otlp\+)?https?")
+# Many webhooks are guarded only by a token in their path, or in an option of any name.
+_PATH_TOKEN = re.compile(r"(?<=/)(?=[^/]*[A-Z0-9])[^/]{16,}")
+_OWN_WEB_OPTIONS = ("format", "ca", "cert")
+_SHORTEST_TOKEN = 8
 
 # A comma also separates the hosts of one URL, so split only where a new URL begins.
 _NEXT_URL = re.compile(r",\s*(?=console\b|[a-z][a-z0-9+-]*:(?!\d+(?:[,/?]|$)))")
@@ -18,28 +29,60 @@ def split_urls(text: str | None) -> list[str]:
     return _NEXT_URL.split(text) if text else []
 
 
+class _Option(NamedTuple):
+    name: str
+    value: str
+    written: str
+
+
 class SinkUrl:
     """`scheme:rest?options`. A sink takes the options that it knows, then calls `finish`."""
 
     def __init__(self, text: str) -> None:
-        # A password may hold an unescaped "?"; an option's value, an "@".
-        user = re.match(r"[\w+.-]+://[^/@?]*:[^@=]*@", text.strip())
-        head = user[0] if user else ""
-        location, _, query = text.strip()[len(head) :].partition("?")
+        text = text.strip()
+        head = user[0] if (user := _USER.match(text)) else ""
+        location, _, query = text[len(head) :].partition("?")
         self.location = head + location  # all but the options
         scheme, _, self.rest = self.location.partition(":")
         self.scheme = scheme.lower()
-        self._options = parse_qsl(query, keep_blank_values=True)
-        self._secrets = [value for name, value in self._options if _SECRET_OPTION.search(name)]
-        self._secrets += [value.partition(":")[2].strip() for value in self._secrets]
-        self._label = self.location
-        if credentials := re.match(r"[^/]*//([^/]*?):(.*)@", self.location):
-            self._secrets += credentials[2], unquote(credentials[2])
-            start, end = credentials.span(2)
-            self._label = f"{self.location[:start]}***{self.location[end:]}"
-        # What tells one destination from another; changing a secret leaves it the same.
-        plain = sorted(pair for pair in self._options if not _SECRET_OPTION.search(pair[0]))
-        self.identity = self._label + (f"?{urlencode(plain)}" if plain else "")
+        self._options = [_read_option(written) for written in query.split("&") if written]
+        self._secrets: set[str] = set()
+        is_web = bool(_WEB_SCHEME.fullmatch(self.scheme))
+        self._label = self._hide_user(is_web)
+        plain, tokens = [], []
+        for name, value, written in self._options:
+            if _SECRET_OPTION.search(name):
+                self._hide(value, written.partition("=")[2])
+                self._hide(credential := value.partition(":")[2].strip())
+                self._hide(credential.partition(" ")[2])  # what follows "Bearer"
+            elif is_web and name not in _OWN_WEB_OPTIONS:
+                tokens.append(written)
+                self._hide(*(x for x in (value, written) if len(x) >= _SHORTEST_TOKEN))
+            else:
+                plain.append((name, value))
+        if is_web and (address := re.fullmatch(r"([^/]*//[^/]*)(/.*)", self._label)):
+            tokens += (in_path := _PATH_TOKEN.findall(address[2]))
+            self._hide(*in_path)
+            self._label = address[1] + _PATH_TOKEN.sub("***", address[2])
+        # What tells one destination from another; changing a password leaves it the same.
+        self.identity = self._label + (f"?{urlencode(sorted(plain))}" if plain else "")
+        if tokens:
+            self.identity += "#" + hashlib.sha256(ascii(sorted(tokens)).encode()).hexdigest()[:8]
+
+    def _hide_user(self, is_web: bool) -> str:
+        """The location without its password."""
+        found = re.match(r"[^/]*//([^/]*?:(.*))@", self.location, re.DOTALL)
+        if not found and is_web:
+            found = re.match(r"[^/]*//(([^/]*))@", self.location)  # a token as the user's name
+        if not found:
+            return self.location
+        basic = base64.b64encode(unquote(found[1]).encode(errors="replace")).decode()
+        self._hide(found[2], unquote(found[2]), basic)
+        return f"{self.location[: found.start(2)]}***{self.location[found.end(2) :]}"
+
+    def _hide(self, *secrets: str) -> None:
+        for secret in filter(None, secrets):
+            self._secrets |= {secret, quote(secret, safe="", errors="replace")}
 
     def __str__(self) -> str:
         """Without its password, and without options, which may hold tokens."""
@@ -47,14 +90,23 @@ class SinkUrl:
 
     def scrub(self, message: object) -> str:
         """A driver's message on one line, without any of this URL's secrets."""
-        text = " ".join(str(message).split())
-        for secret in sorted(filter(None, self._secrets), key=len, reverse=True):
+        return " ".join(self._masked(str(message)).split())
+
+    def _masked(self, text: str) -> str:
+        for secret in sorted(self._secrets, key=len, reverse=True):
             text = text.replace(secret, "***")
         return text
 
+    def hide_from(self, *logger_names: str) -> None:
+        """Keep this URL's secrets out of a driver's own log records, for as long as it is used."""
+        if self._secrets:
+            _HIDDEN[:] = [*(ref for ref in _HIDDEN if ref()), weakref.ref(self)]
+            for name in logger_names:
+                logging.getLogger(name).addFilter(_mask_record)
+
     def take_all(self, name: str) -> list[str]:
-        values = [value for key, value in self._options if key == name]
-        self._options = [pair for pair in self._options if pair[0] != name]
+        values = [option.value for option in self._options if option.name == name]
+        self._options = [option for option in self._options if option.name != name]
         return values
 
     def take(self, name: str) -> str | None:
@@ -78,14 +130,31 @@ class SinkUrl:
 
     def take_rest(self) -> dict[str, str]:
         """The remaining options, for a driver to judge."""
-        options, self._options = dict(self._options), []
-        return options
+        options, self._options = self._options, []
+        return {option.name: option.value for option in options}
 
     def with_rest(self) -> str:
-        """The URL with the remaining options, for a driver or a server to judge."""
-        options, self._options = self._options, []
-        return self.location + (f"?{urlencode(options, quote_via=quote)}" if options else "")
+        """The URL with the remaining options as written, for a driver or a server to judge."""
+        query, self._options = "&".join(option.written for option in self._options), []
+        return self.location + (f"?{query}" if query else "")
 
     def finish(self) -> None:
         if self._options:
-            raise BadInput(f"{self}: unknown option {self._options[0][0]!r}")
+            raise BadInput(f"{self}: unknown option {self._options[0].name!r}")
+
+
+def _read_option(written: str) -> _Option:
+    name, _, value = written.partition("=")
+    return _Option(unquote_plus(name), unquote_plus(value), written)
+
+
+_HIDDEN: list[weakref.ref[SinkUrl]] = []
+
+
+def _mask_record(record: logging.LogRecord) -> bool:
+    text = original = record.getMessage()
+    for url in filter(None, [ref() for ref in _HIDDEN]):
+        text = url._masked(text)
+    if text != original:
+        record.msg, record.args = text, ()
+    return True

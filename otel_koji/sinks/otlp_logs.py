@@ -1,0 +1,144 @@
+"""`otlp+grpc://host:4317` and its kin: a log record for each row, linked to its trace."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from google.protobuf.message import DecodeError
+from opentelemetry.proto.collector.logs.v1 import logs_service_pb2 as service
+from opentelemetry.proto.logs.v1 import logs_pb2
+
+from otel_koji import attributes as koji
+from otel_koji.errors import BadInput
+from otel_koji.formats import FORMATS, get_format
+from otel_koji.runs.model import Run
+from otel_koji.settings import Settings
+from otel_koji.sinks.base import SomeRefused, write_around_refusals
+from otel_koji.sinks.messages import Message, messages, run_key
+from otel_koji.sinks.transport import Transport, open_otlp
+from otel_koji.sinks.url import SinkUrl
+from otel_koji.spans.otlp_proto import write_attributes
+from otel_koji.spans.values import dump_json
+from otel_koji.times import now_ms
+
+_STAGES = "stages"
+_TENANT = "koji.tenant"
+_REQUEST_BYTES = 4 * 2**20 - 2**16  # gRPC servers take 4 MiB unless told otherwise
+_MS = 1_000_000
+
+
+class _Entry(NamedTuple):
+    message: Message
+    span_id: str
+    time_ms: int
+    failed: bool
+
+
+class _Encoded(NamedTuple):
+    run: Run
+    request: bytes  # protobuf messages can be joined, so several of these are one request
+
+
+def open_sink(url: SinkUrl, settings: Settings) -> "LogSink":
+    shape = url.take("format") or "koji"
+    if shape not in (*FORMATS, _STAGES):
+        raise BadInput(f"format must be one of {', '.join(FORMATS)}, {_STAGES}, not {shape!r:.60}")
+    location = f"{url.scheme.removeprefix('otlp+')}:{url.rest}"
+    if not url.rest.startswith("//"):
+        raise BadInput(f"{url}: expected {url.scheme}://HOST:PORT")
+    return LogSink(url, open_otlp(url, location, "logs"), shape)
+
+
+class LogSink:
+    def __init__(self, url: SinkUrl, transport: Transport, shape: str) -> None:
+        self._url, self._transport, self._shape = url, transport, shape
+        self._rows = get_format("koji" if shape == _STAGES else shape)
+
+    def write(self, runs: Sequence[Run]) -> None:
+        encoded = (_Encoded(run, request) for run in runs if (request := self._encode(run)))
+        refused = [
+            (item.run, reason)
+            for group in _within_the_limit(encoded)
+            for item, reason in write_around_refusals(self._send, group)
+        ]
+        if refused:
+            raise SomeRefused(refused)
+
+    def close(self) -> None:
+        self._transport.close()
+
+    def _send(self, group: Sequence[_Encoded]) -> None:
+        reply = self._transport.send(b"".join(item.request for item in group))
+        try:
+            partial = service.ExportLogsServiceResponse.FromString(reply).partial_success
+        except DecodeError:
+            return  # it took the records; only its reply is odd
+        if partial.rejected_log_records > 0:
+            # OTLP does not say which, and forbids sending the request again.
+            reason = (
+                f"{partial.rejected_log_records} of the records in this run's request were "
+                f"rejected: {self._url.scrub(partial.error_message)[:300]}"
+            )
+            raise SomeRefused([(item, reason) for item in group])
+
+    def _encode(self, run: Run) -> bytes:
+        request = service.ExportLogsServiceRequest()
+        resource_logs = request.resource_logs.add()
+        resource = run.nodes[0].span.origin.resource if run.nodes else {}
+        # Routing rules read the tenant here, so ours replaces any that the sender wrote.
+        tenant = {_TENANT: run.caller.tenant}
+        write_attributes(resource_logs.resource.attributes, resource | tenant)
+        scope_logs = resource_logs.scope_logs.add()
+        scope_logs.scope.name = "otel-koji"
+        for (key, body), span_id, time_ms, failed in self._entries(run):
+            record = scope_logs.log_records.add(
+                time_unix_nano=min(max(time_ms, 0) * _MS, 2**64 - 1),
+                observed_time_unix_nano=now_ms() * _MS,
+                severity_number=(
+                    logs_pb2.SEVERITY_NUMBER_ERROR if failed else logs_pb2.SEVERITY_NUMBER_INFO
+                ),
+                severity_text="ERROR" if failed else "INFO",
+                trace_id=bytes.fromhex(run.otel_trace_id),
+                span_id=bytes.fromhex(span_id),
+            )
+            # As text, since log stores parse JSON alike but flatten OTLP's maps each their own way.
+            record.body.string_value = body.decode()
+            attributes = {
+                "log.record.uid": f"{key}/{run.revision}",
+                "koji.format": self._shape,
+                "koji.revision": run.revision,
+                koji.FORWARDED_TRACE_ID: run.trace_id,
+            }
+            write_attributes(record.attributes, attributes)
+        return request.SerializeToString() if scope_logs.log_records else b""
+
+    def _entries(self, run: Run) -> Iterator[_Entry]:
+        root_id = run.root_id or (run.nodes[0].span.span_id if run.nodes else "")
+        end_ms = run.end_ms or run.start_ms
+        if self._shape != _STAGES:
+            for message in messages(self._rows, run):
+                yield _Entry(message, root_id, end_ms, run.status == "failed")
+            return
+        span_ids = {node.stage: node.span.span_id for node in run.nodes if node.is_stage}
+        (line,) = self._rows(run)
+        about = {
+            "trace_id": run.trace_id,
+            "otel_trace_id": run.otel_trace_id,
+            "trace_status": run.status,
+        }
+        for stage, row in zip(run.stages, line["trace"]["stages"], strict=True):
+            message = Message(f"{run_key(run)}/{stage.order}", dump_json(about | row))
+            span_id = span_ids.get(stage, root_id)
+            yield _Entry(message, span_id, stage.end_ms or end_ms, stage.status == "failed")
+
+
+def _within_the_limit(items: Iterator[_Encoded]) -> Iterator[list[_Encoded]]:
+    group: list[_Encoded] = []
+    size = 0
+    for item in items:
+        if group and size + len(item.request) > _REQUEST_BYTES:
+            yield group
+            group, size = [], 0
+        group.append(item)
+        size += len(item.request)
+    if group:
+        yield group
