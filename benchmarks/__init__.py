@@ -1,0 +1,1 @@
+"""Benchmarks. A section is a module with `run(quick)`, and a line in `__main__.SECTIONS`."""

@@ -1,0 +1,96 @@
+"""A store with a month of runs, filled once and kept."""
+
+import hashlib
+import random
+import shutil
+import time
+from collections.abc import Iterator
+from importlib.resources import files
+from pathlib import Path
+
+from openinference.semconv.trace import SpanAttributes as OI
+
+from benchmarks.folders import KEPT, scratch
+from benchmarks.otlp_load import AGENTS
+from benchmarks.report import progress
+from otel_koji import attributes as koji
+from otel_koji import core
+from otel_koji.spans.record import STATUS_ERROR, STATUS_OK, Attributes, Span
+from otel_koji.store import open_store
+
+DAYS = 30
+COMMON_MODEL, RARE_MODEL = "gpt-4o-mini", "o3-mini"
+MODELS = {
+    ("openai", COMMON_MODEL): 0.6,
+    ("openai", "gpt-4o"): 0.25,
+    ("anthropic", "claude-sonnet-4-5"): 0.1499,
+    ("openai", RARE_MODEL): 0.0001,
+}
+OLD_VERSION, NEW_VERSION = "1.0", "1.1"
+FAILED_SHARE = 0.02
+
+_MS = 1_000_000
+_RUNS_A_COMMIT = 2_000
+
+
+def filled_store(runs: int) -> Path:
+    """The store's file. It is filled again when the schema or this module changes."""
+    scripts = sorted(files("otel_koji.store").joinpath("sql").iterdir(), key=lambda s: s.name)
+    recipe = "".join(script.read_text() for script in scripts) + Path(__file__).read_text()
+    path = KEPT / f"history-{runs}-{hashlib.sha256(recipe.encode()).hexdigest()[:12]}.db"
+    if not path.exists():
+        for stale in KEPT.glob(f"history-{runs}-*"):
+            stale.unlink()
+        with scratch() as folder:
+            fill(folder / "koji.db", runs)
+            shutil.move(folder / "koji.db", path)
+    return path
+
+
+def fill(path: Path, runs: int) -> None:
+    rng, month = random.Random(0), DAYS * 86_400_000 * _MS
+    first = time.time_ns() - month - 60_000 * _MS
+    with open_store(str(path)) as store:
+        for done in range(0, runs, _RUNS_A_COMMIT):
+            if done % 100_000 == 0:
+                progress(f"filling the store: {done:,} of {runs:,} runs")
+            spans = [
+                span
+                for number in range(done, min(done + _RUNS_A_COMMIT, runs))
+                for span in _run(rng, number, first + month * number // runs, number / runs)
+            ]
+            store.add(core.screen(spans, store.settings))
+            store.sweep()
+
+
+def _run(rng: random.Random, number: int, start: int, age: float) -> Iterator[Span]:
+    """A root, two stages and a call, without text. `age` goes from 0 to 1 over the month."""
+    trace_id = rng.randbytes(16).hex()
+    root, ingress, extract, call = (rng.randbytes(8).hex() for _ in range(4))
+    middle = start + rng.randint(1, 40) * _MS
+    end = middle + int(min(rng.lognormvariate(7, 0.7), 50_000) * _MS)
+    failed = rng.random() < FAILED_SHARE
+    ((provider, model),) = rng.choices(list(MODELS), list(MODELS.values()))
+
+    def span(span_id: str, parent: str, name: str, began: int, attributes: Attributes) -> Span:
+        status, message = (STATUS_ERROR, "upstream returned 503") if failed else (STATUS_OK, "")
+        place = trace_id, span_id, parent, name, began, end
+        return Span(*place, attributes, status=status, status_message=message)
+
+    usage: Attributes = {
+        OI.OPENINFERENCE_SPAN_KIND: "LLM",
+        OI.LLM_PROVIDER: provider,
+        OI.LLM_MODEL_NAME: model,
+        OI.LLM_TOKEN_COUNT_PROMPT: rng.randint(300, 3000),
+        OI.LLM_TOKEN_COUNT_COMPLETION: 0 if failed else rng.randint(50, 400),
+    }
+    identity: Attributes = {
+        koji.PIPELINE_NAME: "invoice",
+        koji.AGENT_ID: rng.choice(AGENTS),
+        koji.AGENT_VERSION: OLD_VERSION if age < 0.5 else NEW_VERSION,
+        koji.REQUEST_ID: f"req-{number}",
+    }
+    yield Span(trace_id, ingress, root, "ingress", start, middle, {koji.STAGE_NAME: "ingress"})
+    yield span(call, extract, "ChatCompletion", middle, usage)
+    yield span(extract, root, "extract", middle, {koji.STAGE_NAME: "extract"})
+    yield span(root, "", "invoice", start, identity)

@@ -1,0 +1,135 @@
+"""Lists, look-ups and statistics over HTTP on a large store, while spans pour in."""
+
+import shutil
+import statistics
+import time
+from collections.abc import Iterator
+from typing import Any
+from urllib.parse import quote
+
+import urllib3
+
+from benchmarks import history
+from benchmarks.folders import scratch
+from benchmarks.products import Koji
+from benchmarks.report import Cell, at_most, progress, table
+from benchmarks.stream import streaming
+from otel_koji.times import timestamp
+
+RUNS, QUICK_RUNS = 1_000_000, 5_000
+REPEATS, QUICK_REPEATS = 20, 2
+TARGET_MS = 100
+_MAX_SECONDS = 1800
+
+# The names in braces are filled in by `placeholders`.
+ROUTES = {
+    "Newest runs": "/v1/traces",
+    "A page from the middle": "/v1/traces?cursor={cursor}",
+    "One agent": "/v1/traces?agent_id={agent}",
+    "An unknown agent": "/v1/traces?agent_id=nobody",
+    "Failed": "/v1/traces?status=failed",
+    "Complete": "/v1/traces?status=complete",
+    "Running": "/v1/traces?status=running",
+    "The common model": "/v1/traces?model={common_model}",
+    "The rare model": "/v1/traces?model={rare_model}",
+    "The old version": "/v1/traces?version={old_version}",
+    "Slow: over 5 s": "/v1/traces?min_latency_ms=5000",
+    "Very slow: over 20 s": "/v1/traces?min_latency_ms=20000",
+    "The last day": "/v1/traces?since={day_ago}",
+    "An earlier week": "/v1/traces?since={fortnight_ago}&until={week_ago}",
+    "Agent, failed": "/v1/traces?agent_id={agent}&status=failed",
+    "Agent, rare model": "/v1/traces?agent_id={agent}&model={rare_model}",
+    "Failed, slow": "/v1/traces?status=failed&min_latency_ms=5000",
+    "Version, failed, slow": "/v1/traces?version={old_version}&status=failed&min_latency_ms=5000",
+    "Version, model, slow": (
+        "/v1/traces?version={old_version}&model={common_model}&min_latency_ms=7000"
+    ),
+    "Every filter": (
+        "/v1/traces?agent_id={agent}&status=failed&model={common_model}&version={new_version}"
+        "&min_latency_ms=2000&since={fortnight_ago}&until={day_ago}"
+    ),
+    "Search by id": "/v1/traces?id={koji_trace_id}",
+    "By trc_ id": "/v1/traces/{koji_trace_id}",
+    "By OTel id": "/v1/traces/{trace_id}",
+    "By request id": "/v1/traces/{request_id}",
+    "By run id, with spans": "/v1/traces/{run_id}?format=otlp",
+    "Statistics by agent": "/v1/stats?by=agent",
+    "Statistics by stage": "/v1/stats?by=stage",
+    "Statistics by model": "/v1/stats?by=model",
+    "By agent, the last day": "/v1/stats?by=agent&since={day_ago}",
+    "By agent, an earlier week": "/v1/stats?by=agent&since={fortnight_ago}&until={week_ago}",
+    "By stage, one agent": "/v1/stats?by=stage&agent_id={agent}",
+    "By model, one agent's week": "/v1/stats?by=model&agent_id={agent}&since={week_ago}",
+}
+
+_http = urllib3.PoolManager(retries=False, timeout=120)
+
+
+def run(quick: bool, runs: int | None = None) -> Iterator[str]:
+    runs = runs or (QUICK_RUNS if quick else RUNS)
+    repeats = QUICK_REPEATS if quick else REPEATS
+    kept = history.filled_store(runs)
+    times: dict[str, list[float]] = {label: [] for label in ROUTES}
+    with scratch() as folder:
+        collector = Koji(folder)
+        shutil.copyfile(kept, collector.db)  # ingest must not grow the kept one
+        with collector:
+            if (stored := collector.ask("SELECT count(*) FROM traces")) != runs:
+                raise RuntimeError(f"{kept} holds {stored} runs, not {runs}")
+            values = placeholders(collector)
+            urls = {label: collector.url + path.format(**values) for label, path in ROUTES.items()}
+            # Untimed. It also shows what each route finds among the stored runs.
+            found = {label: _count(timed_get(url)[1].json()) for label, url in urls.items()}
+            progress("queries under ingest")
+            with streaming(collector.url, _MAX_SECONDS) as acknowledged:
+                before, started = acknowledged(), time.perf_counter()
+                for _ in range(repeats):
+                    for label, url in urls.items():
+                        times[label].append(timed_get(url)[0])
+                rate = (acknowledged() - before) / (time.perf_counter() - started)
+    yield (
+        f"{runs:,} runs over {history.DAYS} days ({kept.stat().st_size / 2**20:,.0f} MiB of "
+        f"SQLite). Each route is read {repeats} times in turn, after one untimed reading. "
+        f"Meanwhile a sender went flat out, and {rate:,.0f} spans/s were ingested."
+    )
+    rows: list[list[Cell]] = [
+        [label, found[label], statistics.median(ms), at_most(max(ms), TARGET_MS)]
+        for label, ms in times.items()
+    ]
+    yield table(["Query", "Items", "Median, ms", "Worst, ms"], rows)
+
+
+def timed_get(url: str) -> tuple[float, urllib3.BaseHTTPResponse]:
+    started = time.perf_counter()
+    response = _http.request("GET", url)
+    ms = (time.perf_counter() - started) * 1000
+    if response.status not in (200, 300):  # 300 lists the runs that share a short id
+        raise RuntimeError(f"{url} answered {response.status}: {response.data[:200]!r}")
+    return ms, response
+
+
+def _count(body: Any) -> int:
+    items = body.get("items") if isinstance(body, dict) else body
+    return 1 if items is None else len(items)
+
+
+def placeholders(collector: Koji) -> dict[str, str]:
+    """Times count back from the newest stored run, since a kept store ages."""
+    newest = collector.ask("SELECT max(started_ms) FROM koji_runs")
+    days = {"day_ago": 1, "week_ago": 7, "fortnight_ago": 14}
+    values = {name: timestamp(newest - count * 86_400_000) for name, count in days.items()}
+    middle = f"{collector.url}/v1/traces?limit=1&until={values['fortnight_ago']}"
+    page = timed_get(middle)[1].json()
+    if not page["next_cursor"]:
+        raise RuntimeError("the store has too few runs to page through")
+    (run,) = page["items"]
+    values |= {key: run[key] for key in ("koji_trace_id", "trace_id", "request_id", "run_id")}
+    values |= {
+        "cursor": page["next_cursor"],
+        "agent": run["agent_id"],
+        "common_model": history.COMMON_MODEL,
+        "rare_model": history.RARE_MODEL,
+        "old_version": history.OLD_VERSION,
+        "new_version": history.NEW_VERSION,
+    }
+    return {name: quote(value) for name, value in values.items()}

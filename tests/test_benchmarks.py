@@ -1,0 +1,71 @@
+"""That the benchmarks measure what they say. Nothing here asserts on a time."""
+
+import sys
+
+import pytest
+
+from benchmarks import history, load, peers, products, queries, sending
+from benchmarks.otlp_load import build_requests
+from otel_koji import core
+from otel_koji.settings import Settings
+from otel_koji.spans import otlp_proto
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the benchmarks read /proc")
+
+
+@pytest.mark.parametrize("root_first", [True, False])
+def test_the_long_run_is_one_whole_run_with_a_span_to_a_request(root_first):
+    requests = load.one_run(100, root_first=root_first)
+    spans = [span for request in requests for span in otlp_proto.decode(request.body).spans]
+    assert len(spans) == len(requests) == 100
+    assert len({span.trace_id for span in spans}) == 1
+    assert spans[0 if root_first else -1].parent_id == ""
+    (run,) = core.derive(core.screen(spans, Settings()), Settings())
+    assert (len(run.nodes), run.status, run.incomplete) == (100, "complete", False)
+
+
+def test_ingest_counts_the_spans_sent_and_not_the_warm_up(tmp_path):
+    with products.Koji(tmp_path) as collector:
+        sending.warm_up(collector)
+        warmed = collector.queryable_spans()
+        done = sending.ingest([collector], build_requests(50, spans_per_request=100), senders=3)
+        assert done.spans == collector.queryable_spans() - warmed == 600 and warmed
+    assert collector.process.poll() is not None
+
+
+def test_every_route_of_the_queries_answers_on_a_filled_store(tmp_path):
+    collector = products.Koji(tmp_path)
+    history.fill(collector.db, 500)
+    with collector:
+        values = queries.placeholders(collector)
+        answers = {
+            label: queries.timed_get(collector.url + path.format(**values))[1].json()
+            for label, path in queries.ROUTES.items()
+        }
+    total = answers["Statistics by agent"]["total"]
+    assert total["runs"] == 500 and total["cost_usd"] > 0
+    assert 0 < total["errors"] == len(answers["Failed"]["items"]) < 25
+    assert len(answers["Statistics by agent"]["items"]) == 10
+    assert answers["By request id"] == answers["By OTel id"]
+
+
+def test_targets_are_judged_against_the_better_peer():
+    rest = {"spans": 1, "http rss": 1, "installed": 1, "disk": 1, "acknowledged": 1, "lost": 0}
+    ours = {"http rate": 5000, "grpc rate": 4000, "http cpu": 0.1, "grpc cpu": 0.3, "grpc rss": 1}
+    results = {
+        "otel-koji": rest | ours | {"start-up": 3},
+        "one": rest | {"http rate": 100, "grpc rate": 500, "http cpu": 9, "start-up": 10},
+        "other": rest | {"http rate": 400, "http cpu": 2, "start-up": 20},
+    }
+    cells = [line.strip("| ").split(" | ") for line in peers.comparison(results).splitlines()]
+    verdicts = {row[0]: row[-1] for row in cells}
+    assert verdicts["Spans/s until queryable, HTTP"] == "10x, at least 10x: met"
+    assert verdicts["Spans/s until queryable, gRPC"] == "8x, at least 10x: **missed**"
+    assert verdicts["CPU s per 1,000 spans, gRPC"] == "0.15x, at most 0.1x: **missed**"
+    assert verdicts["Start-up, s"] == "0.3x, at most 0.2x: **missed**"
+
+
+def test_phoenix_is_never_started_where_it_could_be_reached(tmp_path, monkeypatch):
+    monkeypatch.setattr(products, "only_loopback_is_up", lambda: False)
+    with pytest.raises(RuntimeError, match="network namespace"):
+        products.Phoenix(tmp_path, tmp_path).command()
