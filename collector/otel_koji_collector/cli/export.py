@@ -10,6 +10,7 @@ from otel_koji.spans.values import dump_json
 from otel_koji.store import Store, feedback, open_store
 from otel_koji_collector import tables
 from otel_koji_collector.cli import options
+from otel_koji_collector.export_to import export_to
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,18 +24,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--csv", action="store_true", help="CSV instead of JSON lines; koji gives a row a stage"
     )
+    parser.add_argument("--to", metavar="URL", help="write to this sink, such as parquet:DIR")
     options.add_filters(parser)
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run(arguments: argparse.Namespace) -> int:
+    if arguments.to and (arguments.csv or arguments.format != "koji"):
+        arguments.usage_error("with --to, the URL chooses the row shape, as in ?format=summary")
     with open_store(arguments.db, create=False) as store:
         store.catch_up()
+        if arguments.to:
+            pages = store.scan(options.read_tenant(arguments), options.read_filters(arguments))
+            return export_to(store, pages, arguments.to)
         rows = (_feedback if arguments.format == "feedback" else _runs)(store, arguments)
         if arguments.csv:
             lines = map(str.encode, tables.csv_lines(tables.flatten(arguments.format, rows)))
             sys.stdout.buffer.writelines(lines)
         else:
             sys.stdout.buffer.writelines(dump_json(row) + b"\n" for row in rows)
+    return 0
 
 
 def _runs(store: Store, arguments: argparse.Namespace) -> Iterator[Row]:
