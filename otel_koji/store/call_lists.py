@@ -41,15 +41,16 @@ def places(
 ) -> list[Place]:
     """Newest first."""
     where = _conditions(session, caller, chosen)
-    index = "INDEXED BY koji_calls_uid"
+    index, order = "koji_calls_uid", "uid"
     if chosen.episode_id is not None:
-        index = "INDEXED BY koji_calls_episode"
+        index = "koji_calls_episode"
     elif (runs := _few_runs(session, caller, chosen)) is not None:
         where.add(f"trace_ref IN (SELECT trace_ref {runs[0]})", *runs[1])
-        index = "NOT INDEXED"
+        # By the primary key; ordered by an expression, so that no planner walks the uids instead.
+        index, order = "sqlite_autoindex_koji_calls_1", "uid || ''"
     return session.run(
-        f"SELECT trace_ref, uid FROM koji_calls c {index} WHERE {where}"
-        " ORDER BY uid DESC LIMIT ? OFFSET ?",
+        f"SELECT trace_ref, uid FROM koji_calls c INDEXED BY {index} WHERE {where}"
+        f" ORDER BY {order} DESC LIMIT ? OFFSET ?",
         *where.values,
         limit,
         offset,
