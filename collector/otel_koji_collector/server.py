@@ -18,7 +18,6 @@ from pathlib import Path
 # Before grpc is imported: it would log each failed handshake and each goodbye.
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 
-import grpc
 from aiohttp import web
 
 from otel_koji import core
@@ -69,11 +68,10 @@ async def _serve(store: Store, config: Config, on_ready: Callable[[str, str], No
             f"{exposed} can be reached from other machines, and no API key exists. Make one with "
             "`otel-koji keys create`, or pass --allow-open to let anyone read and write"
         )
-    tls = _tls_context(config)
-    listener = _listen(config.http, "--http")
+    tls = _tls_context(config, "http/1.1")
+    listener, grpc_listener = _listen(config.http, "--http"), _listen(config.grpc, "--grpc")
     ingest = Ingest(store, config.max_request_bytes)
     grpc_server = over_grpc.make_server(ingest, access)
-    grpc_address = _bind_grpc(grpc_server, config)
     # Before the first request, so that no span is stored without being queued for them.
     deliveries = [Delivery(store, destination) for destination in config.destinations]
     upkeep = Upkeep(store, config.retention)
@@ -88,7 +86,7 @@ async def _serve(store: Store, config: Config, on_ready: Callable[[str, str], No
     )
     await runner.setup()
     await web.SockSite(runner, listener, ssl_context=tls, backlog=1024).start()
-    await grpc_server.start()
+    grpc_port = await over_grpc.start(grpc_server, grpc_listener, _tls_context(config, "h2"))
     reaper = asyncio.create_task(close_silent_connections(runner))
 
     stopping, loop = asyncio.Event(), asyncio.get_running_loop()
@@ -97,12 +95,14 @@ async def _serve(store: Store, config: Config, on_ready: Callable[[str, str], No
         with suppress(NotImplementedError):  # the loop's own handler also wakes it from a wait
             loop.add_signal_handler(number, stopping.set)
     http_address = config.http._replace(port=listener.getsockname()[1])
+    grpc_address = config.grpc._replace(port=grpc_listener.getsockname()[1])
     on_ready(f"{'https' if tls else 'http'}://{http_address}", str(grpc_address))
     threading.Thread(target=_warm_up, args=(store,), daemon=True).start()
     await stopping.wait()
 
     ingest.draining = True
     reaper.cancel()
+    grpc_port.close()
     await asyncio.gather(grpc_server.stop(DRAIN_SECONDS), _finish_http(runner, ingest))
     ingest.stop()
     deadline = time.monotonic() + DRAIN_SECONDS
@@ -140,24 +140,11 @@ def _listen(address: Address, flag: str) -> socket.socket:
         raise BadInput(f"cannot listen on {address}: {cause}; choose another with {flag}") from None
 
 
-def _bind_grpc(server: grpc.aio.Server, config: Config) -> Address:
-    # gRPC's own failure does not say why, so try the address first.
-    _listen(config.grpc, "--grpc").close()
-    try:
-        if config.tls_cert is None or config.tls_key is None:
-            port = server.add_insecure_port(str(config.grpc))
-        else:
-            pair = config.tls_key.read_bytes(), config.tls_cert.read_bytes()
-            port = server.add_secure_port(str(config.grpc), grpc.ssl_server_credentials([pair]))
-    except RuntimeError:
-        raise BadInput(f"cannot listen on {config.grpc}; choose another with --grpc") from None
-    return config.grpc._replace(port=port)
-
-
-def _tls_context(config: Config) -> ssl.SSLContext | None:
+def _tls_context(config: Config, protocol: str) -> ssl.SSLContext | None:
     if config.tls_cert is None or config.tls_key is None:
         return None
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    context.set_alpn_protocols([protocol])
     try:
         context.load_cert_chain(config.tls_cert, config.tls_key, password="")
     except OSError as error:

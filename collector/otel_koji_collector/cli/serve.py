@@ -54,7 +54,7 @@ def _web_url(text: str) -> str:
 
 
 def require_extra() -> None:
-    for module in ("aiohttp", "prometheus_client"):
+    for module in ("aiohttp", "prometheus_client", "hpack"):
         import_extra(module, "collector")
 
 

@@ -1,6 +1,12 @@
 """OTLP's TraceService over gRPC."""
 
 import asyncio
+import secrets
+import socket
+import ssl
+import sys
+from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Any
 
 import grpc
@@ -12,6 +18,7 @@ from otel_koji_collector import metrics
 from otel_koji_collector.access import Access, presented_token
 from otel_koji_collector.ingest import Ingest, Request
 from otel_koji_collector.receivers import answers
+from otel_koji_collector.receivers.grpc_relay import Streams, start_relay
 
 _SERVICE = "opentelemetry.proto.collector.trace.v1.TraceService"
 _CODES = {code.value[0]: code for code in grpc.StatusCode}
@@ -53,7 +60,7 @@ def make_server(ingest: Ingest, access: Access) -> grpc.aio.Server:
             ("grpc.max_receive_message_length", ingest.max_request_bytes),
             # We inflate, not gRPC: it has no zstd, and the limit must hold while inflating.
             ("grpc.per_message_decompression", 0),
-            ("grpc.so_reuseport", 0),  # or a taken port would be shared without a word
+            ("grpc.so_reuseport", 0),
             ("grpc.server_handshake_timeout_ms", 10_000),
             ("grpc.max_connection_idle_ms", 300_000),
             ("grpc.max_concurrent_streams", 64),
@@ -63,6 +70,22 @@ def make_server(ingest: Ingest, access: Access) -> grpc.aio.Server:
     methods: dict[str, Any] = {"Export": grpc.stream_unary_rpc_method_handler(export)}
     server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(_SERVICE, methods)])
     return server
+
+
+async def start(
+    server: grpc.aio.Server, listener: socket.socket, tls: ssl.SSLContext | None
+) -> asyncio.Server:
+    """Start grpcio on a private address, with the relay on `listener` in front of it."""
+    connect: Callable[[], Awaitable[Streams]]
+    if sys.platform == "linux":  # a name outside the file system leaves nothing behind in a crash
+        name = f"otel-koji-{secrets.token_hex(16)}"
+        server.add_insecure_port(f"unix-abstract:{name}")
+        connect = partial(asyncio.open_unix_connection, f"\0{name}")
+    else:
+        port = server.add_insecure_port("127.0.0.1:0")
+        connect = partial(asyncio.open_connection, "127.0.0.1", port)
+    await server.start()
+    return await start_relay(listener, tls, connect)
 
 
 def _encoding(body: bytes) -> str | None:
