@@ -35,6 +35,8 @@ _PROVIDER_PREFIXES = frozenset(
     {"openai", "anthropic", "azure", "aws", "google", "mistral", "cohere", "groq", "x-ai"}
     | {"deepseek", "ollama", "openrouter"}
 )
+# At a host of others' models, openai/gpt-oss is the model's own name.
+_GATEWAY_CLIENTS = (None, "openai", "litellm")
 
 
 @lru_cache(maxsize=1024)
@@ -90,7 +92,8 @@ def _tidy_names(
         if name and "/" in name:
             prefix, _, rest = name.partition("/")
             prefix = _provider_name(prefix[:_MAX_NAME])
-            if rest and (prefix == provider or prefix in _PROVIDER_PREFIXES):
+            is_routing = prefix in _PROVIDER_PREFIXES and provider in _GATEWAY_CLIENTS
+            if rest and (prefix == provider or is_routing):
                 provider, name = provider or prefix, rest
         names.append(name and name[:_MAX_NAME])
     return provider, names[0], names[1]

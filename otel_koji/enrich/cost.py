@@ -35,7 +35,7 @@ _PerMillion = Annotated[float, Meta(ge=0, le=1e9)]
 
 class _UserPrice(Struct, forbid_unknown_fields=True):
     input_mtok: _PerMillion
-    output_mtok: _PerMillion = 0
+    output_mtok: _PerMillion
     cache_read_mtok: _PerMillion | None = None
     cache_write_mtok: _PerMillion | None = None
 
@@ -109,8 +109,9 @@ def _user_rates(name: str, row: Any) -> _Rates:
         price = msgspec.convert(row, _UserPrice, strict=False)
     except msgspec.ValidationError as error:
         raise BadInput(
-            f"the price of {name!r}: {error}. Give input_mtok, output_mtok, cache_read_mtok and "
-            "cache_write_mtok in US dollars a million tokens, and quote a name that has dots"
+            f"the price of {name!r}: {error}. Give input_mtok and output_mtok, and optionally "
+            "cache_read_mtok and cache_write_mtok, in US dollars a million tokens; in TOML, quote "
+            "a name that has dots"
         ) from None
     cache = (price.cache_read_mtok, price.cache_write_mtok)
     read, write = (price.input_mtok if rate is None else rate for rate in cache)

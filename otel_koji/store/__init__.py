@@ -188,7 +188,8 @@ class Store:
     ) -> dict[Any, Row]:
         """See `statistics.gather`. While spans pour in, the figures may be a sweep behind."""
         if not self._adding.locked():
-            self._fold()
+            with suppress(Unavailable):  # on a full disk, old figures are better than none
+                self._fold()
         span = since_ms, until_ms
         return statistics.gather(self.database, caller, dimension, *span, agent_id, step_minutes)
 
@@ -200,7 +201,7 @@ class Store:
             last = session.value("SELECT max(id) FROM koji_deltas")
         while last is not None:
             with self.database.write() as session:
-                rollups.fold(session, self._constant_response_ids)
+                rollups.fold(session, self._constant_response_ids, self.database.skip_locked)
                 if not session.run("SELECT 1 FROM koji_deltas WHERE id <= ? LIMIT 1", last):
                     return
 

@@ -202,4 +202,6 @@ class Postgres(Database):
         try:
             yield
         except psycopg.Error as error:
-            raise Unavailable(f"{self.label}: {self._url.scrub(error)}") from None
+            # Not the detail, which may quote a row.
+            cause = self._url.scrub(error.diag.message_primary or error)
+            raise Unavailable(f"{self.label}: {cause}") from None

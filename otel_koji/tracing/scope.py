@@ -179,11 +179,12 @@ class Scope:
         if isinstance(span, ReadableSpan) and span.dropped_attributes:
             self._restore_identity()
         if error is not None:
-            message = type(error).__name__
+            message = description = type(error).__name__
             with suppress(Exception):
-                message = clean_text(str(error)) or message
+                if said := clean_text(str(error)):
+                    message, description = said, f"{description}: {said}"
                 span.record_exception(error, {"exception.message": message}, now)
-            span.set_status(StatusCode.ERROR, f"{type(error).__name__}: {message}")
+            span.set_status(StatusCode.ERROR, description)
             if self._shadow is not None:
                 self._shadow.status, self._shadow.status_message = record.STATUS_ERROR, message
         elif isinstance(span, ReadableSpan) and span.status.is_unset:

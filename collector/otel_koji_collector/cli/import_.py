@@ -1,19 +1,17 @@
 """`otel-koji import`."""
 
 import argparse
-from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from otel_koji import core
 from otel_koji.files import read_spans
 from otel_koji.runs.model import DEFAULT_TENANT, Caller
-from otel_koji.spans.record import Span
 from otel_koji.store import open_store
 from otel_koji.store.keys import check_name
 from otel_koji_collector.cli import options
 from otel_koji_collector.progress import Progress
 
-_SPANS_A_COMMIT = 1000
+_SPANS_A_SWEEP = 50_000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,26 +32,15 @@ def run(arguments: argparse.Namespace) -> int:
     with open_store(arguments.db, settings) as store, Progress() as progress:
         # Only traces that were left waiting need closing, so only those are remembered.
         waiting: set[str] = set()
-        for spans in _in_commits(read_spans(arguments.files, progress.problem, progress.read)):
+        for spans in read_spans(arguments.files, progress.problem, progress.read):
             added += store.add(core.screen(spans, settings), caller)
             read += len(spans)
             trace_ids = {span.trace_id for span in spans}
             waiting -= trace_ids
             waiting |= store.waiting_among(trace_ids, caller)
-            if read % (50 * _SPANS_A_COMMIT) < len(spans):
+            if read % _SPANS_A_SWEEP < len(spans):
                 store.sweep()
         store.close_traces(sorted(waiting), caller)
         store.sweep()
         progress.note(f"stored {added:,} spans; {read - added:,} were already there")
     return progress.status
-
-
-def _in_commits(batches: Iterable[list[Span]]) -> Iterator[list[Span]]:
-    gathered: list[Span] = []
-    for batch in batches:
-        gathered += batch
-        if len(gathered) >= _SPANS_A_COMMIT:
-            yield gathered
-            gathered = []
-    if gathered:
-        yield gathered

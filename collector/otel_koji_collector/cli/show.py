@@ -14,7 +14,7 @@ from otel_koji_collector.cli.convert import NO_RUNS
 from otel_koji_collector.progress import Progress
 from otel_koji_collector.waterfall import render_for
 
-_ID = re.compile(r"trc_[0-9a-f]+|[0-9a-f]{32}", re.IGNORECASE)
+_ID = re.compile(r"trc_[0-9a-f]+|[0-9a-f]{32}|[0-9a-f]{48}", re.IGNORECASE)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
