@@ -14,6 +14,7 @@ from otel_koji_collector.cli import options
 from otel_koji_collector.comparison import (
     METRICS,
     MIN_SAMPLES,
+    SMALLEST_CHANGE,
     Comparison,
     Measure,
     StageComparison,
@@ -126,6 +127,9 @@ def _within(
 ) -> bool:
     """Judge each budget, and say why. One that cannot be judged is not met."""
     passed = True
+    for metric in sorted(budgets.keys() & named - {m.metric for m in result.run.measures}):
+        passed = False
+        progress.note(f"cannot judge {metric}: no run on either side reports a model call")
     for measure in (m for row in (result.run, *result.stages) for m in row.measures):
         if (limit := budgets.get(measure.metric)) is None:
             continue
@@ -156,7 +160,8 @@ def _report(result: Comparison) -> str:
     if all(measure.verdict == "too_few" for measure in run.measures):
         lines.append(f"Too few runs to tell: each side needs {MIN_SAMPLES} or more.")
     elif not result.findings:
-        lines.append("No stage changed by more than noise.")
+        lines.append("No stage that ran on both sides changed by more than noise.")
+    lines += [f"{only}: {row.stage}" for row in result.stages if (only := _only(row))]
     rows = [
         [
             "" if place else _name(row.stage),
@@ -165,7 +170,7 @@ def _report(result: Comparison) -> str:
             _figure(measure, measure.after),
             _change(measure),
             f"{measure.before_samples} / {measure.after_samples}",
-            _only(row) or _VERDICTS[measure.verdict],
+            _only(row) or _VERDICTS[measure.verdict] or _noise(measure),
         ]
         for row in (*result.stages, run)
         for place, measure in enumerate(row.measures)
@@ -176,6 +181,10 @@ def _report(result: Comparison) -> str:
 
 def _only(row: StageComparison) -> str:
     return "only after" if not row.before_runs else "only before" if not row.after_runs else ""
+
+
+def _noise(measure: Measure) -> str:
+    return "noise" if abs(measure.growth) >= SMALLEST_CHANGE else ""
 
 
 def _name(stage: str | None) -> str:

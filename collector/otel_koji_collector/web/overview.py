@@ -68,10 +68,10 @@ def _extent(ask: Ask, until: int | None) -> tuple[int, int]:
         if not starts:
             break
         end = max(starts) + step * _MINUTE_MS
-        since, until = min(starts), min(end, until or end)
+        since, until = min(starts), end if until is None else min(end, until)
         if until - since > 3 * step * _MINUTE_MS:
             break
-    until = until or now_ms()
+    until = now_ms() if until is None else until
     shortest = until - 15 * _MINUTE_MS
     return shortest if since is None else min(since, shortest), until
 

@@ -38,7 +38,8 @@ async function show() {
   document.title = `${main.querySelector("h1")?.textContent.slice(0, 80) ?? "Error"} · otel-koji`;
   const path = `${section}/${id}/${params.cursor}`;
   if (shownPath && path !== shownPath) scrollTo(0, 0);
-  if (shownPath) ((focused && document.getElementById(focused)) || main).focus({ preventScroll: true });
+  if (shownPath)
+    ((focused && document.getElementById(focused)) || main).focus({ preventScroll: true });
   shownPath = path;
 }
 
@@ -48,21 +49,30 @@ const trouble = (message) =>
     blank(
       "This page cannot be shown",
       h("p", { role: "alert" }, message),
-      h("div.actions", h("button.button", { onclick: refresh }, "Try again"), h("a.button", { href: link("runs") }, "All runs")),
+      h(
+        "div.actions",
+        h("button.button", { onclick: refresh }, "Try again"),
+        h("a.button", { href: link("runs") }, "All runs"),
+      ),
     ),
   );
 
 const samplesBanner = () =>
-  h("p.banner", h("strong", "Sample data."), " Runs of agents named sample-… are generated; no model was called.");
+  h("p.banner", h("strong", "Sample data."), " The sample-* agents are made up.");
 
 function drawSidebar(current, { agent_id, since, until }, context) {
   const links = [...SECTIONS].map(([section, { title }]) => {
     const kept = section === "compare" ? { agent_id } : { agent_id, since, until };
-    const attributes = { id: `to-${section}`, href: link(section, kept), "aria-current": section === current && "page" };
+    const attributes = {
+      id: `to-${section}`,
+      href: link(section, kept),
+      "aria-current": section === current && "page",
+    };
     return h("a.side", attributes, icon(section), h("span", title));
   });
   fill(document.getElementById("sections"), links);
-  const button = (id, label, onclick) => h("button.side", { id, onclick, "aria-label": label }, icon(id), h("span", label));
+  const button = (id, label, onclick) =>
+    h("button.side", { id, onclick, "aria-label": label }, icon(id), h("span", label));
   fill(
     document.getElementById("account"),
     context?.tenant && h("p.muted.clip", `Tenant: ${context.tenant}`),
@@ -80,7 +90,10 @@ function switchTheme() {
 }
 
 function signOut() {
-  post("/ui/sign-out", {}).then(() => location.reload(), (error) => toast(error.message));
+  post("/ui/sign-out", {}).then(
+    () => location.reload(),
+    (error) => toast(error.message),
+  );
 }
 
 addEventListener("keydown", (event) => {

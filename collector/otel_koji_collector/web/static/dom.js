@@ -13,7 +13,8 @@ function build(tag, parts, create) {
   if (parts[0]?.constructor === Object) {
     for (const [key, value] of Object.entries(parts.shift())) {
       if (value == null || value === false) continue;
-      if (key === "style") for (const entry of Object.entries(value)) element.style.setProperty(...entry);
+      if (key === "style")
+        for (const entry of Object.entries(value)) element.style.setProperty(...entry);
       else if (key.startsWith("on")) element.addEventListener(key.slice(2), value);
       else element.setAttribute(key, value === true ? "" : value);
     }
@@ -23,7 +24,9 @@ function build(tag, parts, create) {
 
 /** Replace an element's children. Null, false and "" stand for nothing. */
 export function fill(element, ...children) {
-  const present = children.flat(Infinity).filter((child) => child != null && child !== false && child !== "");
+  const present = children
+    .flat(Infinity)
+    .filter((child) => child != null && child !== false && child !== "");
   element.replaceChildren(...present);
   return element;
 }
@@ -34,7 +37,11 @@ export function inBatches(items, draw, size, noun) {
     const drawn = items.slice(start, start + size).map((item, index) => draw(item, start + index));
     const left = items.length - start - size;
     if (left <= 0) return drawn;
-    const more = h("button.more", { type: "button" }, `Show more ${noun} (${left.toLocaleString("en-US")} left)`);
+    const more = h(
+      "button.more",
+      { type: "button" },
+      `Show more ${noun} (${left.toLocaleString("en-US")} left)`,
+    );
     more.addEventListener("click", () => {
       const next = from(start + size).flat();
       more.replaceWith(...next);

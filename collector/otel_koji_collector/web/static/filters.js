@@ -19,7 +19,13 @@ export function field(label, control, isSet) {
 }
 
 /** `options` are pairs of value and text. A value from the URL that is not among them is added. */
-export function choice(label, name, value = "", options, onChange = (chosen) => change({ [name]: chosen })) {
+export function choice(
+  label,
+  name,
+  value = "",
+  options,
+  onChange = (chosen) => change({ [name]: chosen }),
+) {
   const all = options.some(([known]) => known === value) ? options : [...options, [value, value]];
   const select = h(
     "select",
@@ -46,8 +52,15 @@ export const ago = (ms) => new Date(Math.floor((Date.now() - ms) / 60_000) * 60_
 /** Shown in local time, kept in UTC. */
 export function momentField(label, name, value, onChange) {
   const time = timeOf(value);
-  const local = Number.isNaN(time) ? "" : new Date(time - new Date(time).getTimezoneOffset() * 60_000).toISOString();
-  const input = h("input", { id: `filter-${name}`, type: "datetime-local", value: local.slice(0, 16), max: "9999-12-31T23:59" });
+  const local = Number.isNaN(time)
+    ? ""
+    : new Date(time - new Date(time).getTimezoneOffset() * 60_000).toISOString();
+  const input = h("input", {
+    id: `filter-${name}`,
+    type: "datetime-local",
+    value: local.slice(0, 16),
+    max: "9999-12-31T23:59",
+  });
   // `change` fires for each digit typed, so a typed time waits for Enter or for the focus to leave.
   let typing = false;
   let applied = input.value;

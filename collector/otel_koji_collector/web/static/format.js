@@ -2,27 +2,40 @@
 
 export const NONE = "–";
 
-const known = (format) => (value, ...rest) => (value == null ? NONE : format(value, ...rest));
+const known =
+  (format) =>
+  (value, ...rest) =>
+    value == null ? NONE : format(value, ...rest);
 const whole = new Intl.NumberFormat("en-US", { maximumFractionDigits: 0 });
 const short = new Intl.NumberFormat("en-US", { notation: "compact", maximumSignificantDigits: 3 });
-const cents = new Intl.NumberFormat("en-US", { minimumFractionDigits: 2, maximumFractionDigits: 2 });
+const cents = new Intl.NumberFormat("en-US", {
+  minimumFractionDigits: 2,
+  maximumFractionDigits: 2,
+});
 const digits = (value, count) => Number(value.toPrecision(count));
 
 export const count = known((value) => whole.format(value));
 export const compact = known((value) => short.format(value));
 export const counted = (value, noun) => `${count(value)} ${noun}${value === 1 ? "" : "s"}`;
-export const percent = known((value) => `${Number((value * 100).toFixed(value < 0.1 ? 1 : 0))}%`);
+export const percent = known((value) =>
+  value > 0 && value < 0.0005 ? "<0.1%" : `${Number((value * 100).toFixed(value < 0.1 ? 1 : 0))}%`,
+);
 
 export const duration = known((ms) => {
   if (ms < 999.5) return `${ms < 10 ? digits(ms, 2) : Math.round(ms)} ms`;
   if (ms < 59_950) return `${(ms / 1000).toFixed(ms < 9995 ? 2 : 1)} s`;
   const seconds = Math.round(ms / 1000);
   const minutes = Math.floor(seconds / 60);
-  return minutes < 60 ? `${minutes}m ${seconds % 60}s` : `${Math.floor(minutes / 60)}h ${minutes % 60}m`;
+  return minutes < 60
+    ? `${minutes}m ${seconds % 60}s`
+    : `${Math.floor(minutes / 60)}h ${minutes % 60}m`;
 });
 
 /** For an axis, where trailing zeros are clutter. */
-export const trimmed = (format) => (value) => (value ? format(value).replace(/(\.\d*[1-9])0+\b|\.0+\b/, "$1") : "0");
+export const trimmed = (format) => (value) => {
+  const text = format(value).replace(/(\.\d*[1-9])0+\b|\.0+\b/, "$1");
+  return value ? text.replace(/^\$\d+\.\d$/, "$&0") : "0";
+};
 
 export const cost = known((usd, partial = false) => {
   if (usd > 0 && usd < 5e-7) return "<$0.000001";
@@ -48,8 +61,15 @@ function range(low, high, unitOf) {
 export const energyRange = (row) => range(row.energy_kwh_min, row.energy_kwh_max, energyUnit);
 export const carbonRange = (row) => range(row.carbon_kgco2eq_min, row.carbon_kgco2eq_max, massUnit);
 
-export function tokens({ prompt_tokens: input, completion_tokens: output, total_tokens, embedding_tokens }) {
-  return input == null && output == null ? (total_tokens ?? embedding_tokens ?? null) : input + output;
+export function tokens({
+  prompt_tokens: input,
+  completion_tokens: output,
+  total_tokens,
+  embedding_tokens,
+}) {
+  return input == null && output == null
+    ? (total_tokens ?? embedding_tokens ?? null)
+    : input + output;
 }
 
 export const clock = (time, seconds = false) =>
@@ -57,7 +77,12 @@ export const clock = (time, seconds = false) =>
 
 export function day(time, timeZone) {
   const year = new Date(time).getFullYear() === new Date().getFullYear() ? undefined : "numeric";
-  return new Date(time).toLocaleDateString("en-US", { month: "short", day: "numeric", year, timeZone });
+  return new Date(time).toLocaleDateString("en-US", {
+    month: "short",
+    day: "numeric",
+    year,
+    timeZone,
+  });
 }
 
 export const moment = (time) => `${day(time)}, ${clock(time, true)}`;

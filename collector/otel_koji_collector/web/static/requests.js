@@ -3,7 +3,11 @@ import { queryOf } from "./address.js";
 export const get = (path, query, signal) => send(path + queryOf(query), { signal });
 
 export const post = (path, body) =>
-  send(path, { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) });
+  send(path, {
+    method: "POST",
+    headers: { "Content-Type": "application/json" },
+    body: JSON.stringify(body),
+  });
 
 async function send(url, options) {
   let response;

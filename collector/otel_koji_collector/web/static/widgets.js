@@ -1,6 +1,7 @@
 import { h, icon } from "./dom.js";
 
-export const heading = (title, ...actions) => h("div.heading", h("h1", title), h("div.actions", actions));
+export const heading = (title, ...actions) =>
+  h("div.heading", h("h1", title), h("div.actions", actions));
 
 export const card = (title, aside, ...body) =>
   h("section.card", { "aria-label": title }, h("div.card-head", h("h2", title), aside), body);
@@ -20,10 +21,18 @@ export const statusBadge = (status) => h(`span.badge.${status}`, icon(status), s
 
 export const piiBadge = (kinds, spelled = false) =>
   kinds.length > 0 &&
-  h("span.badge.warn", { title: `PII: ${kinds.join(", ")}` }, spelled ? `PII: ${kinds.join(", ")}` : "PII");
+  h(
+    "span.badge.warn",
+    { title: `PII: ${kinds.join(", ")}` },
+    spelled ? `PII: ${kinds.join(", ")}` : "PII",
+  );
 
 export const stageColor = ({ status, order }) =>
-  status === "failed" ? "var(--bad-fill)" : status === "skipped" ? "var(--faint)" : `var(--stage-${order % 8})`;
+  status === "failed"
+    ? "var(--bad-fill)"
+    : status === "skipped"
+      ? "var(--faint)"
+      : `var(--stage-${order % 8})`;
 
 /** Where something lies in `total` milliseconds, as a style. */
 export const placed = (offset, length, total) => ({
@@ -50,7 +59,12 @@ export function toast(message) {
 }
 
 export const copyButton = (label, read) =>
-  h("button.button", { type: "button", onclick: (event) => copy(read(), event.currentTarget) }, icon("copy"), label);
+  h(
+    "button.button",
+    { type: "button", onclick: (event) => copy(read(), event.currentTarget) },
+    icon("copy"),
+    label,
+  );
 
 async function copy(text, button) {
   try {

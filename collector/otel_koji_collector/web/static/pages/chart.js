@@ -11,9 +11,21 @@ const DAY_MS = 86_400_000;
  * `kind` is "bars" (stacked) or "lines". Each of `series` has a name, a color, `value(point)`, and
  * perhaps `band(point)` and `describe(point)`. `onPick` gets the point that was clicked.
  */
-export function chart({ title, kind, points, stepMs, series, show, axis = show, smallest, onPick }) {
-  const valuesAt = (point) => series.map(({ value, band }) => (band ? band(point)[1] : value(point)) ?? 0);
-  const heightAt = (point) => (kind === "bars" ? valuesAt(point).reduce((a, b) => a + b) : Math.max(...valuesAt(point)));
+export function chart({
+  title,
+  kind,
+  points,
+  stepMs,
+  series,
+  show,
+  axis = show,
+  smallest,
+  onPick,
+}) {
+  const valuesAt = (point) =>
+    series.map(({ value, band }) => (band ? band(point)[1] : value(point)) ?? 0);
+  const heightAt = (point) =>
+    kind === "bars" ? valuesAt(point).reduce((a, b) => a + b) : Math.max(...valuesAt(point));
   const marks = format.ticks(Math.max(...points.map(heightAt)), 4, smallest);
   const y = (value) => HEIGHT - BOTTOM - (value / marks.at(-1)) * (HEIGHT - BOTTOM - TOP);
   const tip = h("div.tip", { hidden: true, "aria-live": "polite" });
@@ -27,12 +39,23 @@ export function chart({ title, kind, points, stepMs, series, show, axis = show, 
     slot = Math.max(width - LEFT - RIGHT, 1) / points.length;
     const grid = marks.map((mark) => [
       svg("line.grid", { x1: LEFT, x2: width - RIGHT, y1: y(mark), y2: y(mark) }),
-      svg("text", { x: LEFT - 8, y: y(mark) + 4, "text-anchor": "end" }, format.trimmed(axis)(mark)),
+      svg(
+        "text",
+        { x: LEFT - 8, y: y(mark) + 4, "text-anchor": "end" },
+        format.trimmed(axis)(mark),
+      ),
     ]);
     const every = Math.ceil(64 / slot);
     const labels = points.map(({ start_ms }, index) => {
       const fits = index % every === Math.floor(every / 3) && x(index) < width - 22;
-      return fits && svg("text", { x: x(index), y: HEIGHT - 5, "text-anchor": "middle" }, tickLabel(start_ms, stepMs, every));
+      return (
+        fits &&
+        svg(
+          "text",
+          { x: x(index), y: HEIGHT - 5, "text-anchor": "middle" },
+          tickLabel(start_ms, stepMs, every),
+        )
+      );
     });
     fill(picture, grid, cursor, labels, kind === "bars" ? points.map(bars) : series.map(line));
   }
@@ -43,20 +66,44 @@ export function chart({ title, kind, points, stepMs, series, show, axis = show, 
     return series.map(({ value, color }) => {
       const [low, high] = [base, (base += value(point) ?? 0)];
       const height = Math.max(y(low) - y(high), 1);
-      return high > low && svg("rect", { x: x(index) - width / 2, y: y(low) - height, width, height, rx: 1.5, style: { fill: color } });
+      return (
+        high > low &&
+        svg("rect", {
+          x: x(index) - width / 2,
+          y: y(low) - height,
+          width,
+          height,
+          rx: 1.5,
+          style: { fill: color },
+        })
+      );
     });
   }
 
   function line({ value, band, color }) {
     const stretches = [[]]; // a step without runs is a gap, not a zero
-    points.forEach((point, index) => (value(point) == null ? stretches.push([]) : stretches.at(-1).push(index)));
-    const along = (indexes, read) => indexes.map((index) => `${x(index)},${y(read(points[index]))}`).join(" ");
-    return stretches.filter((indexes) => indexes.length).map((indexes) => [
-      band && svg("polygon.band", { points: `${along(indexes, (p) => band(p)[1])} ${along(indexes.toReversed(), (p) => band(p)[0])}`, style: { fill: color, stroke: color } }),
-      indexes.length > 1
-        ? svg("polyline", { points: along(indexes, value), style: { stroke: color } })
-        : svg("circle", { cx: x(indexes[0]), cy: y(value(points[indexes[0]])), r: 2.5, style: { fill: color } }),
-    ]);
+    points.forEach((point, index) =>
+      value(point) == null ? stretches.push([]) : stretches.at(-1).push(index),
+    );
+    const along = (indexes, read) =>
+      indexes.map((index) => `${x(index)},${y(read(points[index]))}`).join(" ");
+    return stretches
+      .filter((indexes) => indexes.length)
+      .map((indexes) => [
+        band &&
+          svg("polygon.band", {
+            points: `${along(indexes, (p) => band(p)[1])} ${along(indexes.toReversed(), (p) => band(p)[0])}`,
+            style: { fill: color, stroke: color },
+          }),
+        indexes.length > 1
+          ? svg("polyline", { points: along(indexes, value), style: { stroke: color } })
+          : svg("circle", {
+              cx: x(indexes[0]),
+              cy: y(value(points[indexes[0]])),
+              r: 2.5,
+              style: { fill: color },
+            }),
+      ]);
   }
 
   function point(index) {
@@ -66,7 +113,9 @@ export function chart({ title, kind, points, stepMs, series, show, axis = show, 
     if (tip.hidden) return;
     const chosen = points[active];
     cursor.setAttribute("x", x(active) - slot / 2);
-    const lines = series.map((each) => h("div", key(each), h("b", each.describe?.(chosen) ?? show(each.value(chosen)))));
+    const lines = series.map((each) =>
+      h("div", key(each), h("b", each.describe?.(chosen) ?? show(each.value(chosen)))),
+    );
     fill(tip, h("p.muted", periodLabel(chosen.start_ms, stepMs)), lines);
     const leftward = x(active) + slot / 2 + tip.offsetWidth + 6 > element.clientWidth;
     tip.style.left = `${Math.max(0, leftward ? x(active) - slot / 2 - tip.offsetWidth - 6 : x(active) + slot / 2 + 6)}px`;
@@ -78,7 +127,8 @@ export function chart({ title, kind, points, stepMs, series, show, axis = show, 
       tabindex: 0,
       role: "group",
       "aria-label": `${title} over time. Arrow keys read the values; Enter lists the runs.`,
-      onpointermove: (event) => point(Math.floor((event.clientX - element.getBoundingClientRect().left - LEFT) / slot)),
+      onpointermove: (event) =>
+        point(Math.floor((event.clientX - element.getBoundingClientRect().left - LEFT) / slot)),
       onpointerleave: () => point(null),
       onblur: () => point(null),
       onclick: () => active != null && onPick(points[active]),
@@ -92,7 +142,10 @@ export function chart({ title, kind, points, stepMs, series, show, axis = show, 
     tip,
   );
   new ResizeObserver(() => element.clientWidth && draw(element.clientWidth)).observe(element);
-  element.addEventListener("focus", () => element.matches(":focus-visible") && point(points.length - 1));
+  element.addEventListener(
+    "focus",
+    () => element.matches(":focus-visible") && point(points.length - 1),
+  );
   return { element, legend: h("div.legend", series.length > 1 && series.map(key)) };
 }
 
@@ -105,7 +158,8 @@ function tickLabel(start, stepMs, every) {
 }
 
 function periodLabel(start, stepMs) {
-  if (stepMs < DAY_MS) return `${format.day(start)}, ${format.clock(start)}–${format.clock(start + stepMs)}`;
+  if (stepMs < DAY_MS)
+    return `${format.day(start)}, ${format.clock(start)}–${format.clock(start + stepMs)}`;
   const days = new Set([start, start + stepMs - 1].map((time) => format.day(time, "UTC")));
   return `${[...days].join(" – ")}, UTC`;
 }

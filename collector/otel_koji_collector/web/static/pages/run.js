@@ -21,16 +21,38 @@ export async function runPage({ id, context, signal }) {
     fill(inspector, stage ? stagePanel(stage, spans, loadSpan) : spanPanel(span, loadSpan));
     inspector.scrollTop = 0;
     if (byPointer && inspector.getBoundingClientRect().top > innerHeight - 80) {
-      scrollBy({ top: Math.min(inspector.getBoundingClientRect().top - innerHeight + 200, 200), behavior: "smooth" });
+      scrollBy({
+        top: Math.min(inspector.getBoundingClientRect().top - innerHeight + 200, 200),
+        behavior: "smooth",
+      });
     }
   });
-  const size = h("span.muted", `${format.counted(run.stages.length, "stage")} · ${format.counted(summary.span_count, "span")}`);
+  const size = h(
+    "span.muted",
+    `${format.counted(run.stages.length, "stage")} · ${format.counted(summary.span_count, "span")}`,
+  );
   return [
-    h("nav.crumbs", { "aria-label": "Breadcrumb" }, h("a", { href: link("runs") }, "Runs"), icon("chevron"), h("span.mono", summary.koji_trace_id)),
+    h(
+      "nav.crumbs",
+      { "aria-label": "Breadcrumb" },
+      h("a", { href: link("runs") }, "Runs"),
+      icon("chevron"),
+      h("span.mono", summary.koji_trace_id),
+    ),
     h(
       "div.heading",
-      h("div.title", h("h1.clip", summary.name || "(unnamed)"), statusBadge(summary.status), piiBadge(summary.pii, true)),
-      h("div.actions", scoring(run), copyButton("Copy envelope", () => JSON.stringify(run.envelope, null, 2)), jaeger(summary, context)),
+      h(
+        "div.title",
+        h("h1.clip", summary.name || "(unnamed)"),
+        statusBadge(summary.status),
+        piiBadge(summary.pii, true),
+      ),
+      h(
+        "div.actions",
+        scoring(run),
+        copyButton("Copy envelope", () => JSON.stringify(run.envelope, null, 2)),
+        jaeger(summary, context),
+      ),
     ),
     identity(summary),
     notices(summary),
@@ -50,35 +72,73 @@ function identity(summary) {
     ["User", summary.user_id],
     ["OTel trace", h("span.mono", summary.trace_id)],
   ];
-  return h("dl.inline", facts.map(([name, value]) => value && h("div", h("dt", name), h("dd", value))));
+  return h(
+    "dl.inline",
+    facts.map(([name, value]) => value && h("div", h("dt", name), h("dd", value))),
+  );
 }
 
 function notices({ status, error, incomplete, unpriced_models: unpriced }) {
   return [
     status === "failed" && notice("bad", h("strong", "The run failed: "), error),
-    status === "running" && notice("info", "The run's root span has not arrived yet. ", h("button.more", { onclick: refresh }, "Refresh")),
+    status === "running" &&
+      notice(
+        "info",
+        "The run's root span has not arrived yet. ",
+        h("button.more", { onclick: refresh }, "Refresh"),
+      ),
     incomplete && notice("warn", "Incomplete: some spans of this run never arrived."),
-    unpriced.length > 0 && notice("warn", `No price for ${unpriced.join(", ")}; give one with `, h("code", "--prices"), "."),
+    unpriced.length > 0 &&
+      notice(
+        "warn",
+        `No price for ${unpriced.join(", ")}; give one with `,
+        h("code", "--prices"),
+        ".",
+      ),
   ];
 }
 
 function totals(summary, stages) {
-  const slowest = stages.reduce((most, stage) => (stage.duration_ms > (most?.duration_ms ?? 0) ? stage : most), null);
-  const dearest = stages.reduce((most, stage) => (stage.usage?.cost_usd > (most?.usage.cost_usd ?? 0) ? stage : most), null);
+  const slowest = stages.reduce(
+    (most, stage) => (stage.duration_ms > (most?.duration_ms ?? 0) ? stage : most),
+    null,
+  );
+  const dearest = stages.reduce(
+    (most, stage) => (stage.usage?.cost_usd > (most?.usage.cost_usd ?? 0) ? stage : most),
+    null,
+  );
   const hasTokens = summary.prompt_tokens != null || summary.completion_tokens != null;
   return h(
     "dl.tiles",
     tile("Latency", format.duration(summary.duration_ms), slowest && `most in ${slowest.name}`),
-    tile("Tokens", format.count(format.tokens(summary)), hasTokens && `${format.count(summary.prompt_tokens)} in · ${format.count(summary.completion_tokens)} out`),
-    tile("Cost", format.cost(summary.cost_usd, summary.cost_partial), summary.cost_partial ? "partial: a call has no price" : dearest && `most in ${dearest.name}`),
+    tile(
+      "Tokens",
+      format.count(format.tokens(summary)),
+      hasTokens &&
+        `${format.count(summary.prompt_tokens)} in · ${format.count(summary.completion_tokens)} out`,
+    ),
+    tile(
+      "Cost",
+      format.cost(summary.cost_usd, summary.cost_partial),
+      summary.cost_partial ? "partial: a call has no price" : dearest && `most in ${dearest.name}`,
+    ),
     tile("LLM calls", format.count(summary.llm_calls), summary.models.join(", ")),
-    tile("Energy, estimated", format.energyRange(summary), summary.energy_kwh != null && `${format.carbonRange(summary)} CO₂e`),
+    tile(
+      "Energy, estimated",
+      format.energyRange(summary),
+      summary.energy_kwh != null && `${format.carbonRange(summary)} CO₂e`,
+    ),
   );
 }
 
 function jaeger({ trace_id }, { jaeger_url }) {
   const label = [icon("external"), "Open in Jaeger"];
-  if (jaeger_url) return h("a.button", { href: `${jaeger_url}/trace/${trace_id}`, target: "_blank", rel: "noreferrer" }, label);
+  if (jaeger_url)
+    return h(
+      "a.button",
+      { href: `${jaeger_url}/trace/${trace_id}`, target: "_blank", rel: "noreferrer" },
+      label,
+    );
   const hint = "Start the collector with --jaeger-url to link to Jaeger";
   return h("button.button.unset", { title: hint, onclick: () => toast(hint) }, label);
 }
@@ -86,13 +146,29 @@ function jaeger({ trace_id }, { jaeger_url }) {
 function scoring({ summary, score }) {
   const label = h("span");
   const showScore = (value) => (label.textContent = value == null ? "Score" : `Score ${value}`);
-  const value = h("input", { id: "score", type: "number", min: 0, max: 1, step: "any", required: true, value: score?.score });
-  const by = h("input", { id: "scored-by", required: true, maxlength: 255, value: score?.scored_by ?? "dashboard" });
+  const value = h("input", {
+    id: "score",
+    type: "number",
+    min: 0,
+    max: 1,
+    step: "any",
+    required: true,
+    value: score?.score,
+  });
+  const by = h("input", {
+    id: "scored-by",
+    required: true,
+    maxlength: 255,
+    value: score?.scored_by ?? "dashboard",
+  });
   const refusal = h("p.bad", { role: "alert" });
   async function save(event) {
     event.preventDefault();
     try {
-      await post(`/api/v1/traces/${summary.run_id}/score`, { score: value.valueAsNumber, scored_by: by.value });
+      await post(`/api/v1/traces/${summary.run_id}/score`, {
+        score: value.valueAsNumber,
+        scored_by: by.value,
+      });
     } catch (error) {
       refusal.textContent = error.message;
       return;
@@ -113,7 +189,11 @@ function scoring({ summary, score }) {
       h("label", { for: by.id }, "Scored by"),
       by,
       refusal,
-      h("div.actions", h("button.button", { type: "button", onclick: () => dialog.close() }, "Cancel"), h("button.button.primary", "Save")),
+      h(
+        "div.actions",
+        h("button.button", { type: "button", onclick: () => dialog.close() }, "Cancel"),
+        h("button.button.primary", "Save"),
+      ),
     ),
   );
   showScore(score?.score);

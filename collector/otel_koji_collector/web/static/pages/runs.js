@@ -6,8 +6,25 @@ import { get, repeat } from "../requests.js";
 import { blank, heading, piiBadge, placed, stageColor, statusMark, table } from "../widgets.js";
 import { welcome } from "./welcome.js";
 
-const FILTERS = ["id", "agent_id", "since", "until", "status", "model", "min_latency_ms", "version"];
-const COLUMNS = ["Run", "Agent.wide", "Stages.stages", "Latency.number", "Tokens.number.wide", "Cost.number", "Started.number.started"];
+const FILTERS = [
+  "id",
+  "agent_id",
+  "since",
+  "until",
+  "status",
+  "model",
+  "min_latency_ms",
+  "version",
+];
+const COLUMNS = [
+  "Run",
+  "Agent.agent.wide",
+  "Stages.stages",
+  "Latency.number",
+  "Tokens.number.wider",
+  "Cost.number",
+  "Started.number.started",
+];
 const POLL_MS = 1500;
 // More new runs than this at once would replace the list under the reader's eyes.
 const CALM_ARRIVALS = 15;
@@ -23,9 +40,19 @@ export async function runsPage({ params, context, signal }) {
   const state = h("span.live", params.cursor ? "Paused" : "Live");
   state.classList.toggle("off", Boolean(params.cursor));
   const download = (kind, label, title) =>
-    h("a.button", { href: `/ui/download${queryOf({ ...filters, format: kind })}`, download: true, title }, icon("download"), label);
+    h(
+      "a.button",
+      { href: `/ui/download${queryOf({ ...filters, format: kind })}`, download: true, title },
+      icon("download"),
+      label,
+    );
   const top = [
-    heading("Runs", state, download("csv", "CSV", "Download every run that matches"), download("jsonl", "Envelopes", "Download their envelopes as JSON lines")),
+    heading(
+      "Runs",
+      state,
+      download("csv", "CSV", "Download every run that matches"),
+      download("jsonl", "Envelopes", "Download their envelopes as JSON lines"),
+    ),
     filterBar(params, context, isFiltered),
   ];
 
@@ -34,10 +61,21 @@ export async function runsPage({ params, context, signal }) {
     first = await load();
   } catch (error) {
     if (error.status !== 400) throw error;
-    return [top, h("div.card", blank("A filter cannot be used", h("p", { role: "alert" }, error.message)))];
+    return [
+      top,
+      h("div.card", blank("A filter cannot be used", h("p", { role: "alert" }, error.message))),
+    ];
   }
   if (!first.items.length && !isFiltered && !params.cursor) {
-    repeat(() => load().then(({ items }) => items.length && refresh(), () => {}), POLL_MS, signal);
+    repeat(
+      () =>
+        load().then(
+          ({ items }) => items.length && refresh(),
+          () => {},
+        ),
+      POLL_MS,
+      signal,
+    );
     return welcome(context);
   }
   const list = runList(params, state);
@@ -57,16 +95,34 @@ export async function runsPage({ params, context, signal }) {
 
 function filterBar(params, context, isFiltered) {
   const input = (name, attributes) =>
-    h("input", { id: `filter-${name}`, value: params[name], onchange: ({ target }) => change({ [name]: target.value.trim() }), ...attributes });
+    h("input", {
+      id: `filter-${name}`,
+      value: params[name],
+      onchange: ({ target }) => change({ [name]: target.value.trim() }),
+      ...attributes,
+    });
   return h(
     "div.filters",
     { role: "search" },
-    h("div.field.search", icon("search"), input("id", { type: "search", placeholder: "trc_, OTel or request id", "aria-label": "Search by id", spellcheck: "false" })),
+    h(
+      "div.field.search",
+      icon("search"),
+      input("id", {
+        type: "search",
+        placeholder: "trc_, OTel or request id",
+        "aria-label": "Search by id",
+        spellcheck: "false",
+      }),
+    ),
     timeRange(params),
     choice("Agent", "agent_id", params.agent_id, anyOf(context.agents)),
     choice("Status", "status", params.status, anyOf(["complete", "failed", "running"])),
     choice("Model", "model", params.model, anyOf(context.models)),
-    field("Min latency", input("min_latency_ms", { type: "number", min: 0, step: "any", placeholder: "ms" }), params.min_latency_ms),
+    field(
+      "Min latency",
+      input("min_latency_ms", { type: "number", min: 0, step: "any", placeholder: "ms" }),
+      params.min_latency_ms,
+    ),
     params.version && choice("Version", "version", params.version, anyOf([])),
     isFiltered && h("a.button.quiet", { href: link("runs") }, "Clear"),
   );
@@ -76,7 +132,10 @@ function filterBar(params, context, isFiltered) {
 function runList(params, state) {
   const body = h("tbody");
   const footer = h("div.pager");
-  const waiting = h("button.button.primary", { hidden: true, onclick: () => (draw(latest), body.querySelector("a")?.focus()) });
+  const waiting = h("button.button.primary", {
+    hidden: true,
+    onclick: () => (draw(latest), body.querySelector("a")?.focus()),
+  });
   let rows = new Map();
   let latest;
   let pointedAt = -Infinity;
@@ -94,7 +153,8 @@ function runList(params, state) {
     }
     for (const [id, row] of before) if (rows.get(id) !== row) row.element.remove();
     [...rows.values()].forEach(({ element }, place) => {
-      if (body.children[place] !== element) body.insertBefore(element, body.children[place] ?? null);
+      if (body.children[place] !== element)
+        body.insertBefore(element, body.children[place] ?? null);
     });
     waiting.hidden = true;
     latest = page;
@@ -103,7 +163,10 @@ function runList(params, state) {
 
   function offer(page) {
     const arrivals = page.items.filter((run) => !rows.has(run.run_id)).length;
-    const isReading = performance.now() - pointedAt < POINTER_REST_MS || body.contains(document.activeElement) || scrollY > 200;
+    const isReading =
+      performance.now() - pointedAt < POINTER_REST_MS ||
+      body.contains(document.activeElement) ||
+      scrollY > 200;
     if (!arrivals || !rows.size || (arrivals <= CALM_ARRIVALS && !isReading)) return draw(page);
     latest = page;
     const beyond = arrivals === page.items.length && page.next_cursor;
@@ -115,19 +178,29 @@ function runList(params, state) {
 }
 
 function pager({ items, next_cursor: older }, params) {
-  const turn = (label, cursor) => h("a.button", { id: `page-${label}`, href: link("runs", { ...params, cursor }) }, label);
+  const turn = (label, cursor) =>
+    h("a.button", { id: `page-${label}`, href: link("runs", { ...params, cursor }) }, label);
   if (older) newerThan.set(older, params.cursor);
-  if (!items.length) return blank("No run matches", h("p", "Widen the time range, or clear a filter."));
+  if (!items.length)
+    return blank("No run matches", h("p", "Widen the time range, or clear a filter."));
   return [
     h("span.muted", `${format.counted(items.length, "run")}, newest first`),
-    h("div.actions", params.cursor && turn("Newest"), newerThan.get(params.cursor) && turn("Newer", newerThan.get(params.cursor)), older && turn("Older", older)),
+    h(
+      "div.actions",
+      params.cursor && turn("Newest"),
+      newerThan.get(params.cursor) && turn("Newer", newerThan.get(params.cursor)),
+      older && turn("Older", older),
+    ),
   ];
 }
 
 function runRow(run) {
   const href = link(`runs/${run.run_id}`);
-  const open = (event) => event.target.closest("a") || String(getSelection()) || (location.hash = href);
-  const partial = run.cost_partial ? "At least this much: a call has no price or no token count" : null;
+  const open = (event) =>
+    event.target.closest("a") || String(getSelection()) || (location.hash = href);
+  const partial = run.cost_partial
+    ? "At least this much: a call has no price or no token count"
+    : null;
   return h(
     "tr",
     { onclick: open },
@@ -138,7 +211,12 @@ function runRow(run) {
         statusMark(run.status),
         h(
           "div",
-          h("div.line", h("a.clip", { href }, run.name || "(unnamed)"), piiBadge(run.pii), run.incomplete && h("span.badge.warn", "incomplete")),
+          h(
+            "div.line",
+            h("a.clip", { href }, run.name || "(unnamed)"),
+            piiBadge(run.pii),
+            run.incomplete && h("span.badge.warn", "incomplete"),
+          ),
           h("div.sub.mono", run.koji_trace_id),
         ),
       ),
@@ -146,9 +224,14 @@ function runRow(run) {
     h("td.wide", h("div.clip", run.agent_id ?? format.NONE), h("div.sub.clip", run.version)),
     h("td.stages", stageBar(run.bars), blame(run)),
     h("td.number.strong", format.duration(run.duration_ms)),
-    h("td.number.wide", format.count(format.tokens(run))),
+    h("td.number.wider", format.count(format.tokens(run))),
     h("td.number", { title: partial }, format.cost(run.cost_usd, run.cost_partial)),
-    h("td.number.started", { title: run.started_at }, h("div", format.clock(run.started_at, true)), h("div.sub", format.day(run.started_at))),
+    h(
+      "td.number.started",
+      { title: run.started_at },
+      h("div", format.clock(run.started_at, true)),
+      h("div.sub", format.day(run.started_at)),
+    ),
   );
 }
 
@@ -158,16 +241,25 @@ function stageBar(bars) {
     // A stage that ran beside a longer one takes the lower half, so that both show.
     const beside = bars.slice(0, place).some((other) => overlap(bar, other) > bar.duration_ms / 2);
     const style = { ...placed(bar.offset_ms, bar.duration_ms, total), background: stageColor(bar) };
-    return h(beside ? "i.beside" : "i", { style, title: `${bar.name}: ${format.duration(bar.duration_ms)}` });
+    return h(beside ? "i.beside" : "i", {
+      style,
+      title: `${bar.name}: ${format.duration(bar.duration_ms)}`,
+    });
   });
-  return h("div.stage-bar", { role: "img", "aria-label": format.counted(bars.length, "stage") }, pieces);
+  return h(
+    "div.stage-bar",
+    { role: "img", "aria-label": format.counted(bars.length, "stage") },
+    pieces,
+  );
 }
 
 const overlap = (a, b) =>
-  Math.min(a.offset_ms + a.duration_ms, b.offset_ms + b.duration_ms) - Math.max(a.offset_ms, b.offset_ms);
+  Math.min(a.offset_ms + a.duration_ms, b.offset_ms + b.duration_ms) -
+  Math.max(a.offset_ms, b.offset_ms);
 
 function blame({ bars: [stage], status, error, duration_ms }) {
-  if (status === "failed") return h("div.sub.clip.bad", { title: error }, stage && `${stage.name}: `, error);
+  if (status === "failed")
+    return h("div.sub.clip.bad", { title: error }, stage && `${stage.name}: `, error);
   if (!stage || !duration_ms) return null;
   return h("div.sub.clip", `${stage.name} took ${format.percent(stage.duration_ms / duration_ms)}`);
 }

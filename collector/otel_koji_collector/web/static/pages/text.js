@@ -20,7 +20,9 @@ export function longText(text, first = 2000) {
     holder.replaceWith(whole);
     whole.focus({ preventScroll: true });
   }
-  holder.append(h("button.more", { onclick: showAll }, `Show all ${format.count(text.length)} characters`));
+  holder.append(
+    h("button.more", { onclick: showAll }, `Show all ${format.count(text.length)} characters`),
+  );
   return holder;
 }
 
@@ -39,7 +41,8 @@ export function readable(text) {
   try {
     const value = JSON.parse(text);
     const skeleton = (json) => json.replace(/"(?:[^"\\]|\\.)*"/g, "").replace(/\s+/g, "");
-    if (skeleton(JSON.stringify(value)) === skeleton(text)) return h("div.mono", longText(JSON.stringify(value, null, 2)));
+    if (skeleton(JSON.stringify(value)) === skeleton(text))
+      return h("div.mono", longText(JSON.stringify(value, null, 2)));
   } catch {
     // It only began like JSON.
   }

@@ -23,11 +23,19 @@ trace.set_tracer_provider(provider)
 with otel_koji.pipeline("hello", agent_id="my-agent") as run:
     with run.stage("extract"):
         pass  # any instrumented model call`;
-  const way = (title, code) => card(title, copyButton("Copy", () => code), h("pre.code", { tabindex: 0 }, code));
+  const way = (title, code) =>
+    card(
+      title,
+      copyButton("Copy", () => code),
+      h("pre.code", { tabindex: 0 }, code),
+    );
   return h(
     "div.welcome",
     heading("Send your first trace", h("span.live", "Listening")),
-    h("p.muted", "No run has arrived yet. This page changes by itself when one does. A trace with no stage and no AI span makes no run."),
+    h(
+      "p.muted",
+      "No run has arrived yet. This page changes by itself when one does. A trace with no stage and no AI span makes no run.",
+    ),
     way("From an app that has OpenTelemetry", variables.join("\n")),
     way("From Python, with named stages", python),
     way("Or look around with sample runs", "otel-koji demo"),
