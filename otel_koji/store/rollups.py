@@ -235,7 +235,7 @@ def _signed(sign: int, usage: Usage) -> Usage:
     return usage if sign > 0 else tuple(-value for value in usage)
 
 
-def fold(session: Session, constant_ids: set[str]) -> None:
+def fold(session: Session, constant_ids: set[str], skip_locked: str) -> None:
     """Fold the oldest deltas into the rollups."""
     session.exclude_others("fold")
     rows = session.run(
@@ -245,7 +245,7 @@ def fold(session: Session, constant_ids: set[str]) -> None:
     )
     deltas = [_decode_delta(samples) for (samples,) in rows]
     ids = {call.response_id for delta in deltas for _, call in delta.calls if call.response_id}
-    deltas.append(_elect(session, sorted(ids - constant_ids), constant_ids))
+    deltas.append(_elect(session, sorted(ids - constant_ids), constant_ids, skip_locked))
 
     changes: dict[tuple[Any, ...], dict[tuple[str, str], Bucket]] = defaultdict(
         lambda: defaultdict(Bucket)
@@ -293,7 +293,9 @@ def _histogram_text(bucket: Bucket) -> str:
     return msgspec.json.encode(numbers or [0, 0])[1:-1].decode()
 
 
-def _elect(session: Session, response_ids: list[str], constant_ids: set[str]) -> Delta:
+def _elect(
+    session: Session, response_ids: list[str], constant_ids: set[str], skip_locked: str
+) -> Delta:
     """Among copies of one call, let the one in the fullest run count; return the correction."""
     correction = Delta()
     shared = session.run(
@@ -314,8 +316,11 @@ def _elect(session: Session, response_ids: list[str], constant_ids: set[str]) ->
         duplicate = int(any(_is_copy(call, rival) for rival in rivals))
         if not duplicate:
             rivals.append(call)
+        # Waiting for a locked call could deadlock. It is being replaced, which brings a new vote.
         if duplicate != call.duplicate and session.run(
-            "UPDATE koji_calls SET duplicate = ? WHERE trace_ref = ? AND span_id = ? RETURNING 1",
+            "UPDATE koji_calls SET duplicate = ? WHERE (trace_ref, span_id) = (SELECT trace_ref,"
+            f" span_id FROM koji_calls WHERE trace_ref = ? AND span_id = ? {skip_locked})"
+            " RETURNING 1",
             duplicate,
             call.trace_ref,
             call.span_id,
