@@ -193,9 +193,8 @@ class Writing:
             if before is not None and row.says_the_same_as(before):
                 stale.remove(run.root_id)
             else:
-                self._keep(
-                    run, row._replace(lines=row.lines + before.lines) if before else row, trace
-                )
+                counted = row._replace(lines=row.lines + before.lines) if before else row
+                self._keep(run, counted, trace, closed)
         if stale:
             removed = self.remove_rows("trace_ref = ? AND root_id IN ?", trace.id, sorted(stale))
             marks.follow(self._session, *removed, runs)
@@ -205,12 +204,15 @@ class Writing:
             return trace
         return trace._replace(derived_count=trace.span_count, due_ms=due)
 
-    def _keep(self, run: Run, row: RunRow, trace: TraceRow) -> None:
+    def _keep(self, run: Run, row: RunRow, trace: TraceRow, closed: bool) -> None:
         self._runs.append(row)
         self._census.add(run, row, trace.tenant, trace.app)
         self._calls += call_rows(run, trace)
         if run.status != "running":
-            self._finished.append((trace.id, run.root_id, self._now))
+            # Stray spans may belong to a pipeline that is still on its way. This run would then
+            # cease to exist, and a sink cannot take a row back.
+            doubtful = run.incomplete and not run.root_id and not closed
+            self._finished.append((trace.id, run.root_id, self._now + doubtful * FORWARD_HOLD_MS))
 
     def _save(self, trace: TraceRow) -> None:
         self._session.run(_UPDATE, *(getattr(trace, name) for name in _STATE), trace.id)
