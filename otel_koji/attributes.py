@@ -4,6 +4,7 @@
 PIPELINE_NAME = "koji.pipeline.name"
 # The id of the stage span whose error ended the run, or "" for an error outside every stage.
 FAILED_STAGE = "koji.pipeline.failed_stage"
+RUN_OUTCOME = "koji.run.outcome"  # TraceLLM's status, in place of the inferred one
 
 # On the root, and repeated on each stage so that a run keeps its identity when the root is lost.
 RUN_KEY = "koji.run.key"

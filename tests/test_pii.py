@@ -12,6 +12,7 @@ import otel_koji
 from otel_koji.compression import zstd
 from otel_koji.enrich import pii
 from otel_koji.enrich.pii import Detector
+from otel_koji.enrich.pii_suspects import suspects
 from otel_koji.formats import FORMATS
 from otel_koji.spans import otlp_json
 from otel_koji.spans.record import Event, Link
@@ -79,16 +80,21 @@ def test_a_labelled_secret_loses_its_value_and_keeps_its_label():
     assert Detector().redact(text) == "Authorization: Bearer [REDACTED:secret]"
 
 
-PIECES = st.sampled_from([value for _, value in FOUND] + NOT_FOUND) | st.text(
+LABELS = ["Bearer ", '"api_key": "', "a1B2c3D4e5" * 3, "==", " ", "fe80:0:0:0:0:0:0:10"]
+PIECES = st.sampled_from([value for _, value in FOUND] + NOT_FOUND + LABELS) | st.text(
     "0123456789 .-+():@ABDEabsk_é\n", max_size=25
 )
 
 
 @settings(max_examples=500)
 @given(st.lists(PIECES, max_size=4).map("".join))
-def test_the_quick_look_never_rules_out_what_a_pattern_would_find(text):
-    ruled_out = set(pii._PATTERNS) - set(pii._suspects(text))
-    assert [found for name in ruled_out for found in pii.matches_of(name, text)] == []
+def test_the_quick_look_finds_exactly_what_the_patterns_alone_would(text):
+    everywhere = [(name, 0, len(text)) for name in pii._PATTERNS]
+    quick, thorough = (
+        {found for name, *window in windows for found in pii.matches_of(name, text, *window)}
+        for windows in (suspects(text), everywhere)
+    )
+    assert quick == thorough
 
 
 def test_flags_roll_up_from_span_to_stage_and_run_and_include_the_users_patterns():

@@ -1,22 +1,23 @@
 """Find personal data and secrets in text. Names and postal addresses are not found.
 
 Every repeat in a pattern is bounded, or can start only once in a run of characters, so the time
-is linear in the text. Most text never reaches the patterns: `_suspects` rules it out first.
+is linear in the text. Most text never reaches the patterns: `suspects` rules it out first.
 """
 
 import ipaddress
 import re
-import string
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from otel_koji.config_file import read_table
+from otel_koji.enrich.pii_suspects import suspects
 from otel_koji.errors import BadInput
 
 Finding = tuple[int, int, str]  # start, end, category
 
+_REMEMBERED_LENGTH, _REMEMBERED_TEXTS = 512, 2048
 _NUMBER_START = r"(?<![\w.+-])"
 _NUMBER_END = r"(?![\w]|[.-]\w)"
 _PATTERNS = {
@@ -41,8 +42,8 @@ _PATTERNS = {
     r"|gh[pousr]_\w{30,}|github_pat_\w{30,}|glpat-[\w-]{20,}|xox[abprs]-[\w-]{14,}|AIza[\w-]{35}"
     r"|hf_[A-Za-z0-9]{30,}|gsk_\w{30,}|npm_\w{30,}|okj_[\w-]{30,}"
     r"|eyJ[\w-]{8,}+\.eyJ[\w-]{8,}+\.[\w-]*)",
-    "labelled_secret": r"(?i:\bbearer +|(?:api[_-]?key|secret(?:[_-]access)?(?:[_-]?key)?"
-    r"|access[_-]?token)[\"']? {0,3}[:=] {0,3}[\"']?)(?P<value>[\w+/~.-]{20,}=*)",
+    "labelled_secret": r"(?i:\bbearer {1,3}|(?:api[_-]?key|secret(?:[_-]access)?(?:[_-]?key)?"
+    r"|access[_-]?token)[\"']? {0,3}[:=] {0,3}(?:[\"'] ?)?)(?P<value>[\w+/~.-]{20,}=*)",
     "private_key": r"-----BEGIN [A-Z ]{0,20}PRIVATE KEY-----[A-Za-z0-9+/=\s]*+"
     r"(?:-----END [A-Z ]{0,20}PRIVATE KEY-----)?",
 }
@@ -59,45 +60,6 @@ _CARD_PREFIXES = re.compile(
 )
 _JSON_ESCAPE = re.compile(r"\\(?:u([0-9a-fA-F]{4})|[nrtbf\"\\])")
 _CATEGORY_NAME = re.compile(r"[a-z][a-z0-9_]{0,39}")
-
-
-def _shapes(**groups: str) -> bytes:
-    table = bytearray(b" " * 256)
-    for shape, members in groups.items():
-        for member in members:
-            table[ord(member)] = ord(shape)
-    return bytes(table)
-
-
-_NUMBER_SHAPE = _shapes(d=string.digits, A=string.ascii_uppercase, p=".")
-_TOKEN_SHAPE = _shapes(x=string.ascii_letters + string.digits + "_-:+~/.")
-_TWO_DOTS = re.compile(rb"pd{1,4}pd")
-
-
-def _suspects(text: str) -> list[str]:
-    """The patterns that could match, judged at the speed of `bytes.translate`."""
-    data = text.encode("ascii", "replace")
-    numbers = data.translate(_NUMBER_SHAPE, b" -()")
-    suspects = []
-    if "@" in text:
-        suspects.append("email")
-    if "%" in text and "%40" in text:
-        suspects.append("encoded_email")
-    if b"AAdd" in numbers:
-        suspects.append("iban")
-    if long_number := b"d" * 8 in numbers:
-        suspects += "card", "ssn"
-    if dotted := _TWO_DOTS.search(numbers):
-        suspects.append("ipv4")
-    if long_number or dotted or "+" in text:
-        suspects.append("phone")
-    if b"x" * 19 in data.translate(_TOKEN_SHAPE):
-        suspects += "secret", "labelled_secret", "ipv6"
-    elif "::" in text:
-        suspects.append("ipv6")
-    if "-----BEGIN" in text:
-        suspects.append("private_key")
-    return suspects
 
 
 def _is_card(value: str) -> str | None:
@@ -184,6 +146,7 @@ def _unescape(match: re.Match[str]) -> str:
 class Detector:
     def __init__(self, patterns: Mapping[str, Any] | None = None) -> None:
         """`patterns` maps the user's own categories to regular expressions."""
+        self._clean: set[str] = set()  # most spans repeat the same few short values
         self._own = [
             (category, _own_pattern(category, pattern))
             for category, pattern in (patterns or {}).items()
@@ -213,9 +176,19 @@ class Detector:
     def categories(self, texts: Iterable[str]) -> set[str]:
         """What `find` would find in any of `texts`, in one pass over each distinct one."""
         distinct = dict.fromkeys(texts)
+        found: set[str] = set()
         # The user's patterns may be anchored, so they must see each text alone.
-        parts = distinct if self._own else ("\0".join(distinct),)
-        return {category for part in parts for _, _, category in self.find(part)}
+        for part in distinct if self._own else ("\0".join(distinct),):
+            is_short = len(part) <= _REMEMBERED_LENGTH
+            if is_short and part in self._clean:
+                continue
+            if findings := self.find(part):
+                found.update(category for _, _, category in findings)
+            elif is_short:
+                if len(self._clean) >= _REMEMBERED_TEXTS:
+                    self._clean.clear()
+                self._clean.add(part)
+        return found
 
     def redact(self, text: str) -> str:
         pieces: list[str] = []
@@ -226,15 +199,15 @@ class Detector:
         return "".join(pieces) + text[position:]
 
     def _matches(self, text: str) -> Iterator[Finding]:
-        for name in _suspects(text):
-            yield from matches_of(name, text)
+        for name, start, end in suspects(text):
+            yield from matches_of(name, text, start, end)
         for category, pattern in self._own:
             yield from ((*match.span(), category) for match in pattern.finditer(text) if match[0])
 
 
-def matches_of(name: str, text: str) -> Iterator[Finding]:
-    pattern, position = _compiled(name), 0
-    while match := pattern.search(text, position):
+def matches_of(name: str, text: str, position: int, end: int) -> Iterator[Finding]:
+    pattern = _compiled(name)
+    while match := pattern.search(text, position, end):
         start, position = match.span("value" if name == "labelled_secret" else 0)
         value: str | None = text[start:position]
         if name in _CHECKS:

@@ -24,14 +24,20 @@ def line(
 
 
 def trace(run: Run) -> Row:
+    return trace_of(run.trace_id, run.status, run.start_ms, run.duration_ms, run.stages)
+
+
+def trace_of(
+    trace_id: str, status: str, start_ms: int, duration_ms: int | None, stages: list[Stage]
+) -> Row:
     return {
         "version": VERSION,
-        "trace_id": run.trace_id,
-        "status": run.status,
-        "started_at": timestamp(run.start_ms),
-        "completed_at": None if run.end_ms is None else timestamp(run.end_ms),
-        "duration_ms": run.duration_ms,
-        "stages": [_stage(stage) for stage in run.stages],
+        "trace_id": trace_id,
+        "status": status,
+        "started_at": timestamp(start_ms),
+        "completed_at": None if duration_ms is None else timestamp(start_ms + duration_ms),
+        "duration_ms": duration_ms,
+        "stages": [_stage(stage) for stage in stages],
     }
 
 

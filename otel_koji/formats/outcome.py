@@ -2,13 +2,12 @@
 
 from typing import NamedTuple
 
+from otel_koji import attributes as koji
 from otel_koji.dialects.facts import text
 from otel_koji.formats.details import answering_call
 from otel_koji.runs.model import Node, Run
 from otel_koji.runs.tree import is_trace_root
 
-# On the root of a run: one of STATUSES, in place of the inferred one.
-STATED_STATUS = "koji.run.outcome"
 STATUSES = ("success", "warning", "failed")
 SLOW_MS = 1500
 
@@ -32,7 +31,7 @@ def outcome_of(run: Run) -> Outcome:
     retries = _retries(run) if troubled else 0
     # An imported envelope has stages, but no spans for them.
     troubled = troubled or any(stage.status == "failed" for stage in run.stages)
-    status = text(root.attributes, STATED_STATUS)
+    status = text(root.attributes, koji.RUN_OUTCOME)
     if status not in STATUSES:
         if run.status == "failed":
             status = "failed"

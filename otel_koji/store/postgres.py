@@ -37,7 +37,7 @@ _SESSION = (
 # Postgres reuses the space of deleted rows but keeps its files' size, so live data is estimated.
 _LIVE_BYTES = """
     SELECT (SELECT coalesce(sum(octet_length(spans) + 300), 0) FROM koji_fragments)
-         + (SELECT coalesce(sum(pg_column_size(envelope) + 1200), 0) FROM koji_runs)
+         + (SELECT coalesce(sum(pg_column_size(stages) + 1200), 0) FROM koji_runs)
          + (SELECT count(*) * 450 FROM koji_calls)
 """
 

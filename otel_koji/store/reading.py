@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-import msgspec
-
 from otel_koji import core
 from otel_koji.runs.model import Caller, Run
 from otel_koji.settings import Settings
@@ -59,9 +57,9 @@ def _stamped(run: Run, row: RunRow, trace: TraceRow) -> Run:
     run.trace_id, run.caller = row.koji_trace_id, trace.caller
     run.revision = max(row.lines - 1, 0)
     run.ingested_ms, run.updated_ms = row.ingested_ms, row.updated_ms
-    if _CAPTURE_KEYS[0] in row.envelope:
-        stored = {x["stage_order"]: x for x in msgspec.json.decode(row.envelope)["stages"]}
+    if _CAPTURE_KEYS[0] in row.stages:
+        stored = {stage.order: stage.summary for stage in row.read_stages()}
         for stage in run.stages:
-            summary = stored.get(stage.order, {}).get("summary_json", {})
+            summary = stored.get(stage.order, {})
             stage.summary |= {key: summary[key] for key in _CAPTURE_KEYS if key in summary}
     return run

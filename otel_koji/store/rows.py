@@ -11,7 +11,7 @@ from otel_koji.formats import Row, koji, summary
 from otel_koji.formats.calls import finish_reason
 from otel_koji.formats.details import inherited
 from otel_koji.formats.outcome import outcome_of
-from otel_koji.runs.model import Caller, Run, run_id
+from otel_koji.runs.model import Caller, Run, Stage, run_id
 from otel_koji.spans.values import dump_json
 from otel_koji.store.profiles import profile_id, profile_of
 from otel_koji.times import timestamp
@@ -19,6 +19,7 @@ from otel_koji.times import timestamp
 _MS = 1_000_000
 _MAX_RESPONSE_ID = 256
 _MAX_MODEL_SET = 1000  # bytes; it is part of index entries, which Postgres limits
+_NO_TIMES = (None, None)
 _LISTS = ("models", "unpriced_models", "pii")
 _FLAGS = ("cost_partial", "incomplete")
 
@@ -88,10 +89,14 @@ class RunRow(NamedTuple):
     token_count: int
     retries: int
     sample: bytes
-    envelope: str
+    stages: str
 
     def says_the_same_as(self, other: "RunRow") -> bool:
         return self[_DERIVED:] == other[_DERIVED:]
+
+    def read_stages(self) -> list[Stage]:
+        """The envelope's stages, without their calls."""
+        return [Stage(*fields) for fields in msgspec.json.decode(self.stages)]
 
     @property
     def run_id(self) -> str:
@@ -112,7 +117,8 @@ class RunRow(NamedTuple):
     @property
     def line(self) -> Row:
         """The `koji` format's row, without reading the spans."""
-        trace = msgspec.json.decode(self.envelope)
+        timing = self.started_ms, self.duration_ms
+        trace = koji.trace_of(self.koji_trace_id, self.status, *timing, self.read_stages())
         return koji.line(trace, self.otel_trace_id, self.error, bool(self.incomplete))
 
 
@@ -197,7 +203,7 @@ def run_row(run: Run, trace: TraceRow, sample: bytes, now_ms: int) -> RunRow:
         token_count=totals.total_tokens or 0,
         retries=outcome.retries,
         sample=sample,
-        envelope=dump_json(koji.trace(run)).decode(),
+        stages=pack_stages(run.stages),
         **impacts,
     )
 
@@ -243,6 +249,22 @@ def call_rows(run: Run, trace: TraceRow) -> list[CallRow]:
             )
         )
     return rows
+
+
+def pack_stages(stages: Sequence[Stage]) -> str:
+    """As JSON lists: the envelope's keys and timestamps would double the size of a run's row."""
+    rows = [
+        (
+            s.name,
+            s.order,
+            s.status,
+            *(_NO_TIMES if s.status == "skipped" else (s.start_ms, s.end_ms)),
+            s.summary,
+            s.error,
+        )
+        for s in stages
+    ]
+    return dump_json(rows).decode()
 
 
 def _json(names: Sequence[str]) -> str:

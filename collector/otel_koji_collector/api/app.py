@@ -10,13 +10,11 @@ from aiohttp.typedefs import Handler
 from otel_koji.errors import Unavailable
 from otel_koji.runs.model import Caller
 from otel_koji_collector.access import Denied
-from otel_koji_collector.api.guard import KEY_COOKIE, identify, require_same_origin
+from otel_koji_collector.api.guard import identify
 from otel_koji_collector.api.index import ROUTES
 from otel_koji_collector.api.routing import ApiError, Route, Services, problem
 from otel_koji_collector.ingest import RETRY_SECONDS
 from otel_koji_collector.receivers import answers, over_http
-
-__all__ = ["KEY_COOKIE", "close_silent_connections", "identify", "make_app", "require_same_origin"]
 
 logger = logging.getLogger("otel_koji")
 

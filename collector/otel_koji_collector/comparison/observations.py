@@ -6,10 +6,9 @@ import msgspec
 from msgspec import Struct
 
 from otel_koji.dialects.facts import MAX_COUNT
-from otel_koji.formats import koji
 from otel_koji.runs.model import Caller, Run, Totals
-from otel_koji.spans.values import dump_json
 from otel_koji.store import RunFilter, RunRow, Store
+from otel_koji.store.rows import pack_stages
 from otel_koji_collector.quantities import parse_moment
 
 NEWEST = 1000  # runs a side, from a store
@@ -42,24 +41,22 @@ class _Usage(Struct, gc=False):
     cost_partial: Any = None
 
 
-class _Stage(Struct, gc=False):
-    stage_name: str
+class _Stage(Struct, array_like=True, gc=False):
+    """A stage as the store packs it."""
+
+    name: str
+    order: int
     status: str
-    duration_ms: int | None
-    summary_json: _Usage
+    start_ms: int | None
+    end_ms: int | None
+    usage: _Usage
 
 
-class _Trace(Struct, gc=False):
-    status: str
-    duration_ms: int | None
-    stages: list[_Stage]
-
-
-_decode = msgspec.json.Decoder(_Trace).decode
+_decode = msgspec.json.Decoder(list[_Stage]).decode
 
 
 def of_run(run: Run) -> Observation:
-    return _observe(_decode(dump_json(koji.trace(run))), run.totals)
+    return _observe(run, pack_stages(run.stages), run.totals)
 
 
 def newest(
@@ -67,7 +64,7 @@ def newest(
 ) -> tuple[list[Observation], bool]:
     """The newest finished runs that match, and whether older ones were left out."""
     rows, more = store.page(caller, chosen, NEWEST)
-    observed = (_observe(_decode(row.envelope), row) for row in rows)
+    observed = (_observe(row, row.stages, row) for row in rows)
     return [run for run in observed if run], more is not None
 
 
@@ -82,19 +79,20 @@ def parse_range(text: str) -> tuple[int | None, int | None]:
     return since, until
 
 
-def _observe(trace: _Trace, totals: Totals | RunRow) -> Observation:
+def _observe(trace: Run | RunRow, packed_stages: str, totals: Totals | RunRow) -> Observation:
     if trace.status == "running":
         return {}
     observed: Observation = {
         None: _FAILED if trace.status == "failed" else _sample(trace.duration_ms, totals)
     }
-    for stage in trace.stages:
+    for stage in _decode(packed_stages):
         if stage.status == "failed":
-            observed[stage.stage_name] = _FAILED
+            observed[stage.name] = _FAILED
         elif stage.status == "complete":
-            sample = _sample(stage.duration_ms, stage.summary_json)
-            earlier = observed.get(stage.stage_name)
-            observed[stage.stage_name] = _summed(earlier, sample) if earlier else sample
+            duration_ms = (stage.end_ms or 0) - (stage.start_ms or 0)
+            sample = _sample(duration_ms, stage.usage)
+            earlier = observed.get(stage.name)
+            observed[stage.name] = _summed(earlier, sample) if earlier else sample
     return observed
 
 

@@ -1,7 +1,6 @@
 """The page, its static files, and signing in."""
 
 from pathlib import Path
-from types import ModuleType
 from typing import Annotated
 
 from aiohttp import web
@@ -10,6 +9,7 @@ from msgspec import Meta, Struct
 from otel_koji.formats import Row
 from otel_koji_collector import samples
 from otel_koji_collector.access import Denied
+from otel_koji_collector.api.guard import KEY_COOKIE, identify, require_same_origin
 from otel_koji_collector.api.routing import Ask, Routes
 
 routes = Routes()
@@ -38,13 +38,6 @@ class SignIn(Struct):
     key: Annotated[str, Meta(max_length=3900)]  # a browser drops a cookie of 4 KB
 
 
-def _guard() -> ModuleType:
-    # The application imports its routes, so it cannot be imported while they load.
-    from otel_koji_collector.api import app
-
-    return app
-
-
 def _file(path: Path, status: int = 200) -> web.Response:
     return web.Response(
         status=status,
@@ -70,7 +63,7 @@ for _path in sorted(_STATIC.rglob("*")):
 @routes.add("GET", "/", public=True, described=False)
 async def dashboard(ask: Ask) -> web.Response:
     try:
-        await _guard().identify(ask.request, ask.services)
+        await identify(ask.request, ask.services)
     except Denied:
         response = _file(_STATIC / "sign-in.html", 401)
         response.headers["WWW-Authenticate"] = "Bearer"
@@ -80,22 +73,20 @@ async def dashboard(ask: Ask) -> web.Response:
 
 @routes.add("POST", "/ui/sign-in", body=SignIn, public=True, described=False)
 async def sign_in(ask: Ask) -> web.Response:
-    _guard().require_same_origin(ask.request)
+    require_same_origin(ask.request)
     key, response = ask.body.key.strip(), web.Response(status=204)
     if await ask.services.access.identify(key) is not None:
         # Behind a proxy that ends TLS, only the browser's Origin tells of it.
         secure = ask.request.secure or ask.request.headers.get("Origin", "").startswith("https:")
-        response.set_cookie(
-            _guard().KEY_COOKIE, key, httponly=True, samesite="Strict", secure=secure
-        )
+        response.set_cookie(KEY_COOKIE, key, httponly=True, samesite="Strict", secure=secure)
     return response
 
 
 @routes.add("POST", "/ui/sign-out", public=True, described=False)
 async def sign_out(ask: Ask) -> web.Response:
-    _guard().require_same_origin(ask.request)
+    require_same_origin(ask.request)
     response = web.Response(status=204)
-    response.del_cookie(_guard().KEY_COOKIE)
+    response.del_cookie(KEY_COOKIE)
     return response
 
 

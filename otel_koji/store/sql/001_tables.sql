@@ -86,7 +86,7 @@ CREATE TABLE koji_runs (
     token_count BIGINT NOT NULL,
     retries INTEGER NOT NULL,
     sample {bytes} NOT NULL, -- what it added to the statistics
-    envelope TEXT NOT NULL -- the trace object
+    stages TEXT NOT NULL -- JSON: a list of [name, order, status, start, end, summary, error]
 );
 CREATE UNIQUE INDEX koji_runs_trace ON koji_runs (trace_ref, root_id);
 CREATE INDEX koji_runs_short_id ON koji_runs (koji_trace_id);

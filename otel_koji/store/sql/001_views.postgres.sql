@@ -7,17 +7,18 @@ SELECT otel_trace_id || substr(root_id || '0000000000000000', 1, 16) AS id, tena
 FROM koji_runs;
 
 CREATE VIEW trace_stages AS
-SELECT r.otel_trace_id || substr(r.root_id || '0000000000000000', 1, 16) || '-' || (s.value ->> 'stage_order') AS id,
-    r.tenant AS tenant_id, r.otel_trace_id || substr(r.root_id || '0000000000000000', 1, 16) AS trace_id,
-    s.value ->> 'stage_name' AS stage_name,
-    (s.value ->> 'stage_order')::integer AS stage_order,
-    s.value ->> 'status' AS status,
-    (s.value ->> 'started_at')::timestamptz AS started_at,
-    (s.value ->> 'completed_at')::timestamptz AS completed_at,
-    (s.value ->> 'duration_ms')::bigint AS duration_ms,
-    s.value -> 'summary_json' AS summary_json,
-    s.value ->> 'error_message' AS error_message
-FROM koji_runs r, LATERAL jsonb_array_elements(r.envelope::jsonb -> 'stages') s;
+SELECT r.otel_trace_id || substr(r.root_id || '0000000000000000', 1, 16) || '-' || (s.value ->> 1) AS id,
+    r.tenant AS tenant_id,
+    r.otel_trace_id || substr(r.root_id || '0000000000000000', 1, 16) AS trace_id,
+    s.value ->> 0 AS stage_name,
+    (s.value ->> 1)::integer AS stage_order,
+    s.value ->> 2 AS status,
+    to_timestamp((s.value ->> 3)::bigint / 1000.0) AS started_at,
+    to_timestamp((s.value ->> 4)::bigint / 1000.0) AS completed_at,
+    (s.value ->> 4)::bigint - (s.value ->> 3)::bigint AS duration_ms,
+    s.value -> 5 AS summary_json,
+    s.value ->> 6 AS error_message
+FROM koji_runs r, LATERAL jsonb_array_elements(r.stages::jsonb) s;
 
 CREATE VIEW silver_traces AS
 SELECT otel_trace_id AS trace_id, koji_trace_id, agent_id, request_id, status, span_count,

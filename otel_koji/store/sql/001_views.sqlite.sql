@@ -7,17 +7,18 @@ SELECT otel_trace_id || substr(root_id || '0000000000000000', 1, 16) AS id, tena
 FROM koji_runs;
 
 CREATE VIEW trace_stages AS
-SELECT r.otel_trace_id || substr(r.root_id || '0000000000000000', 1, 16) || '-' || (json_extract(s.value, '$.stage_order')) AS id,
-    r.tenant AS tenant_id, r.otel_trace_id || substr(r.root_id || '0000000000000000', 1, 16) AS trace_id,
-    json_extract(s.value, '$.stage_name') AS stage_name,
-    json_extract(s.value, '$.stage_order') AS stage_order,
-    json_extract(s.value, '$.status') AS status,
-    json_extract(s.value, '$.started_at') AS started_at,
-    json_extract(s.value, '$.completed_at') AS completed_at,
-    json_extract(s.value, '$.duration_ms') AS duration_ms,
-    json_extract(s.value, '$.summary_json') AS summary_json,
-    json_extract(s.value, '$.error_message') AS error_message
-FROM koji_runs r, json_each(r.envelope, '$.stages') s;
+SELECT r.otel_trace_id || substr(r.root_id || '0000000000000000', 1, 16) || '-' || (json_extract(s.value, '$[1]')) AS id,
+    r.tenant AS tenant_id,
+    r.otel_trace_id || substr(r.root_id || '0000000000000000', 1, 16) AS trace_id,
+    json_extract(s.value, '$[0]') AS stage_name,
+    json_extract(s.value, '$[1]') AS stage_order,
+    json_extract(s.value, '$[2]') AS status,
+    strftime('%Y-%m-%dT%H:%M:%fZ', json_extract(s.value, '$[3]') / 1000.0, 'unixepoch') AS started_at,
+    strftime('%Y-%m-%dT%H:%M:%fZ', json_extract(s.value, '$[4]') / 1000.0, 'unixepoch') AS completed_at,
+    json_extract(s.value, '$[4]') - json_extract(s.value, '$[3]') AS duration_ms,
+    json_extract(s.value, '$[5]') AS summary_json,
+    json_extract(s.value, '$[6]') AS error_message
+FROM koji_runs r, json_each(r.stages) s;
 
 CREATE VIEW silver_traces AS
 SELECT otel_trace_id AS trace_id, koji_trace_id, agent_id, request_id, status, span_count,
