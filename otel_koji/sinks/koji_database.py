@@ -7,7 +7,7 @@ from uuid import UUID
 
 from otel_koji.errors import BadInput, Refused, Unavailable, import_extra
 from otel_koji.formats import Row, koji
-from otel_koji.runs.model import DEFAULT_TENANT, Run
+from otel_koji.runs.model import DEFAULT_TENANT, Caller, Run
 from otel_koji.settings import Settings
 from otel_koji.sinks.base import SomeRefused
 from otel_koji.sinks.messages import run_key
@@ -137,11 +137,11 @@ class KojiDatabaseSink:
             raise Unavailable(self._url.scrub(cause)) from None
 
     def _tenant_of(self, run: Run) -> UUID:
-        """The sender's key decides. Only where nothing else does may the spans choose."""
+        """The sender's key decides. Only the application's own spans, in process, may choose."""
         caller, claimed = run.caller, _named_by(run, "tenant_id")
         allowed = self._tenants.get(caller.tenant) or _as_uuid(caller.tenant)
         if allowed is None:
-            if caller.key_id or caller.subject or caller.tenant != DEFAULT_TENANT:
+            if run.ingested_ms is not None or caller != Caller():
                 raise Refused(f"the sink's URL has no tenant_id={caller.tenant}:UUID")
             if claimed is None:
                 raise Refused(_how_to_give("tenant_id"))
