@@ -141,7 +141,10 @@ class KojiSpanExporter(SpanExporter):
             return SpanExportResult.FAILURE
         engine = self._processor._engine()
         for span in spans:
-            engine.end(span)
+            try:
+                engine.end(span)
+            except Exception:
+                state.log_failure("export")
         # The SDK's force_flush trusts that a batch is written when this returns.
         written = self._processor._write_now()
         return SpanExportResult.SUCCESS if written else SpanExportResult.FAILURE

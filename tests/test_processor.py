@@ -8,12 +8,16 @@ import textwrap
 import threading
 
 import pytest
+from msgspec.structs import replace
 from opentelemetry import trace
-from opentelemetry.sdk.trace import TracerProvider
+from opentelemetry.exporter.otlp.proto.common.trace_encoder import encode_spans
+from opentelemetry.sdk.trace import ReadableSpan, TracerProvider
 
 from otel_koji import KojiSpanProcessor
 from otel_koji.processing import outlet
 from otel_koji.sinks.url import split_urls
+from otel_koji.spans import otlp_proto
+from otel_koji.spans.sdk import read_span
 from tests.collectors import cli_rows
 from tests.servers import wait_for
 
@@ -309,3 +313,21 @@ def test_importing_the_library_loads_nothing_heavy(tmp_path):
         "{'grpc', 'genai_prices', 'ecologits', 'pydantic', 'google.protobuf', 'sqlite3', 'pytest'}"
     )
     assert script(tmp_path, f"import sys; print({heavy} & set(sys.modules))").stdout == "set()\n"
+
+
+def test_a_span_reads_the_same_in_process_as_through_otlp_even_if_made_by_hand():
+    tracer = TracerProvider().get_tracer("scope", "1.0", attributes={"a": 1})
+    other = tracer.start_span("other")
+    values = {"text": "é\0", "big": 2**63 - 1, "list": (1.5, 2.5), "flag": True}
+    live = tracer.start_span("span", under(other), attributes=values)
+    live.add_link(other.get_span_context(), {"why": "x"})
+    live.add_event("happened", {"n": 1})
+    live.end()
+    names = ("name", "context", "parent", "resource", "events", "links", "kind", "status")
+    fields = {name: getattr(live, name) for name in (*names, "start_time", "end_time")}
+    by_hand = ReadableSpan(
+        attributes=values, instrumentation_scope=live.instrumentation_scope, **fields
+    )
+
+    (sent,) = otlp_proto.decode(encode_spans([live]).SerializeToString()).spans
+    assert read_span(live) == read_span(by_hand) == replace(sent, flags=sent.flags & 0x300)

@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Sequence
 
 from opentelemetry.sdk.trace import ReadableSpan
+from opentelemetry.trace import SpanContext
 
 from otel_koji import attributes as koji
 from otel_koji import core
@@ -16,13 +17,15 @@ from otel_koji.settings import Settings
 from otel_koji.sinks import SinkSpec, open_sink, sink_label
 from otel_koji.sinks.capture import open_capture
 from otel_koji.spans.record import Span
-from otel_koji.spans.sdk import read_span
+from otel_koji.spans.sdk import Snapshot, read_snapshot, snapshot
 
 _TICK_SECONDS = 0.2
 _STEP = 2048
 # At shutdown, sinks get this long to show progress, again and again while they do.
 _PATIENCE_SECONDS = 3
 _MAX_SHUTDOWN_SECONDS = 60
+
+_Start = tuple[SpanContext, SpanContext | None, bool]  # its own, its parent's, and if a pipeline
 
 
 class _Flush:
@@ -45,8 +48,7 @@ class Engine:
             opened.append((open_capture(settings.capture), "capture"))
         self._outlets = [Outlet(sink, label, max_spans, self.counts) for sink, label in opened]
         self._gathering = Gathering(settings, max_spans, idle, self.counts)
-        # A start is the live span in a tuple; an end is the span itself.
-        self._queue: deque[tuple[ReadableSpan] | ReadableSpan | _Flush] = deque()
+        self._queue: deque[_Start | Snapshot | _Flush] = deque()
         self._capacity = 2 * max_spans
         self._lost_in: set[int] = set()  # traces that lost a span to a full queue
         self._marks: set[_Flush] = set()
@@ -57,7 +59,8 @@ class Engine:
 
     def start(self, span: ReadableSpan) -> None:
         if len(self._queue) < self._capacity:
-            self._queue.append((span,))
+            is_pipeline = koji.PIPELINE_NAME in (span.attributes or ())
+            self._queue.append((span.context, span.parent, is_pipeline))
 
     def end(self, span: ReadableSpan) -> None:
         waiting = len(self._queue)
@@ -66,7 +69,7 @@ class Engine:
                 self._lost_in.add(span.context.trace_id)
             self.counts.trouble("spans_dropped", "dropped a span, as max_spans are queued")
             return
-        self._queue.append(span)
+        self._queue.append(snapshot(span))
         if waiting >= _STEP and not self._wake.is_set():
             self._wake.set()
 
@@ -138,21 +141,22 @@ class Engine:
             if isinstance(entry, _Flush):
                 return spans, entry
             try:
-                if isinstance(entry, tuple):
-                    self._note_start(entry[0], now)
+                if len(entry) == 3:
+                    self._note_start(*entry, now)
                     continue
-                spans += core.screen([read_span(entry)], self._settings)
+                spans += core.screen([read_snapshot(entry)], self._settings)
                 self._gathering.end(spans[-1], now)
             except Exception as error:
                 self.counts.trouble("spans_dropped", "could not read a span", detail=repr(error))
         return spans, None
 
-    def _note_start(self, span: ReadableSpan, now: float) -> None:
-        context, parent = span.context, span.parent
+    def _note_start(
+        self, context: SpanContext, parent: SpanContext | None, is_pipeline: bool, now: float
+    ) -> None:
         self._gathering.start(
             f"{context.trace_id:032x}",
             f"{context.span_id:016x}",
             "" if parent is None or parent.is_remote else f"{parent.span_id:016x}",
-            koji.PIPELINE_NAME in (span.attributes or ()),
+            is_pipeline,
             now,
         )

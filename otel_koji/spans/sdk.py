@@ -1,9 +1,12 @@
 """The SDK's spans to span records, equal to what they would be after a trip through OTLP."""
 
 from collections.abc import Mapping
+from operator import attrgetter
 from typing import Any
 
+from opentelemetry.sdk.resources import Resource
 from opentelemetry.sdk.trace import ReadableSpan
+from opentelemetry.sdk.util.instrumentation import InstrumentationScope
 from opentelemetry.trace import SpanContext
 
 from otel_koji.spans.record import (
@@ -18,55 +21,82 @@ from otel_koji.spans.record import (
 )
 from otel_koji.spans.values import clean_text, clean_value
 
+Snapshot = tuple[Any, ...]
+
+_FIELDS: tuple[str, ...] = ("context", "parent", "name", "start_time", "end_time", "resource")
+_FIELDS += ("instrumentation_scope", "kind", "status")
+_public_fields = attrgetter(*_FIELDS)
+# The SDK's properties alone would cost the application's thread a tenth of a span's time.
+_private_fields = attrgetter(*(f"_{name}" for name in _FIELDS))
+_private_parts = attrgetter("_attributes", "_events", "_links")
+
 _MAX_ORIGINS = 256
 # By the identity of a resource and a scope, which the entry keeps alive: hashing them is slow.
 _origins: dict[tuple[int, int], tuple[Origin, object, object]] = {}
 
 
+def snapshot(span: ReadableSpan) -> Snapshot:
+    """What a span says, quickly and without the objects behind it.
+
+    Queued whole, the SDK's spans would make the application's garbage collector run far more.
+    """
+    try:
+        attributes, events, links = _private_parts(span)
+        return (
+            _private_fields(span),
+            attributes.copy(),
+            attributes.dropped,
+            (span.events, span.dropped_events) if events else None,
+            (span.links, span.dropped_links) if links else None,
+        )
+    except AttributeError:  # another SDK, or a span that somebody made by hand
+        parts = (span.events, span.dropped_events), (span.links, span.dropped_links)
+        return _public_fields(span), dict(span.attributes or {}), span.dropped_attributes, *parts
+
+
 def read_span(span: ReadableSpan) -> Span:
     """A span that has not ended yet gets the end time `OPEN`."""
-    context, parent, status = span.context, span.parent, span.status
-    events, links, end = span.events, span.links, span.end_time
-    return Span(
+    return read_snapshot(snapshot(span))
+
+
+def read_snapshot(taken: Snapshot) -> Span:
+    fields, attributes, dropped_attributes, events, links = taken
+    context, parent, name, start, end, resource, scope, kind, status = fields
+    span = Span(
         f"{context.trace_id:032x}",
         f"{context.span_id:016x}",
         f"{parent.span_id:016x}" if parent else "",
-        clean_text(str(span.name)),
-        _time(span.start_time),
+        clean_text(str(name)),
+        _time(start),
         OPEN if end is None else _time(end),
-        _attributes(span.attributes),
-        _origin(span),
-        span.kind.value + 1,
+        _cleaned(attributes),
+        _origin(resource, scope),
+        kind.value + 1,
         status.status_code.value,
         clean_text(status.description or ""),
         _flags(parent),
-        tuple(
-            Event(
-                clean_text(str(event.name)),
-                _time(event.timestamp),
-                _attributes(event.attributes),
-                event.dropped_attributes,
-            )
-            for event in events
-        )
-        if events
-        else (),
-        tuple(
-            Link(
-                f"{link.context.trace_id:032x}",
-                f"{link.context.span_id:016x}",
-                _attributes(link.attributes),
-                flags=_flags(link.context),
-                dropped_attributes=link.dropped_attributes,
-            )
-            for link in links
-        )
-        if links
-        else (),
-        context.trace_state.to_header() if context.trace_state else "",
-        span.dropped_attributes,
-        span.dropped_events,
-        span.dropped_links,
+        trace_state=context.trace_state.to_header() if context.trace_state else "",
+        dropped_attributes=dropped_attributes,
+    )
+    if events:
+        span.events, span.dropped_events = tuple(map(_event, events[0])), events[1]
+    if links:
+        span.links, span.dropped_links = tuple(map(_link, links[0])), links[1]
+    return span
+
+
+def _event(event: Any) -> Event:
+    name, attributes = clean_text(str(event.name)), _attributes(event.attributes)
+    return Event(name, _time(event.timestamp), attributes, event.dropped_attributes)
+
+
+def _link(link: Any) -> Link:
+    return Link(
+        f"{link.context.trace_id:032x}",
+        f"{link.context.span_id:016x}",
+        _attributes(link.attributes),
+        flags=_flags(link.context),
+        dropped_attributes=link.dropped_attributes,
     )
 
 
@@ -78,16 +108,19 @@ def _flags(parent: SpanContext | None) -> int:
     return FLAG_KNOWS_REMOTE | (FLAG_REMOTE_PARENT if parent and parent.is_remote else 0)
 
 
+def _cleaned(attributes: Attributes) -> Attributes:
+    for key, value in attributes.items():
+        is_plain = type(value) is str and value.isascii() and "\0" not in value
+        if not (is_plain or (type(value) is int and 0 <= value < 2**63)) or not key.isprintable():
+            return {clean_text(key): clean_value(value) for key, value in attributes.items()}
+    return attributes
+
+
 def _attributes(attributes: Mapping[str, Any] | None) -> Attributes:
-    if not attributes:
-        return {}
-    # The SDK's mapping iterates in Python; its copy is a plain dict, taken in one step.
-    plain = attributes.copy() if hasattr(attributes, "copy") else attributes
-    return {clean_text(key): clean_value(value) for key, value in plain.items()}
+    return _cleaned(dict(attributes or {}))
 
 
-def _origin(span: ReadableSpan) -> Origin:
-    resource, scope = span.resource, span.instrumentation_scope
+def _origin(resource: Resource, scope: InstrumentationScope | None) -> Origin:
     key = id(resource), id(scope)
     if entry := _origins.get(key):
         return entry[0]
