@@ -60,6 +60,14 @@ ROUTES = {
     "By agent, an earlier week": "/v1/stats?by=agent&since={fortnight_ago}&until={week_ago}",
     "By stage, one agent": "/v1/stats?by=stage&agent_id={agent}",
     "By model, one agent's week": "/v1/stats?by=model&agent_id={agent}&since={week_ago}",
+    "Dashboard: runs": "/ui/runs",
+    "Dashboard: its filters' choices": "/ui/context",
+    "Dashboard: a run": "/ui/runs/{run_id}",
+    "Dashboard: overview, all time": "/ui/overview",
+    "Dashboard: overview, a week": "/ui/overview?since={week_ago}",
+    "Dashboard: overview, one agent's day": "/ui/overview?since={day_ago}&agent_id={agent}",
+    "Dashboard: versions": "/ui/versions",
+    "Dashboard: compare versions": "/ui/compare?by=version&before={old_version}&after={new_version}",
 }
 
 _http = urllib3.PoolManager(retries=False, timeout=120)
