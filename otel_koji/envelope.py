@@ -75,6 +75,7 @@ def check_envelope(value: Any) -> dict[str, Any]:
     version = cleaned["trace"].get("version") if isinstance(cleaned["trace"], dict) else None
     if version != VERSION or isinstance(version, bool):
         raise BadInput(f"envelope version {version!r:.40} is unknown; only {VERSION} can be read")
+    _make_whole(cleaned)
     try:
         trace = msgspec.convert(cleaned, _Line).trace
     except msgspec.ValidationError as error:
@@ -87,3 +88,13 @@ def check_envelope(value: Any) -> dict[str, Any]:
         if start and end and end < start:
             raise BadInput("not a valid envelope: completed_at is before started_at")
     return cleaned
+
+
+def _make_whole(line: dict[str, Any]) -> None:
+    """JSON has one kind of number, and some producers write 12 as 12.0."""
+    stages = line["trace"].get("stages")
+    for part in (line, line["trace"], *(stages if isinstance(stages, list) else ())):
+        for key in ("version", "revision", "stage_order", "duration_ms"):
+            value = part.get(key) if isinstance(part, dict) else None
+            if isinstance(value, float) and value.is_integer():
+                part[key] = int(value)

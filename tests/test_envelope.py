@@ -253,3 +253,44 @@ def test_the_schema_accepts_the_examples_and_refuses_two_failed_stages():
     twice = json.loads(json.dumps(FAILED))
     twice["trace"]["stages"][0] |= {"status": "failed", "error_message": "x"}
     assert not VALIDATOR.is_valid(twice)
+
+
+@pytest.mark.parametrize("slow", ["map", "extract"])
+def test_a_stage_still_open_when_the_run_fails_is_cut_off_there(clock, slow):
+    async def work(name, fails):
+        with otel_koji.stage(name):
+            await asyncio.sleep(0 if fails else 60)
+            clock.advance(7)
+            raise ValueError("no answer")
+
+    async def main():
+        with pytest.raises(ValueError), otel_koji.pipeline("p") as run:
+            await asyncio.gather(work("extract", True), work(slow, False))
+        found = rows(run, "stage_name", "status", "duration_ms")
+        assert ("extract", "failed", 7) in found
+        assert "running" not in {status for _, status, _ in found}
+        assert summary_of(run, slow)["unfinished"] is True
+
+    asyncio.run(main())
+
+
+def test_an_exception_stays_serialisable_and_leaves_the_run_as_it_was_raised(koji):
+    error = ValueError("no answer")
+    with pytest.raises(ValueError), otel_koji.pipeline("p") as run:
+        try:
+            with run.stage("map"):
+                raise error
+        finally:
+            json.dumps(vars(error))
+    assert vars(error) == {}
+    assert summary_of(run, "map") == {}
+
+
+def test_the_reader_takes_whole_numbers_written_as_floats_and_no_others():
+    as_floats = json.loads(json.dumps(CLEAN), parse_int=float)
+    read = otel_koji.read_envelope(as_floats)
+    assert read == CLEAN["trace"]
+    assert type(read["duration_ms"]) is type(read["stages"][0]["stage_order"]) is int
+    as_floats["trace"]["duration_ms"] = 12.5
+    with pytest.raises(ValueError, match="duration_ms"):
+        otel_koji.read_envelope(as_floats)

@@ -180,3 +180,42 @@ def test_the_library_redacts_its_sinks_and_the_envelope_it_returns():
     assert lines[0]["trace"] == envelope
     assert envelope["stages"][0]["summary_json"]["card"] == "[REDACTED:card]"
     assert envelope["stages"][0]["error_message"] == "no mailbox [REDACTED:email]"
+
+
+@pytest.mark.parametrize(("category", "value"), FOUND)
+def test_a_value_is_masked_in_json_within_json(category, value):
+    nested = json.dumps({"arguments": json.dumps({"text": f"see\n{value}\nthanks"})})
+    arguments = json.loads(json.loads(Detector().redact(nested))["arguments"])
+    assert arguments == {"text": f"see\n[REDACTED:{category}]\nthanks"}
+
+
+def test_a_labelled_secret_is_masked_in_json_within_json():
+    nested = json.dumps(json.dumps(json.dumps({"api_key": "a1B2c3D4e5" * 3})))
+    assert "a1B2" not in Detector().redact(nested)
+
+
+def test_digits_grouped_by_no_break_spaces_are_found():
+    assert Detector().redact("\xa0".join(["4111", "1111", "1111", "1111"])) == "[REDACTED:card]"
+
+
+@pytest.mark.parametrize(
+    "key",
+    ["prompt.system", "otel.status_description", "code.stacktrace", "rpc.jsonrpc.error_message"],
+)
+def test_drop_removes_text_under_keys_that_only_look_structural(key):
+    run = run_of(llm(more={key: "a plain sentence"}), content="drop")
+    assert "plain sentence" not in repr(run.spans)
+
+
+@pytest.mark.parametrize("content", ["redact", "drop"])
+@pytest.mark.parametrize("long_ids", [False, True])
+def test_masking_a_run_key_keeps_the_runs_id(content, long_ids):
+    tree = span("root", stage("map"), attributes={"koji.run.key": EMAIL})
+    masked = run_of(tree, content=content, long_ids=long_ids)
+    assert EMAIL not in repr(masked.spans)
+    assert masked.trace_id == run_of(tree, long_ids=long_ids).trace_id
+
+
+def test_a_span_id_that_looks_like_a_card_is_not_one():
+    tree = span("root", stage("map"), attributes={"koji.run.id": "4111111111111111"})
+    assert run_of(tree).pii == ()

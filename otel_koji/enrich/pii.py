@@ -43,7 +43,7 @@ _PATTERNS = {
     r"|hf_[A-Za-z0-9]{30,}|gsk_\w{30,}|npm_\w{30,}|okj_[\w-]{30,}"
     r"|eyJ[\w-]{8,}+\.eyJ[\w-]{8,}+\.[\w-]*)",
     "labelled_secret": r"(?i:\bbearer {1,3}|(?:api[_-]?key|secret(?:[_-]access)?(?:[_-]?key)?"
-    r"|access[_-]?token)[\"']? {0,3}[:=] {0,3}(?:[\"'] ?)?)(?P<value>[\w+/~.-]{20,}=*)",
+    r"|access[_-]?token)[\"']? {0,3}[:=] {0,3}(?:[\"'] {0,3})?)(?P<value>[\w+/~.-]{20,}=*)",
     "private_key": r"-----BEGIN [A-Z ]{0,20}PRIVATE KEY-----[A-Za-z0-9+/=\s]*+"
     r"(?:-----END [A-Z ]{0,20}PRIVATE KEY-----)?",
 }
@@ -58,7 +58,8 @@ _CARD_PREFIXES = re.compile(
     r"4(?:\d{12}|\d{15}|\d{18})|(?:5[1-5]|2[2-7]|35)\d{14}|3[47]\d{13}|3[0689]\d{12}"
     r"|6(?:011|4[4-9]\d|[25]\d\d)\d{12,15}"
 )
-_JSON_ESCAPE = re.compile(r"\\(?:u([0-9a-fA-F]{4})|[nrtbf\"\\])")
+# JSON inside JSON, such as a tool call's arguments in a response, multiplies the backslashes.
+_JSON_ESCAPE = re.compile(r"\\\\{0,7}+(?:u([0-9a-fA-F]{4})|[nrtbf\"])")
 _CATEGORY_NAME = re.compile(r"[a-z][a-z0-9_]{0,39}")
 
 
@@ -134,13 +135,14 @@ def _compiled(name: str) -> re.Pattern[str]:
 
 def _unescape(match: re.Match[str]) -> str:
     """Spell a JSON escape at its own length, so that `\\n` does not glue itself to a value."""
+    size = len(match[0])
     if match[1] is None:
-        return '" ' if match[0] == '\\"' else "  "
+        return ('"' if match[0][-1] == '"' else "").ljust(size)
     character = chr(int(match[1], 16))
     if character == "@":
-        return "xxxxx@"
+        return "@".rjust(size, "x")
     is_latin_letter = character.isalpha() and character < "\u0250"
-    return "x" * 6 if is_latin_letter else "     +" if character == "+" else " " * 6
+    return "x" * size if is_latin_letter else ("+" if character == "+" else "").rjust(size)
 
 
 class Detector:
@@ -164,6 +166,8 @@ class Detector:
         """Findings in order of position. Overlapping ones are joined, under the first's name."""
         if "\\" in text:
             text = _JSON_ESCAPE.sub(_unescape, text)
+        if not text.isascii():  # pages and PDFs group digits with no-break spaces
+            text = text.replace("\xa0", " ").replace("\u202f", " ")
         findings: list[Finding] = []
         for start, end, category in sorted(self._matches(text), key=lambda f: (f[0], -f[1])):
             if findings and start < findings[-1][1]:

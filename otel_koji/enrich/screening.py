@@ -15,6 +15,7 @@ from otel_koji import attributes as koji
 from otel_koji.dialects import genai, identity, read_facts
 from otel_koji.dialects.facts import text
 from otel_koji.enrich.pii import Detector
+from otel_koji.runs.assembly import hashed_key
 from otel_koji.spans.record import Attributes, Origin, Span
 from otel_koji.spans.values import dump_json, json_safe, parse_json, parse_object
 
@@ -25,11 +26,14 @@ _SHORTEST_FINDING = 4
 _NOT_PERSONAL = re.compile(
     r"(.*[._])?(version|mime_type)|server\.address|host\.ip|net\.host\.(ip|name)"
     r"|network\.local\.address|k8s\.pod\.ip|openinference\.span\.kind"
+    r"|koji\.(run\.id|pipeline\.failed_stage)"  # a span id can pass for a card number
 )
 # Under `drop`, text survives only under these keys, which say what a span is, not what was said.
 _STRUCTURAL = re.compile(
-    r"koji\..*|coalex\.(agent|request)_.*|(service|deployment|telemetry|code|otel|rpc)\..*"
-    r"|(.*[._])?(kind|model|model_name|provider|system|finish_reasons?|stop_reason|role)"
+    r"koji\..*|coalex\.(agent|request)_.*|(service|deployment|telemetry)\..*"
+    r"|code\.(function|file|namespace).*|otel\.(scope\..*|library\..*|status_code)"
+    r"|rpc\.(service|method|system\.name)|(llm|gen_ai|db|rpc|messaging)\.system"
+    r"|(.*[._])?(kind|model|model_name|provider|finish_reasons?|stop_reason|role)"
     r"|(session|user|enduser|graph\.node|gen_ai\.(response|agent|conversation|tool\.call))\.id"
     r"|(agent|tool|guardrail|graph\.node|traceloop\.(entity|workflow)|ai\.toolCall|db\.system)\.name"
     r"|gen_ai\.(operation|provider|agent|tool)\.name|gen_ai\.agent\.version|guardrail\.result"
@@ -131,6 +135,8 @@ def _masked(attributes: Attributes, detector: Detector) -> Attributes:
         if key in _JSON_ATTRIBUTES and (parsed := parse_object(value)):
             # Masked value by value, so that it stays JSON.
             value = _json_text(_mask_value(parsed, detector.redact, numbers=True))
+        elif key == koji.RUN_KEY and isinstance(value, str) and detector.find(value):
+            value = hashed_key(value)  # a marker would give every such run the same id
         elif _may_be_personal(key) or not isinstance(value, str):
             value = _mask_value(value, detector.redact)
         masked[detector.redact(key) if "@" in key else key] = value

@@ -12,12 +12,13 @@ from otel_koji.runs.calls import find_calls
 from otel_koji.runs.failure import error_message
 from otel_koji.runs.inference import step_name
 from otel_koji.runs.model import Node, Run, RunStatus
-from otel_koji.runs.stages import MAX_NAME, lay_out, settle_failed, settle_pending
+from otel_koji.runs.stages import MAX_NAME, lay_out, settle_failed, settle_open, settle_pending
 from otel_koji.runs.tree import Tree, split_trace
 from otel_koji.spans.record import OPEN, Attributes, Span
 
 ROOT_LOST = "the run's root span never arrived"
 KOJI_ID = re.compile(r"trc_(?:[0-9a-f]{8}|[0-9a-f]{16})")
+_HASHED_KEY = re.compile(r"key_[0-9a-f]{16}")
 _MS = 1_000_000
 
 
@@ -45,8 +46,18 @@ def assemble(
 def koji_id(otel_trace_id: str, root_id: str, run_key: str | None, long_ids: bool) -> str:
     if run_key and KOJI_ID.fullmatch(run_key):
         return run_key
-    source = f"key:{run_key}" if run_key else otel_trace_id + root_id
-    return "trc_" + hashlib.sha256(source.encode()).hexdigest()[: 16 if long_ids else 8]
+    if run_key:
+        digest = hashed_key(run_key).removeprefix("key_")
+    else:
+        digest = hashlib.sha256((otel_trace_id + root_id).encode()).hexdigest()
+    return "trc_" + digest[: 16 if long_ids else 8]
+
+
+def hashed_key(run_key: str) -> str:
+    """A stand-in for a run key that gives the same `trc_` id."""
+    if _HASHED_KEY.fullmatch(run_key):
+        return run_key
+    return "key_" + hashlib.sha256(f"key:{run_key}".encode()).hexdigest()[:16]
 
 
 def _is_run(tree: Tree, has_pipeline: bool, all_traces: bool) -> bool:
@@ -70,10 +81,11 @@ def _build(tree: Tree, closed: bool, long_ids: bool) -> Run:
     error = None
     if root.span.end_ns == OPEN if root else not closed:
         status = "running"
-    elif root.span.failed if root else tree.root_id:
-        status, error = "failed", error_message(root.span) if root else ROOT_LOST
-        settle_failed(layout, tree, root.span if root else None, error)
-    if status != "running":
+    else:
+        settle_open(layout, (root or nodes[0]).span)
+        if root.span.failed if root else tree.root_id:
+            status, error = "failed", error_message(root.span) if root else ROOT_LOST
+            settle_failed(layout, tree, root.span if root else None, error)
         settle_pending(layout)
 
     first = root or nodes[0]

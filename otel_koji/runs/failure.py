@@ -71,6 +71,8 @@ def blame(stages: Sequence[Stage], culprit: Stage, message: str) -> None:
     """Leave `culprit` as the only failed stage, with every later one skipped."""
     if culprit.status != "failed":
         culprit.status, culprit.error = "failed", message
+        if culprit.summary.get("recovered_error") == message:
+            del culprit.summary["recovered_error"]  # a parallel attempt did not make up for it
     for stage in stages:
         if stage.order < culprit.order and stage.status == "failed":
             stage.summary["recovered_error"] = stage.error

@@ -72,6 +72,14 @@ def lay_out(tree: Tree, declared: Attributes) -> Layout:
     return Layout(stages, nodes, slots, bool(plan))
 
 
+def settle_open(layout: Layout, root: Span) -> None:
+    """A finished run has no running stage: one that outlives the root is cut off there."""
+    for stage in layout.stages:
+        if stage.status == "running":
+            stage.end_ms = max(root.interval_ns[1] // _MS, stage.start_ms or 0)
+            stage.status, stage.summary["unfinished"] = "complete", True
+
+
 def settle_failed(layout: Layout, tree: Tree, root: Span | None, message: str) -> None:
     """Give a failed run its one failed stage. `root` is None when it never arrived."""
     stages = layout.stages

@@ -25,7 +25,6 @@ from otel_koji.tracing.scope import Scope, current_scope
 from otel_koji.tracing.state import logger, state
 
 _CHAIN = {OI.OPENINFERENCE_SPAN_KIND: Kind.CHAIN.value}
-_ERROR_MARK = "__otel_koji_stages__"
 
 
 class PipelineRun(Scope):
@@ -97,9 +96,13 @@ class PipelineRun(Scope):
 
     def _on_end(self, error: BaseException | None) -> None:
         if error is not None:
-            marks = (getattr(cause, _ERROR_MARK, {}) for cause in _causes(error))
-            culprit = next((mark[self._ids] for mark in marks if self._ids in mark), "")
-            self._set({koji.FAILED_STAGE: culprit})
+            marks = [vars(cause).pop(self._error_mark, "") for cause in _causes(error)]
+            self._set({koji.FAILED_STAGE: next(filter(None, marks), "")})
+
+    @property
+    def _error_mark(self) -> str:
+        """Marks are plain text, as applications serialise their exceptions' attributes."""
+        return f"__otel_koji_{self._ids[1]}__"
 
 
 class StageScope(Scope):
@@ -146,10 +149,10 @@ class StageScope(Scope):
         return parent if surrounding is run else run._reentry()
 
     def _on_end(self, error: BaseException | None) -> None:
-        if error is not None and self._run is not None:
+        if error is not None and self._run is not None and not self._run._ended:
             # The mark rides on the exception, so the run knows which stage's error reached it.
             # The innermost stage marks it first.
-            vars(error).setdefault(_ERROR_MARK, {}).setdefault(self._run._ids, self._ids[1])
+            vars(error).setdefault(self._run._error_mark, self._ids[1])
 
     def _restore_identity(self) -> None:
         self._set(self._attributes | {koji.STAGE_SUMMARY: dump_json(self._summary).decode()})
