@@ -300,3 +300,32 @@ def test_past_the_attribute_limit_identity_and_usage_survive_and_the_loss_is_sho
     assert (summary["groups"], summary["prompt_tokens"]) == (4, 100)
     assert summary["dropped_attributes"] > 30
     assert summary["dropped_attributes_setting"] == "OTEL_SPAN_ATTRIBUTE_COUNT_LIMIT"
+
+
+@pytest.mark.parametrize(
+    "response",
+    [
+        {"usage": {"prompt_tokens": 100, "completion_tokens": 30, "cache_read_input_tokens": 90}},
+        {
+            "usage_metadata": {
+                "prompt_token_count": 100,
+                "candidates_token_count": 5,
+                "thoughts_token_count": 25,
+            }
+        },
+    ],
+    ids=["litellm", "gemini"],
+)
+def test_cached_and_thinking_tokens_count_once(koji, response):
+    otel_koji.llm_span(lambda: response)()
+    assert (koji.summary["prompt_tokens"], koji.summary["completion_tokens"]) == (100, 30)
+
+
+def test_a_responses_stream_is_priced_by_the_model_in_its_last_event(koji):
+    @otel_koji.llm_span
+    def events():
+        usage = {"input_tokens": 10, "output_tokens": 5}
+        yield {"type": "response.completed", "response": {"model": "gpt-4o", "usage": usage}}
+
+    list(events())
+    assert koji.summary["cost_usd"] > 0

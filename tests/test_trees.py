@@ -156,3 +156,15 @@ def test_an_unmarked_run_blames_the_step_where_its_error_began():
     second = span("second", llm(error="quota", at=(10, 20)), at=(10, 20))
     run = run_of(span("root", first, second, error="quota"))
     assert [(s.status, s.error) for s in run.stages] == [("complete", None), ("failed", "quota")]
+
+
+def test_a_graph_traced_by_openllmetry_gives_way_to_its_nodes():
+    def task(name, *children, node=None):
+        attributes = {"traceloop.span.kind": "task", "traceloop.entity.name": name}
+        if node:
+            attributes["traceloop.association.properties.langgraph_node"] = node
+        return span(f"{name}.task", *children, attributes=attributes)
+
+    first = task("LangGraph", task("draft", node="draft"), task("review", node="review"))
+    second = task("LangGraph", task("review", node="review"), task("send", node="send"))
+    assert names(run_of(span("app", first, second))) == ["draft", "review", "review", "send"]

@@ -11,9 +11,11 @@ import pytest
 from genai_prices.data_snapshot import get_snapshot
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from otel_koji.enrich import energy
 from otel_koji.errors import BadInput
+from otel_koji.spans.record import Origin
 from tests.span_trees import llm, run_of, span, stage, trace
 
 CACHE_READ = "llm.token_count.prompt_details.cache_read"
@@ -228,3 +230,38 @@ def test_an_enricher_that_raises_costs_a_figure_not_the_run(monkeypatch, caplog)
         totals = run_of(llm()).totals
     assert (totals.energy_kwh, totals.cost_usd > 0) == (None, True)
     assert "ZeroDivisionError" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("client_spans", "calls"),
+    [
+        ([llm(id="a", at=(11, 19))], 1),
+        ([llm(id="a", at=(11, 18)), llm(id="b", at=(12, 19))], 2),
+        ([llm(id="a", at=(11, 21))], 2),
+        ([llm(id="a", at=(9, 19))], 2),
+        ([llm(11, id="a", at=(11, 19))], 2),
+        ([llm(id="a", at=(11, 19), model="gpt-4o")], 2),
+    ],
+)
+def test_a_langchain_stream_is_one_call_with_the_matching_client_span_within_it(
+    client_spans, calls
+):
+    *others, streamed = trace(span("app", stage("extract", llm(at=(10, 20))), *client_spans))
+    langchain = Origin(scope_name="openinference.instrumentation.langchain")
+    run = run_of([*others, replace(streamed, origin=langchain)])
+    assert (run.totals.llm_calls, len(run.stages[0].calls)) == (calls, 1)
+
+
+def test_langfuse_does_not_add_the_cache_to_a_count_that_includes_it():
+    details = {"prompt_tokens": 100, "cache_read_input_tokens": 90}
+    attributes = {
+        "langfuse.observation.type": "generation",
+        "langfuse.observation.usage_details": json.dumps(details),
+    }
+    assert usage(span("chat", attributes=attributes)) == (1, 100)
+
+
+def test_stated_usage_counts_unless_a_nested_stage_has_the_calls():
+    stated = {"prompt_tokens": 10}
+    nested = stage("extract", span("step", stage("gap_fill", llm())), summary=stated)
+    assert usage(span("root", stage("map", summary=stated), nested)) == (1, 20)

@@ -74,7 +74,13 @@ def graph_node_name(span: Span) -> str | None:
         # Every span inside a node carries the node's name; the node's own span also bears it.
         name = text(parse_object(metadata), "langgraph_node")
         return name if name == span.name else None
+    if name := text(attributes, "traceloop.association.properties.langgraph_node"):
+        return name if name == attributes.get("traceloop.entity.name") else None
     return None
+
+
+def is_langchain(span: Span) -> bool:
+    return span.origin.scope_name.endswith(".langchain")
 
 
 def is_transport(span: Span) -> bool:

@@ -41,7 +41,8 @@ def read_facts(span: Span) -> Facts:
     read_apart = count(usage, "cache_read_input_tokens", "input_cached_tokens", "input_cache_read")
     written_apart = count(usage, "cache_creation_input_tokens", "input_cache_creation")
     prompt = count(usage, "prompt_tokens", "input_tokens", "input")
-    if prompt is not None:
+    # Beside prompt_tokens, as LiteLLM writes them, Anthropic's keys are already part of it.
+    if prompt is not None and "prompt_tokens" not in usage:
         prompt += (read_apart or 0) + (written_apart or 0)
     finish_reason = text(attributes, "langfuse.observation.metadata.finish_reason")
     return Facts(

@@ -5,7 +5,7 @@ from typing import Any
 
 from otel_koji.dialects.facts import EMBEDDING, amount, count
 from otel_koji.enrich.cost import DIGITS
-from otel_koji.runs.model import Call, Estimate, Run, Stage, Totals
+from otel_koji.runs.model import Call, Estimate, Node, Run, Stage, Totals
 
 ATTRIBUTE_LIMIT_SETTING = "OTEL_SPAN_ATTRIBUTE_COUNT_LIMIT"
 _TOKEN_FIELDS = (
@@ -39,14 +39,17 @@ _KEYS_WHEN_SET = (
 def roll_up(run: Run) -> None:
     """Set the totals of the run and its stages, and add them to each stage's summary."""
     run.totals = sum_calls(run.calls)
+    enclosing: set[Stage] | None = None
     for stage in run.stages:
         added: dict[str, Any] = {}
         if stage.calls:
             stage.totals = sum_calls(stage.calls)
             added = _summary_keys(stage.totals)
-        elif not _STATED.isdisjoint(stage.summary) and not _encloses_calls(run, stage):
-            stage.totals = _stated_totals(stage.summary)
-            _add_stated(run.totals, stage.totals)
+        elif not _STATED.isdisjoint(stage.summary):
+            enclosing = _stages_above_calls(run) if enclosing is None else enclosing
+            if stage not in enclosing:
+                stage.totals = _stated_totals(stage.summary)
+                _add_stated(run.totals, stage.totals)
         if stage.pii:
             added["pii"] = list(stage.pii)
         if stage.dropped_attributes:
@@ -135,14 +138,13 @@ def _summary_keys(totals: Totals) -> dict[str, Any]:
     return keys
 
 
-def _encloses_calls(run: Run, stage: Stage) -> bool:
-    """Whether calls in a stage nested inside this one already account for what it states."""
-    return bool(run.calls) and any(
-        inner.call is not None
-        for node in run.nodes
-        if node.is_stage and node.stage is stage
-        for inner in run.nodes[node.position : node.position + node.size]
-    )
+def _stages_above_calls(run: Run) -> set[Stage]:
+    """Calls in a stage nested inside one of these already account for what it states."""
+    above: set[Node] = set()
+    for node in reversed(run.nodes):
+        if node.call is not None or node in above:
+            above.update((node, node.parent or node))
+    return {node.stage for node in above if node.is_stage and node.stage is not None}
 
 
 def _stated_totals(summary: dict[str, Any]) -> Totals:

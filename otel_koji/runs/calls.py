@@ -1,15 +1,18 @@
 """Find the real calls among spans that repeat one another."""
 
+from bisect import bisect_left
 from collections.abc import Sequence
 from copy import copy
 
 from otel_koji.dialects.facts import EMBEDDING, LLM, Facts
+from otel_koji.dialects.identity import is_langchain
 from otel_koji.runs.model import Call, Node
 from otel_koji.runs.tree import Tree
 
 _COUNTS = ("prompt_tokens", "completion_tokens", "cache_read_tokens", "cache_write_tokens")
 # A span above more calls than this is their sum, whatever it says. It keeps the search linear.
 _MAX_CALLS_BELOW = 1000
+_MAX_CONCURRENT_ALIKE = 256
 
 
 def find_calls(tree: Tree) -> list[Call]:
@@ -20,6 +23,8 @@ def find_calls(tree: Tree) -> list[Call]:
         if node.facts.kind in (LLM, EMBEDDING) or node.facts.has_usage or node.facts.cost_usd
     ]
     twins = _twins(candidates)
+    if len(candidates) > 1:
+        _add_twins_without_id(candidates, twins)
     # Children come before parents here, so the calls below a node are the newest in the list.
     counted: list[tuple[int, Call]] = []
     for node in reversed(candidates):
@@ -59,10 +64,45 @@ def _twins(candidates: Sequence[Node]) -> dict[Node, Node]:
             groups[-1].append(node)
             group_end = max(group_end, end)
         for group in groups:
-            # The deepest span is the one inside the step that made the call.
-            kept = max(group, key=lambda node: (not node.span.failed, node.depth, -node.position))
-            twins.update({node: kept for node in group if node is not kept})
+            twins.update(_spares(group))
     return twins
+
+
+def _spares(group: Sequence[Node]) -> dict[Node, Node]:
+    # The deepest span is the one inside the step that made the call.
+    kept = max(group, key=lambda node: (not node.span.failed, node.depth, -node.position))
+    return {node: kept for node in group if node is not kept}
+
+
+def _add_twins_without_id(candidates: Sequence[Node], twins: dict[Node, Node]) -> None:
+    """LangChain loses a stream's response id, and the client's own span is not beneath its span.
+
+    Each such span is paired with one that lies within its time and agrees on everything else.
+    """
+    outers = [n for n in candidates if not n.facts.response_id and is_langchain(n.span)]
+    if not outers:
+        return
+    paired = {*twins, *twins.values()}
+    alike: dict[tuple[object, ...], list[Node]] = {}
+    for node in sorted(candidates, key=lambda node: node.span.start_ns):
+        if node.size == 1 and node not in paired and not is_langchain(node.span):
+            alike.setdefault(_outcome(node), []).append(node)
+    # Earliest end first, which leaves the most choice to the rest.
+    for outer in sorted(outers, key=lambda node: node.span.end_ns):
+        if outer.size > 1 or not (model := outer.facts.model):
+            continue
+        inners = alike.get(_outcome(outer), [])
+        first = bisect_left(inners, outer.span.start_ns, key=lambda node: node.span.start_ns)
+        for index, inner in enumerate(inners[first : first + _MAX_CONCURRENT_ALIKE], first):
+            same_model = model in (inner.facts.model, inner.facts.request_model)
+            if same_model and inner.span.end_ns <= outer.span.end_ns:
+                twins.update(_spares([outer, inners.pop(index)]))
+                break
+
+
+def _outcome(node: Node) -> tuple[object, ...]:
+    facts = node.facts
+    return facts.kind, facts.prompt_tokens, facts.completion_tokens, node.span.failed
 
 
 def _calls_below(node: Node, counted: list[tuple[int, Call]]) -> list[Call] | None:

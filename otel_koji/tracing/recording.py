@@ -100,15 +100,20 @@ def field(value: Any, *paths: str) -> Any:
 
 def response_attributes(response: Any) -> Attributes:
     """Usage, model and id from an OpenAI, Anthropic, Gemini or LangChain response or chunk."""
-    usage = field(response, "usage", "usage_metadata", "message.usage", "response.usage")
+    if field(response, "response.usage") is not None:  # the last event of a Responses stream
+        response = field(response, "response")
+    usage = field(response, "usage", "usage_metadata", "message.usage")
     if usage is None:
         return {}
     prompt = field(usage, "prompt_tokens", "input_tokens", "prompt_token_count")
-    # Anthropic counts the cache apart from the input.
     read = field(usage, "cache_read_input_tokens")
     written = field(usage, "cache_creation_input_tokens")
-    if isinstance(prompt, int):
+    # Anthropic counts the cache apart from the input; LiteLLM's prompt_tokens has it added in.
+    if isinstance(prompt, int) and field(usage, "prompt_tokens") is None:
         prompt += (read or 0) + (written or 0)
+    completion = field(usage, "completion_tokens", "output_tokens", "candidates_token_count")
+    if thoughts := field(usage, "thoughts_token_count"):  # Gemini bills these as output
+        completion = (completion or 0) + thoughts
     if read is None:
         read = field(
             usage,
@@ -121,9 +126,7 @@ def response_attributes(response: Any) -> Attributes:
         written = field(usage, "input_token_details.cache_creation")
     found = {
         OI.LLM_TOKEN_COUNT_PROMPT: prompt,
-        OI.LLM_TOKEN_COUNT_COMPLETION: field(
-            usage, "completion_tokens", "output_tokens", "candidates_token_count"
-        ),
+        OI.LLM_TOKEN_COUNT_COMPLETION: completion,
         OI.LLM_TOKEN_COUNT_PROMPT_DETAILS_CACHE_READ: read,
         OI.LLM_TOKEN_COUNT_PROMPT_DETAILS_CACHE_WRITE: written,
         OI.LLM_MODEL_NAME: field(
