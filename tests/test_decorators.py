@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from openai.types.chat import ChatCompletion
-from openinference.instrumentation import using_session, using_trace_config
+from openinference.instrumentation import suppress_tracing, using_session, using_trace_config
 from opentelemetry import trace
 from opentelemetry.trace import StatusCode
 
@@ -329,3 +329,27 @@ def test_a_responses_stream_is_priced_by_the_model_in_its_last_event(koji):
 
     list(events())
     assert koji.summary["cost_usd"] > 0
+
+
+def test_a_span_lasts_until_the_coroutine_that_a_plain_function_returns_is_done(koji):
+    async def ask():
+        return COMPLETION
+
+    behind_a_wrapper = otel_koji.llm_span(lambda: ask())
+    assert asyncio.run(behind_a_wrapper()) is COMPLETION
+    assert koji.summary["prompt_tokens"] == COMPLETION.usage.prompt_tokens
+
+
+def test_nothing_is_recorded_where_instrumentation_is_suppressed(koji):
+    with suppress_tracing(), otel_koji.pipeline("p") as run, run.stage("map"):
+        assert otel_koji.tool_span(lambda: 3)() == 3
+    assert (koji.spans, run.envelope()["status"]) == ((), "complete")
+
+
+def test_a_sink_that_calls_a_traced_function_does_not_feed_itself(koji):
+    processor = otel_koji.configure([otel_koji.tool_span(lambda line: None)])
+    with otel_koji.pipeline("p"):
+        pass
+    assert processor.force_flush() and processor.force_flush()
+    processor.shutdown()
+    assert processor.counts()["runs_written"] == 1

@@ -265,3 +265,19 @@ def test_stated_usage_counts_unless_a_nested_stage_has_the_calls():
     stated = {"prompt_tokens": 10}
     nested = stage("extract", span("step", stage("gap_fill", llm())), summary=stated)
     assert usage(span("root", stage("map", summary=stated), nested)) == (1, 20)
+
+
+@pytest.mark.parametrize("content", ["keep", "drop"])
+def test_dspys_usage_is_read_from_its_printed_response(content):
+    printed = (
+        "Response(\n    text='usage=Usage(input_tokens=1)',\n    finish_reason='stop',\n"
+        "    usage=Usage(input_tokens=107, output_tokens=11, total_tokens=118, "
+        "cache_read_tokens=50, cache_write_tokens=None),\n    id='resp_da50b246',\n)"
+    )
+    call = llm(None, None, more={"output.value": json.dumps(printed)})
+    totals = run_of(call, content=content).totals
+    assert (totals.prompt_tokens, totals.completion_tokens, totals.cache_read_tokens) == (
+        107,
+        11,
+        50,
+    )

@@ -38,6 +38,10 @@ _USAGE = MARKERS - {OI.OPENINFERENCE_SPAN_KIND}
 _RESPONSE_ID = re.compile(r'"id": ?"((?:chatcmpl-|cmpl-|resp_|msg_|gen-)[\w-]{1,200})"')
 _LEADING_ID = re.compile(r'\{\s*"id": ?"([\w-]{8,200})"')
 _MODEL_PARAMETER = re.compile(r'"model(?:_name)?": ?"([^"\\]{1,256})"')
+# DSPy 3.5 calls providers itself, and its usage is only in the printed form of the response.
+_PRINTED_USAGE = re.compile(
+    r",\\n    usage=Usage\(([\w=, ]{1,500})\),\\n(?:    id='([\w-]{1,200})')?"
+)
 
 
 def read_facts(span: Span) -> Facts:
@@ -77,7 +81,25 @@ def read_facts(span: Span) -> Facts:
             facts.request_model = text(request, "model")
     if kind == LLM:
         facts.response_id = text(attributes, "gen_ai.response.id") or _response_id(attributes)
+        if facts.prompt_tokens is None:
+            facts.fill_from(_printed_facts(attributes))
     return facts
+
+
+def _printed_facts(attributes: Attributes) -> Facts:
+    output = attributes.get(OI.OUTPUT_VALUE)
+    is_printed = type(output) is str and output.startswith('"Response(')
+    if not is_printed or not (found := _PRINTED_USAGE.findall(str(output))):
+        return Facts()
+    fields, response_id = found[-1]
+    usage = dict(re.findall(r"(\w+)=(\d+)", fields))
+    return Facts(
+        prompt_tokens=count(usage, "input_tokens"),
+        completion_tokens=count(usage, "output_tokens"),
+        cache_read_tokens=count(usage, "cache_read_tokens"),
+        cache_write_tokens=count(usage, "cache_write_tokens"),
+        response_id=response_id or None,
+    )
 
 
 def _response_id(attributes: Attributes) -> str | None:

@@ -220,6 +220,7 @@ def _facts_held_in_content(span: Span) -> Attributes:
             genai.RESPONSE_ID: facts.response_id,
             OI.LLM_REQUEST_MODEL_NAME: facts.request_model,
             OI.LLM_TOKEN_COUNT_PROMPT: facts.prompt_tokens,
+            OI.LLM_TOKEN_COUNT_COMPLETION: facts.completion_tokens,
             OI.LLM_TOKEN_COUNT_PROMPT_DETAILS_CACHE_READ: facts.cache_read_tokens,
             OI.LLM_TOKEN_COUNT_PROMPT_DETAILS_CACHE_WRITE: facts.cache_write_tokens,
         }

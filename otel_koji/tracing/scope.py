@@ -122,9 +122,11 @@ class Scope:
             self._ledger = outer._ledger
         parent, now = self._context, state.clock()
         self._context = context.set_value(_SCOPE, self, parent)
-        self._span = hub().tracer.start_span(
-            self._name, parent, attributes=self._attributes, start_time=now
-        )
+        # Sinks run suppressed: a traced function called by one would feed it runs for ever.
+        if not context.get_value(context._SUPPRESS_INSTRUMENTATION_KEY, parent):
+            self._span = hub().tracer.start_span(
+                self._name, parent, attributes=self._attributes, start_time=now
+            )
         self._context = trace.set_span_in_context(self._span, self._context)
         if self._ledger is None:
             return

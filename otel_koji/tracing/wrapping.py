@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import AsyncGenerator, Callable, Generator
+from collections.abc import AsyncGenerator, Callable, Coroutine, Generator
 from contextlib import suppress
 from contextvars import Token
 from typing import TYPE_CHECKING, Any, TypeVar, cast
@@ -69,10 +69,19 @@ def _plain(function: Callable[..., Any], begin: Begin) -> Callable[..., Any]:
         step = _Step(begin(args, kwargs))
         with step:
             result = function(*args, **kwargs)
+        if inspect.iscoroutine(result):  # an async function behind a plain wrapper, or an object
+            return _awaited(step, result)
         step.finish(result)
         return result
 
     return wrapper
+
+
+async def _awaited(step: _Step, coroutine: Coroutine[Any, Any, Any]) -> Any:
+    with step:
+        result = await coroutine
+    step.finish(result)
+    return result
 
 
 def _coroutine(function: Callable[..., Any], begin: Begin) -> Callable[..., Any]:
