@@ -67,7 +67,7 @@ ROUTES = {
     "Dashboard: overview, a week": "/ui/overview?since={week_ago}",
     "Dashboard: overview, one agent's day": "/ui/overview?since={day_ago}&agent_id={agent}",
     "Dashboard: versions": "/ui/versions",
-    "Dashboard: compare versions": "/ui/compare?by=version&before={old_version}&after={new_version}",
+    "Dashboard: compare": "/ui/compare?by=version&before={old_version}&after={new_version}",
 }
 
 _http = urllib3.PoolManager(retries=False, timeout=120)

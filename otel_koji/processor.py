@@ -19,6 +19,7 @@ from otel_koji.sinks.url import split_urls
 from otel_koji.tracing.state import state
 
 _SYNCHRONOUS_SECONDS = 10
+_SYNCHRONOUS_REVISIONS = 20
 
 
 class KojiSpanProcessor(SpanProcessor):
@@ -116,7 +117,14 @@ class KojiSpanProcessor(SpanProcessor):
         trace_id, parent = span.context.trace_id, span.parent
         if parent is None or parent.is_remote:
             self._ended_traces.append(trace_id)
-        return trace_id in self._ended_traces or koji.PIPELINE_NAME in (span.attributes or ())
+            return True
+        if koji.PIPELINE_NAME in (span.attributes or ()):
+            return True
+        if trace_id in self._ended_traces:
+            # Each revision derives the whole run again, so only the first few are waited for.
+            self._ended_traces.append(trace_id)
+            return self._ended_traces.count(trace_id) <= _SYNCHRONOUS_REVISIONS
+        return False
 
     def _write_now(self) -> bool:
         # After one timeout, stop waiting until the sinks have caught up.

@@ -181,12 +181,16 @@ def test_a_full_queue_drops_counts_and_marks_the_run(attach, monkeypatch, caplog
 
 
 def test_synchronous_mode_has_written_when_the_root_ends(attach):
-    tracer, _ = attach((lines := []).append, synchronous=True)
+    tracer, processor = attach((lines := []).append, synchronous=True)
     root = tracer.start_span("root", attributes=CALL)
     root.end()
     assert len(lines) == 1
     tracer.start_span("late", under(root)).end()
     assert lines[-1]["revision"] == 1
+    for _ in range(300):
+        tracer.start_span("late", under(root), attributes=CALL).end()
+    assert processor.force_flush()
+    assert len(lines) < 150 and calls_in(lines[-1]) == 300
 
 
 @pytest.mark.parametrize(

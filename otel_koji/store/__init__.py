@@ -29,6 +29,7 @@ logger = logging.getLogger("otel_koji")
 
 IDLE_SECONDS = 300.0
 _TRACES_A_STEP = 50
+_QUIET_SECONDS, _BUSY_SECONDS = 0.04, 0.2
 _WAITING = "due_ms IS NOT NULL AND tenant = ? AND otel_trace_id IN ?"
 _ANYONE = Caller()
 _EVERYTHING = RunFilter()
@@ -60,6 +61,7 @@ class Store:
         self._idle_ms = round(idle_seconds * 1000)
         self._packer = Packer()
         self._adding = threading.Lock()
+        self._added_at = self._busy_until = 0.0
         self._constant_response_ids: set[str] = set()
 
     def __enter__(self) -> Self:
@@ -79,10 +81,12 @@ class Store:
 
     def add_batches(self, batches: Iterable[Batch]) -> int:
         """As `add`, for several senders in one transaction."""
-        with self._adding, self.database.write() as session:
-            writing = self._writing(session)
-            added = writing.add(batches, self._packer)
-            writing.finish()
+        with self._adding:
+            with self.database.write() as session:
+                writing = self._writing(session)
+                added = writing.add(batches, self._packer)
+                writing.finish()
+            self._added_at = time.monotonic()
         return added
 
     def sweep(self, *, catch_up: bool = False) -> None:
@@ -185,13 +189,27 @@ class Store:
         until_ms: int | None = None,
         agent_id: str | None = None,
         step_minutes: int | None = None,
+        *,
+        latency: bool = True,
     ) -> dict[Any, Row]:
         """See `statistics.gather`. While spans pour in, the figures may be a sweep behind."""
-        if not self._adding.locked():
+        if self._is_quiet():
             with suppress(Unavailable):  # on a full disk, old figures are better than none
                 self._fold()
-        span = since_ms, until_ms
-        return statistics.gather(self.database, caller, dimension, *span, agent_id, step_minutes)
+        scope = since_ms, until_ms, agent_id
+        return statistics.gather(self.database, caller, dimension, *scope, step_minutes, latency)
+
+    def _is_quiet(self) -> bool:
+        """Whether ingest has paused. If not, folding for a reader would mean queueing behind it."""
+        if time.monotonic() < self._busy_until:
+            return False
+        added_at = self._added_at
+        while not self._adding.locked() and self._added_at == added_at:
+            if time.monotonic() >= added_at + _QUIET_SECONDS:
+                return True
+            time.sleep(0.003)
+        self._busy_until = time.monotonic() + _BUSY_SECONDS
+        return False
 
     def _writing(self, session: Session) -> Writing:
         return Writing(session, self.settings, self._idle_ms, now_ms())

@@ -5,8 +5,10 @@ which is also where a call that two runs recorded is found and taken out of the 
 """
 
 import math
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from itertools import accumulate
 from operator import add
 from typing import Any
 
@@ -95,14 +97,14 @@ class Bucket:
     def is_empty(self) -> bool:
         return not self.timed[0] and not self.usage[0]
 
-    def percentile(self, fraction: float) -> float | None:
+    def percentiles(self, *fractions: float) -> list[float | None]:
         """By nearest rank."""
-        rank = math.ceil(round(fraction * sum(self.histogram.values()), 9))
-        for index in sorted(self.histogram):
-            rank -= self.histogram[index]
-            if rank <= 0 < self.histogram[index]:
-                return _middle(index)
-        return None
+        bins = sorted(self.histogram)
+        ranks = list(accumulate(map(self.histogram.__getitem__, bins)))
+        if not ranks or ranks[-1] <= 0:
+            return [None] * len(fractions)
+        wanted = (math.ceil(round(fraction * ranks[-1], 9)) for fraction in fractions)
+        return [_middle(bins[bisect_left(ranks, rank)]) for rank in wanted]
 
 
 def _bin(duration_ms: int) -> int:

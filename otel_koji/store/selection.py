@@ -101,11 +101,12 @@ def _best_index(session: Session, caller: Caller | None, chosen: RunFilter) -> s
         return "NOT INDEXED"  # by the primary key
     if caller is None:
         return ""
+    # Of equally common ones the first wins, so the likeliest to be selective come first.
     candidates = {
-        "version": RunFilter(version=chosen.version),
         "status": RunFilter(status=None if chosen.status == "complete" else chosen.status),
         "agent": RunFilter(agent_id=chosen.agent_id),
         "model": RunFilter(model=chosen.model),
+        "version": RunFilter(version=chosen.version),
         "duration": RunFilter(min_latency_ms=chosen.min_latency_ms),
     }
     matches = {"time": _FEW}

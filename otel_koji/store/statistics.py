@@ -33,11 +33,13 @@ def gather(
     since_ms: int | None,
     until_ms: int | None,
     agent_id: str | None,
-    step_minutes: int | None = None,
+    step_minutes: int | None,
+    latency: bool,
 ) -> dict[Any, Row]:
     """Figures for the runs that began in [since, until): by name, or by the start of each step.
 
     Whole minutes come from the rollups; what is left at either end, from the runs themselves.
+    Merging histograms is most of the work; without `latency`, ignore the mean and percentiles.
     """
     since, until = max(since_ms or 0, 0), _END_OF_TIME_MS if until_ms is None else until_ms
     first, last = -(-since // MINUTE_MS), until // MINUTE_MS
@@ -45,6 +47,7 @@ def gather(
     groups: dict[Any, Bucket] = defaultdict(Bucket)
     key = f"start / {step_minutes} * {step_minutes * MINUTE_MS}" if step_minutes else "name"
     concatenate = "string_agg" if database.dialect == "postgres" else "group_concat"
+    histograms = f"{concatenate}(histogram, ',')" if latency else "NULL"
     widths = [width for width in WIDTHS if (step_minutes or width) % width == 0]
     with database.read() as session:
         pieces, values = [], []
@@ -60,7 +63,7 @@ def gather(
         # Summed in SQL: each row fetched would wait for the GIL while ingest holds it.
         sql = (
             f"SELECT {key}, {', '.join(f'sum({name})' for name in SUMS)},"
-            f" {concatenate}(histogram, ',') FROM ({' UNION ALL '.join(pieces)}) pieces GROUP BY 1"
+            f" {histograms} FROM ({' UNION ALL '.join(pieces)}) pieces GROUP BY 1"
         )
         for name, *sums, histogram in session.run(sql, *values) if pieces else ():
             groups[name].absorb_row([int(x) if type(x) is Decimal else x for x in sums], histogram)
@@ -86,9 +89,9 @@ def figures(bucket: Bucket) -> Row:
         "errors": sums["errors"],
         "total_ms": round(sums["total_ms"]),
         "mean_ms": round(sums["total_ms"] / timed, 1) if timed else None,
-        "p50_ms": bucket.percentile(0.50),
-        "p95_ms": bucket.percentile(0.95),
-        "p99_ms": bucket.percentile(0.99),
+        **dict(
+            zip(("p50_ms", "p95_ms", "p99_ms"), bucket.percentiles(0.5, 0.95, 0.99), strict=True)
+        ),
         **{name: sums[name] for name in SUMS[4:11]},
         "cost_usd": round(sums["cost_usd"], 10) if sums["priced"] else None,
         "unpriced_calls": sums["unpriced"],

@@ -11,7 +11,7 @@ from otel_koji.store import RunFilter, RunRow, Store
 from otel_koji.store.rows import pack_stages
 from otel_koji_collector.quantities import parse_moment
 
-NEWEST = 1000  # runs a side, from a store
+NEWEST = 500  # runs a side, from a store
 
 
 class Sample(NamedTuple):
@@ -52,6 +52,7 @@ class _Stage(Struct, array_like=True, gc=False):
     usage: _Usage
 
 
+_NO_USAGE = _Usage()
 _decode = msgspec.json.Decoder(list[_Stage]).decode
 
 
@@ -90,7 +91,8 @@ def _observe(trace: Run | RunRow, packed_stages: str, totals: Totals | RunRow) -
             observed[stage.name] = _FAILED
         elif stage.status == "complete":
             duration_ms = (stage.end_ms or 0) - (stage.start_ms or 0)
-            sample = _sample(duration_ms, stage.usage)
+            idle = stage.usage == _NO_USAGE
+            sample = Sample(duration_ms, 0, 0, 0) if idle else _sample(duration_ms, stage.usage)
             earlier = observed.get(stage.name)
             observed[stage.name] = _summed(earlier, sample) if earlier else sample
     return observed

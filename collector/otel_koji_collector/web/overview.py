@@ -64,7 +64,9 @@ def _extent(ask: Ask, until: int | None) -> tuple[int, int]:
     since = None
     until = until and -(-until // _MINUTE_MS) * _MINUTE_MS
     for step in (_DAY, 60, 1):
-        starts = ask.store.stats(ask.caller, "run", since, until, ask.query.agent_id, step)
+        starts = ask.store.stats(
+            ask.caller, "run", since, until, ask.query.agent_id, step, latency=False
+        )
         if not starts:
             break
         end = max(starts) + step * _MINUTE_MS

@@ -95,7 +95,7 @@ def context(ask: Ask) -> Row:
     """What every page needs: who is looking, and what the filters can offer, busiest first."""
 
     def names(dimension: str) -> list[str]:
-        groups = ask.store.stats(ask.caller, dimension)
+        groups = ask.store.stats(ask.caller, dimension, latency=False)
         return sorted(filter(None, groups), key=lambda name: -groups[name]["count"])[:_MAX_CHOICES]
 
     agents = names("agent")

@@ -91,18 +91,19 @@ CREATE TABLE koji_runs (
 CREATE UNIQUE INDEX koji_runs_trace ON koji_runs (trace_ref, root_id);
 CREATE INDEX koji_runs_short_id ON koji_runs (koji_trace_id);
 CREATE INDEX koji_runs_request ON koji_runs (request_id) WHERE request_id IS NOT NULL;
-CREATE INDEX koji_runs_version ON koji_runs (tenant, version, started_ms, id, app, agent_id)
-    WHERE version IS NOT NULL;
--- Each of these also holds the other filters' columns, so a list never visits rows it rejects.
+-- Each of these five also holds the other filters' columns, so a list never visits rows it rejects.
 CREATE INDEX koji_runs_time
-    ON koji_runs (tenant, started_ms, id, app, duration_ms, status, agent_id, model_set);
+    ON koji_runs (tenant, started_ms, id, app, duration_ms, status, agent_id, model_set, version);
 CREATE INDEX koji_runs_agent
-    ON koji_runs (tenant, agent_id, started_ms, id, app, duration_ms, status, model_set);
+    ON koji_runs (tenant, agent_id, started_ms, id, app, duration_ms, status, model_set, version);
 CREATE INDEX koji_runs_model
-    ON koji_runs (tenant, model_set, started_ms, id, app, duration_ms, status, agent_id);
+    ON koji_runs (tenant, model_set, started_ms, id, app, duration_ms, status, agent_id, version);
 CREATE INDEX koji_runs_status
-    ON koji_runs (tenant, status, started_ms, id, app, duration_ms, agent_id, model_set)
+    ON koji_runs (tenant, status, started_ms, id, app, duration_ms, agent_id, model_set, version)
     WHERE status <> 'complete';
+CREATE INDEX koji_runs_version
+    ON koji_runs (tenant, version, started_ms, id, app, duration_ms, status, agent_id, model_set)
+    WHERE version IS NOT NULL;
 CREATE INDEX koji_runs_duration ON koji_runs (tenant, duration_ms);
 CREATE INDEX koji_runs_profile ON koji_runs (profile, started_ms, id, duration_ms, token_count);
 
