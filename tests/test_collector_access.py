@@ -1,11 +1,17 @@
 """Keys, tenants and TLS on both ports, and reading runs back."""
 
+import json
 from pathlib import Path
 
 import grpc
+import jwt
 import pytest
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 from msgspec.structs import replace
 
+from otel_koji.errors import BadInput
+from otel_koji_collector.access import Denied, TokenVerifier
 from tests.certificates import write_certificate
 from tests.collectors import EXPORT, Collector, body_of, cli
 from tests.span_trees import START_MS, llm, span, stage, trace
@@ -129,3 +135,41 @@ def test_a_short_id_that_names_several_runs_lists_them(collector):
     reply = collector.get("/v1/traces/trc_0000abcd", status=300)
     assert [collector.get(path) for path in reply["matches"]] == reply["items"]
     assert len({line["otel_trace_id"] for line in reply["items"]}) == 2
+
+
+SIGNER = ec.generate_private_key(ec.SECP256R1())
+PEM = SIGNER.public_key().public_bytes(Encoding.PEM, PublicFormat.SubjectPublicKeyInfo).decode()
+JWK = jwt.algorithms.ECAlgorithm.to_jwk(SIGNER.public_key())
+CLAIMS = {"tenant_id": "acme", "exp": 2**33}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("form", ["pem", "base64", "jwk", "set", "private set"])
+def test_a_public_key_verifies_in_each_form_and_never_serves_as_a_secret(tmp_path, form, encoding):
+    bare = "".join(PEM.splitlines()[1:-1])
+    private = jwt.algorithms.ECAlgorithm.to_jwk(SIGNER, as_dict=True)
+    forms = {"pem": PEM, "base64": bare, "jwk": JWK, "set": f'{{"keys": [{JWK}]}}'}
+    forms["private set"] = json.dumps({"keys": [private]})
+    (tmp_path / "key").write_text(forms[form], encoding)
+    verifier = TokenVerifier(tmp_path / "key", None, None)
+    assert verifier.caller(jwt.encode(CLAIMS, SIGNER, "ES256")).tenant == "acme"
+    with pytest.raises(Denied):
+        verifier.caller(jwt.encode(CLAIMS, bare, "HS256"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "https://login.example/.well-known/jwks.json",
+        f'// ours\n{{"keys": [{JWK}]}}',
+        f"[{JWK}]",
+        "ssh-ed25519 " + "A" * 68,
+        '{"keys": [{"kty": "oct", "k": "YQ"}]}',
+        '{"a":' * 5000,
+    ],
+    ids=["url", "comment", "list", "ssh", "short", "deep"],
+)
+def test_a_key_file_that_anyone_could_sign_with_or_nobody_can_read_is_refused(tmp_path, text):
+    (tmp_path / "key").write_text(text)
+    with pytest.raises(BadInput, match="--jwt-key"):
+        TokenVerifier(tmp_path / "key", None, None)

@@ -5,6 +5,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from otel_koji.errors import Unavailable
 from otel_koji_collector import metrics
+from otel_koji_collector.access import ask_store
 from otel_koji_collector.api import shapes
 from otel_koji_collector.api.routing import Ask, Media, Routes, as_json
 from otel_koji_collector.receivers import over_http
@@ -33,11 +34,11 @@ async def export_spans(ask: Ask) -> web.Response:
 
 
 @routes.add("GET", "/healthz", public=True, responses={200: shapes.Health, 503: shapes.Health})
-def health(ask: Ask) -> web.Response:
+async def health(ask: Ask) -> web.Response:
     """200 while the store answers and takes spans; else 503."""
     ingest = ask.services.ingest
     try:
-        ask.store.keys.exist()
+        await ask_store(ask.store.keys.exist)
         status = "draining" if ingest.draining else "refusing" if ingest.is_failing else "ok"
     except Unavailable:
         status = "store unavailable"  # the cause is in the log: this route needs no key
