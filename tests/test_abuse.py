@@ -3,12 +3,16 @@
 import gzip
 import os
 import random
+import re
 import resource
+import signal
 import socket
 import sqlite3
 import struct
+import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, closing, contextmanager, suppress
+from pathlib import Path
 
 import grpc
 import pytest
@@ -16,9 +20,9 @@ import pytest
 from otel_koji.compression import zstd
 from otel_koji.spans import otlp_json, otlp_proto
 from otel_koji.spans.values import TOO_DEEP
-from tests.collectors import Collector, body_of, cli
+from tests.collectors import EXPORT, Collector, body_of, cli
 from tests.crashes import audit
-from tests.servers import wait_for
+from tests.servers import Postgres, wait_for
 from tests.span_trees import llm, span, stage, trace
 
 pytestmark = pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux's prlimit")
@@ -81,6 +85,12 @@ def test_a_compression_bomb_is_refused(capped):
 def test_millions_of_tiny_parts_are_refused_before_they_are_parsed(capped, make):
     response = capped.post_otlp(make())
     assert (response.status, b"more than" in response.data) == (413, True)
+
+
+def test_a_protobuf_group_cannot_hide_tiny_parts_from_the_count(capped):
+    group = b"\x13" + field(1, b"\xff" * 11) + b"\x14"
+    reply = capped.post_otlp(group + field(1, b"") * 3_500_000)
+    assert reply.status == 400 and b"group" in reply.data
 
 
 def test_deep_nesting_is_cut_off_or_refused(capped):
@@ -147,6 +157,71 @@ def test_senders_that_outrun_a_stalled_store_get_retryable_refusals(capped):
         replies = list(pool.map(capped.post_otlp, [body] * 160))  # more than the cap on memory
     blocker.close()
     assert {(reply.status, reply.headers["Retry-After"]) for reply in replies} == {(503, "1")}
+
+
+def peak_mib(collector):
+    status = Path(f"/proc/{collector.process.pid}/status").read_text()
+    return int(re.search(r"VmHWM:\s+(\d+)", status)[1]) / 1024
+
+
+def test_many_grpc_senders_against_a_stalled_store_do_not_fill_memory(collector):
+    body = body_of(a_run("x" * (3 * MIB)))
+    with ExitStack() as stack:
+        stack.enter_context(closing(sqlite3.connect(collector.db, 30))).execute("BEGIN IMMEDIATE")
+        options = [("grpc.use_local_subchannel_pool", 1)]  # a connection for each
+        channels = [grpc.insecure_channel(collector.grpc, options) for _ in range(50)]
+        exports = [stack.enter_context(channel).unary_unary(EXPORT) for channel in channels]
+        calls = [export.future(body, timeout=60) for export in exports * 4]
+        assert {call.code() for call in calls} == {grpc.StatusCode.UNAVAILABLE}
+    assert peak_mib(collector) < 550  # they sent 600
+
+
+def test_grpc_calls_that_never_send_their_message_give_way_to_others(capped):
+    over = threading.Event()
+    with grpc.insecure_channel(capped.grpc) as channel:
+        calls = [channel.stream_unary(EXPORT).future(iter(over.wait, True)) for _ in range(8)]
+        try:
+            wait_for(lambda: capped.metric("pending_bytes") == 8 * 2**14)
+            capped.send_grpc(body_of(a_run()))
+            wait_for(lambda: any(call.done() for call in calls))
+            assert [call.code() for call in calls if call.done()] == [grpc.StatusCode.UNAVAILABLE]
+        finally:
+            over.set()
+
+
+def test_one_damaged_trace_fails_neither_the_health_check_nor_the_rest_of_an_export(collector):
+    collector.send((first := a_run())[:2])
+    collector.send(second := a_run())
+    with closing(sqlite3.connect(collector.db, 30)) as connection, connection:
+        connection.execute("UPDATE koji_fragments SET spans = x'00' WHERE trace_ref = 1")
+    collector.post_otlp(body_of(first[2:]))
+    assert collector.get("/healthz") == {"status": "ok"}
+    done = cli("export", "--db", collector.db, "--format", "otlp", status=1)
+    assert second[0].trace_id in done.stdout and "number 1 are damaged" in done.stderr
+
+
+@contextmanager
+def frozen(parent):
+    """Stop a process and its children."""
+    os.kill(parent, signal.SIGSTOP)
+    with ExitStack() as thaw:
+        thaw.callback(os.kill, parent, signal.SIGCONT)
+        for status in Path("/proc").glob("[0-9]*/status"):
+            with suppress(OSError):  # it has ended since
+                if f"\nPPid:\t{parent}\n" in status.read_text():
+                    os.kill(child := int(status.parent.name), signal.SIGSTOP)
+                    thaw.callback(os.kill, child, signal.SIGCONT)
+        yield
+
+
+def test_a_frozen_postgres_gives_retryable_refusals_and_cannot_hold_up_the_exit(tmp_path):
+    with Postgres(tmp_path) as server, Collector(tmp_path, db=server.url) as collector:
+        collector.send(spans := a_run())
+        with frozen(server.process.pid):
+            assert collector.get("/healthz", status=503) == {"status": "store unavailable"}
+            assert collector.post_otlp(body_of(a_run())).status == 503
+            collector.stop()
+        audit(server.url, ids(spans))
 
 
 def test_a_full_disk_gives_retryable_refusals_and_loses_nothing_acknowledged(collector):

@@ -8,6 +8,7 @@ from typing import Any
 from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
 
 from otel_koji.compression import TooLarge
+from otel_koji.errors import BadInput
 
 MAX_VALUES = 3_000_000
 MAX_SPANS = 100_000
@@ -57,6 +58,9 @@ def _walk(body: bytes) -> None:
         wire_type, steps = tag & 7, steps + 1
         if wire_type == 0:
             position = _varint(body, position)[1]
+        elif wire_type == 3:
+            # The parser skips a group unread, so its bytes could lead this walk astray.
+            raise BadInput("not an OTLP request: it holds a protobuf group")
         elif wire_type != 2:
             position += {1: 8, 5: 4}.get(wire_type, 0)
         else:

@@ -21,6 +21,7 @@ from otel_koji.runs.model import Caller
 from otel_koji.spans import otlp_json, otlp_proto
 from otel_koji.spans.otlp_proto import Decoded
 from otel_koji.store import Store
+from otel_koji.store.fragments import DamagedTrace
 from otel_koji_collector import expansion, metrics, troubles
 
 logger = logging.getLogger("otel_koji")
@@ -169,7 +170,9 @@ class Ingest:
                 for member in group:  # one request's fault must not fail the others
                     self._commit_group([member])
                 return
-            self._failed_at, cause = time.monotonic(), _as_answer(error)
+            if not isinstance(error, DamagedTrace):  # other senders are still served
+                self._failed_at = time.monotonic()
+            cause = _as_answer(error)
             metrics.STORE_ERRORS.inc()
             troubles.warn("refusing spans for now", cause)
             for request, _ in group:

@@ -25,6 +25,7 @@ from otel_koji.compression import MAX_REQUEST_BYTES
 from otel_koji.errors import BadInput
 from otel_koji.spans.record import Span
 from otel_koji.store import Store
+from otel_koji_collector import troubles
 from otel_koji_collector.access import Access, TokenVerifier
 from otel_koji_collector.addresses import Address
 from otel_koji_collector.api.app import close_silent_connections, make_app
@@ -35,6 +36,7 @@ from otel_koji_collector.receivers import over_grpc
 from otel_koji_collector.upkeep import Retention, Upkeep
 
 DRAIN_SECONDS = 10
+EXIT_SECONDS = 25  # Kubernetes kills after thirty
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,10 @@ async def _serve(store: Store, config: Config, on_ready: Callable[[str, str], No
     threading.Thread(target=_warm_up, args=(store,), daemon=True).start()
     await stopping.wait()
 
+    # Never cancelled: closing the store, and Python's own exit, can wait on a frozen server too.
+    last_resort = threading.Timer(EXIT_SECONDS, _exit_now)
+    last_resort.daemon = True
+    last_resort.start()
     ingest.draining = True
     reaper.cancel()
     grpc_port.close()
@@ -111,6 +117,12 @@ async def _serve(store: Store, config: Config, on_ready: Callable[[str, str], No
         delivery.begin_drain()
     for delivery in deliveries:
         delivery.wait(deadline)
+
+
+def _exit_now() -> None:
+    """Safe at any moment, as a kill is: what was acknowledged is committed."""
+    troubles.warn("stopping without waiting longer", "the store or a destination does not answer")
+    os._exit(0)
 
 
 async def _finish_http(runner: web.AppRunner, ingest: Ingest) -> None:

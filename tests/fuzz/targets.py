@@ -6,9 +6,13 @@ import random
 import zlib
 from contextlib import suppress
 from functools import cache
+from unittest.mock import patch
 
+import hpack
 import msgspec
+from google.protobuf.message import DecodeError
 from msgspec.structs import replace
+from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
 
 from otel_koji import attributes as koji
 from otel_koji import compression, core
@@ -22,6 +26,8 @@ from otel_koji.settings import CONTENT_MODES, Settings
 from otel_koji.spans import otlp_json, otlp_proto
 from otel_koji.spans.record import Event, Link, Span
 from otel_koji.spans.values import clean_text, clean_value, dump_json
+from otel_koji_collector import expansion
+from otel_koji_collector.receivers.grpc_relay import BadFrames, HeaderRewriter
 from otel_koji_collector.waterfall import render
 from tests import corpus_cases as corpus
 from tests import span_files
@@ -38,6 +44,9 @@ SPANS = [
         links=(Link("1" * 32, "2" * 16),),
     ),
 ]
+# An unknown field of 1 MiB: a smaller request is not checked.
+PADDING = b"\x7a\x80\x80\x40" + bytes(2**20)
+GROUP = b"\x13\x0a\x0b" + b"\xff" * 11 + b"\x14"  # unknown, and not a message inside
 ODD_VALUES = [
     *(None, True, 0, -1, 1, 2**53 + 1, 2**63 - 1, 1e308, -0.0, float("nan"), float("inf"), b"\xff"),
     *("", " ", "12", "1e999", "²", "9" * 5000, "\n", "x" * 300, "a/b", "/", "ann@example.com"),
@@ -92,6 +101,55 @@ def inflate(data):
     for encoding in compression.ENCODINGS:
         with suppress(BadInput):
             assert len(compression.inflate(data, encoding, 2**16)) <= 2**16
+
+
+def _messages_in(message):
+    for field, value in message.ListFields():
+        if field.message_type:
+            for inner in [value] if hasattr(value, "ListFields") else value:
+                yield inner
+                yield from _messages_in(inner)
+
+
+def protobuf_expansion(data):
+    """With small limits, a request that the check lets by must be within them once parsed."""
+    body = data + PADDING
+    try:
+        with patch.multiple(expansion, MAX_VALUES=30, MAX_SPANS=3):
+            expansion.check_protobuf(body)
+        parts = list(_messages_in(ExportTraceServiceRequest.FromString(body)))
+    except (BadInput, DecodeError):
+        return
+    assert len(parts) <= 30
+    assert sum(part.DESCRIPTOR.name == "Span" for part in parts) <= 5 * 3
+
+
+def _relayed(data, size):
+    rewriter = HeaderRewriter()
+    with suppress(BadFrames):
+        return b"".join(rewriter.feed(data[at : at + size]) for at in range(0, len(data), size))
+    return None
+
+
+def grpc_headers(data):
+    """The result is the same however the bytes are cut, and needs no second rewriting."""
+    sent = bytes(24) + data
+    whole = _relayed(sent, len(sent))
+    assert whole == _relayed(sent, 1 + len(data) % 23)
+    if whole is not None:
+        assert _relayed(whole, len(whole)) == whole
+
+
+def _frame_seeds():
+    def frame(kind, flags, payload):
+        return len(payload).to_bytes(3) + bytes([kind, flags]) + (1).to_bytes(4) + payload
+
+    encoder, headers = hpack.Encoder(), [(":method", "POST"), ("grpc-encoding", "zstd")]
+    first, second = encoder.encode(headers), encoder.encode(headers)
+    return [
+        frame(1, 0x4, first) + frame(0, 0x1, b"body") + frame(1, 0x5, second),
+        frame(1, 0x28, b"\2" + bytes(5) + first[:3] + bytes(2)) + frame(9, 0x4, first[3:]),
+    ]
 
 
 def envelope(data):
@@ -189,6 +247,15 @@ TARGETS = {
             for size in (9, 99_999)
         ],
     ),
+    "expansion": (
+        protobuf_expansion,
+        lambda: [
+            start + span_files.protobuf(SPANS * copies)
+            for start in (b"", GROUP)
+            for copies in (1, 2, 9)
+        ],
+    ),
+    "grpc_headers": (grpc_headers, _frame_seeds),
     "envelope": (envelope, _envelope_seeds),
     "redact": (
         redact,

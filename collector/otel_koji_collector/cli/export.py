@@ -8,6 +8,7 @@ from otel_koji.errors import BadInput
 from otel_koji.formats import FORMATS, Row
 from otel_koji.spans.values import dump_json
 from otel_koji.store import Store, feedback, open_store
+from otel_koji.store.fragments import DamagedTrace
 from otel_koji_collector import tables
 from otel_koji_collector.cli import options
 from otel_koji_collector.export_to import export_to
@@ -46,8 +47,17 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _runs(store: Store, arguments: argparse.Namespace) -> Iterator[Row]:
+    damaged = False
     for page in store.scan(options.read_tenant(arguments), options.read_filters(arguments)):
-        yield from store.formatted(page, arguments.format)
+        while page:
+            try:
+                yield from store.formatted(page, arguments.format)
+                break
+            except DamagedTrace as damage:
+                print(f"otel-koji: {damage}", file=sys.stderr)
+                page, damaged = [r for r in page if r.trace_ref != damage.trace_ref], True
+    if damaged:
+        raise BadInput("the runs of the damaged traces were left out")
 
 
 def _feedback(store: Store, arguments: argparse.Namespace) -> Iterator[Row]:

@@ -25,33 +25,65 @@ _CODES = {code.value[0]: code for code in grpc.StatusCode}
 # gRPC shows a message only when it is whole, so memory is bounded by how many are read at once.
 _READERS = 8
 _TURN_SECONDS = 2
+_SLOW_SECONDS = 1
 _READ_SECONDS = 15
 
 
-def make_server(ingest: Ingest, access: Access) -> grpc.aio.Server:
-    reading = asyncio.Semaphore(_READERS)
+class _Turns:
+    """Lets a few calls read at once. One that is slow gives way when another is kept waiting."""
 
-    async def read(context: Any) -> bytes:
+    def __init__(self) -> None:
+        self._free = asyncio.Semaphore(_READERS)
+        self._began: dict[asyncio.Timeout, float] = {}
+
+    async def read(self, context: Any) -> bytes:
+        loop = asyncio.get_running_loop()
+        nudge = (
+            loop.call_later(_SLOW_SECONDS, self._end_a_slow_turn) if self._free.locked() else None
+        )
         try:
-            async with asyncio.timeout(_TURN_SECONDS) as limit, reading:
-                limit.reschedule(asyncio.get_running_loop().time() + _READ_SECONDS)
-                body = await context.read()
+            async with asyncio.timeout(_TURN_SECONDS) as limit, self._free:
+                if nudge:
+                    nudge.cancel()
+                limit.reschedule(loop.time() + _READ_SECONDS)
+                self._began[limit] = loop.time()
+                try:
+                    body = await context.read()
+                finally:
+                    self._began.pop(limit, None)
         except TimeoutError:
             raise Unavailable("the collector is busy, or the request arrived too slowly") from None
+        finally:
+            if nudge:
+                nudge.cancel()
         if not isinstance(body, bytes):
             raise BadInput("the call carried no message")
         return body
+
+    def _end_a_slow_turn(self) -> None:
+        now = asyncio.get_running_loop().time()
+        slow = [limit for limit, began in self._began.items() if now - began >= _SLOW_SECONDS]
+        # The latest, and never the earlier half, so that senders on a slow link still finish.
+        for limit in slow[_READERS // 2 :][-1:]:
+            del self._began[limit]
+            if not limit.expired():
+                limit.reschedule(now)
+
+
+def make_server(ingest: Ingest, access: Access) -> grpc.aio.Server:
+    turns = _Turns()
 
     async def export(_: Any, context: Any) -> bytes:
         try:
             token = presented_token(dict(context.invocation_metadata() or ()))
             caller = await access.identify(token) or Caller()
             with ingest.admit(Request(caller)) as request:
-                ingest.receive(request, await read(context))
+                ingest.receive(request, await turns.read(context))
                 request.encoding = _encoding(request.chunks[0])
                 rejected = await ingest.commit(request)
         except answers.REFUSALS as error:
-            await _abort(context, error)
+            # gRPC keeps the error in a cycle, and its traceback would keep the body with it.
+            await _abort(context, error.with_traceback(None))
         metrics.REQUESTS.labels("grpc", "ok").inc()
         return answers.success(rejected).SerializeToString()
 
@@ -60,6 +92,10 @@ def make_server(ingest: Ingest, access: Access) -> grpc.aio.Server:
             ("grpc.max_receive_message_length", ingest.max_request_bytes),
             # We inflate, not gRPC: it has no zstd, and the limit must hold while inflating.
             ("grpc.per_message_decompression", 0),
+            # A waiting call may send 512 KiB. Left to probe, gRPC would allow it megabytes.
+            ("grpc.http2.bdp_probe", 0),
+            ("grpc.http2.lookahead_bytes", 2**19),
+            ("grpc.http2.max_frame_size", 2**20),
             ("grpc.so_reuseport", 0),
             ("grpc.server_handshake_timeout_ms", 10_000),
             ("grpc.max_connection_idle_ms", 300_000),
