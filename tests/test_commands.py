@@ -70,6 +70,21 @@ def test_the_documented_views_answer_the_same_on_both_engines(filled):
     ) == [{"n": 649 + 1578 + 505}]
 
 
+def test_sql_keeps_columns_of_one_name_and_survives_a_vast_number(filled):
+    query = "SELECT 1 AS id, 2 AS id, 3 AS id_2, 1e5000 AS vast"
+    assert cli_rows("sql", "--db", filled, "--json", query) == [
+        {"id": 1, "id_3": 2, "id_2": 3, "vast": "Infinity"}
+    ]
+
+
+def test_an_argument_that_is_not_utf8_gives_no_traceback(filled):
+    odd = "caf\udce9"
+    said = cli("ls", "--db", filled, "--tenant", odd, "--agent", odd, "--model", odd).stderr
+    assert "no runs match" in said
+    assert "no such key" in cli("keys", "revoke", "--db", filled, odd, status=1).stderr
+    assert cli_rows("sql", "--db", filled, "--json", f"SELECT '{odd}' AS a") == [{"a": "caf\ufffd"}]
+
+
 def test_envelope_files_come_back_as_they_went_in(db):
     files = [EXAMPLES / "koji-clean.json", EXAMPLES / "koji-failed.json"]
     cli("import", "--db", db, *files, *files)
@@ -134,6 +149,7 @@ def test_a_taken_port_is_named_with_its_flag(tmp_path, flag):
         (["--sink", "pigeon://u:hunter2@127.0.0.1"], 1, "unknown sink"),
         (["--http", "0.0.0.0:0"], 1, "--allow-open"),
         (["--http", "4318x"], 2, "HOST:PORT"),
+        (["--jwt-audience", "koji"], 2, "--jwt-key"),
         (["--max-age", "soon"], 2, "30d"),
         (["--tls-cert", "c.pem"], 2, "--tls-key"),
         (["--tls-cert", "c.pem", "--tls-key", "k.pem"], 1, "c.pem"),

@@ -4,6 +4,7 @@ import argparse
 import sys
 
 from otel_koji.runs.model import DEFAULT_TENANT
+from otel_koji.spans.values import clean_text
 from otel_koji.store import open_store
 from otel_koji_collector import tables
 from otel_koji_collector.cli import options
@@ -16,7 +17,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     create.add_argument("--app", default="", help="limit the key to one app's runs")
     listing = actions.add_parser("list", help="list the keys' ids and scopes")
     revoke = actions.add_parser("revoke", help="refuse a key from now on")
-    revoke.add_argument("key", metavar="ID", help="the key's id, or the key itself")
+    revoke.add_argument(
+        "key", type=clean_text, metavar="ID", help="the key's id, or the key itself"
+    )
     for action in (create, listing, revoke):
         options.add_db(action)
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 from otel_koji.runs.model import Caller
 from otel_koji.settings import CONTENT_MODES, Settings, variable
+from otel_koji.spans.values import clean_text
 from otel_koji_collector.quantities import parse_duration, parse_moment
 
 if TYPE_CHECKING:
@@ -78,7 +79,9 @@ def argument_type(parse: Callable[[str], Value]) -> Callable[[str], Value]:
 
 
 def add_tenant(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--tenant", help="only this tenant's runs (default: every tenant's)")
+    parser.add_argument(
+        "--tenant", type=clean_text, help="only this tenant's runs (default: every tenant's)"
+    )
 
 
 def read_tenant(arguments: argparse.Namespace) -> Caller | None:
@@ -88,11 +91,11 @@ def read_tenant(arguments: argparse.Namespace) -> Caller | None:
 def add_filters(parser: argparse.ArgumentParser) -> None:
     add_tenant(parser)
     moment = argument_type(parse_moment)
-    parser.add_argument("--agent", metavar="ID")
+    parser.add_argument("--agent", type=clean_text, metavar="ID")
     parser.add_argument("--since", type=moment, metavar="WHEN", help="a time, or an age such as 2h")
     parser.add_argument("--until", type=moment, metavar="WHEN")
     parser.add_argument("--status", choices=("running", "complete", "failed"))
-    parser.add_argument("--model")
+    parser.add_argument("--model", type=clean_text)
     parser.add_argument("--min-latency", type=argument_type(parse_duration), metavar="DURATION")
 
 

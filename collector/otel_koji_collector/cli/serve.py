@@ -61,6 +61,8 @@ def require_extra() -> None:
 def run(arguments: argparse.Namespace) -> None:
     if (arguments.tls_cert is None) != (arguments.tls_key is None):
         arguments.usage_error("--tls-cert and --tls-key go together")
+    if (arguments.jwt_audience or arguments.jwt_issuer) and not arguments.jwt_key:
+        arguments.usage_error("--jwt-audience and --jwt-issuer need --jwt-key")
     require_extra()
     from otel_koji_collector import access, delivery, server, upkeep
 
