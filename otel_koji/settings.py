@@ -1,13 +1,17 @@
 """The choices that shape rows, shared by the library, `convert` and the collector."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any, TypeVar
 
+from otel_koji.config_file import read_table
 from otel_koji.enrich.cost import Prices
 from otel_koji.enrich.pii import Detector
 from otel_koji.errors import BadInput
+
+Made = TypeVar("Made")
 
 CONTENT_MODES = ("keep", "redact", "drop")
 _SWITCH = {"": False, "0": False, "false": False, "no": False, "1": True, "true": True, "yes": True}
@@ -41,17 +45,25 @@ class Settings:
         if content not in CONTENT_MODES:
             raise BadInput(f"content must be keep, redact or drop, not {content!r}")
         if isinstance(pii_patterns, str | Path):
-            detector = Detector.from_file(Path(pii_patterns))
+            detector = _from_file(Detector, pii_patterns)
         else:
             detector = Detector(pii_patterns)
         return cls(
-            prices=Prices.from_file(Path(prices)) if prices else Prices(),
+            prices=_from_file(Prices, prices) if prices else Prices(),
             detector=detector,
             content=content,
             capture=str(capture) if capture else None,
             long_ids=switch("LONG_IDS") if long_ids is None else long_ids,
             all_traces=switch("ALL_TRACES") if all_traces is None else all_traces,
         )
+
+
+def _from_file(make: Callable[[dict[str, Any]], Made], path: str | Path) -> Made:
+    table = read_table(Path(path))
+    try:
+        return make(table)
+    except BadInput as error:
+        raise BadInput(f"{path}: {error}") from None
 
 
 def variable(name: str) -> str | None:

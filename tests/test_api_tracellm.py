@@ -2,6 +2,7 @@
 
 import json
 import socket
+import time
 from urllib.parse import urlencode, urlsplit
 
 import pytest
@@ -130,6 +131,7 @@ def test_a_run_revised_between_polls_is_announced_but_an_old_one_is_not(db):
     with open_store(db) as store:
         store.add([*old[:2], begun[1]])
         runs = FinishedRuns(store, Caller())
+        time.sleep(0.002)  # arrivals are told from earlier runs by the millisecond
         store.add([begun[0], *new[:2]])
         store.add([old[2], begun[2], new[2]])
         assert sorted(prompts(runs.poll()[0])) == ["begun", "new"]

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -119,6 +120,8 @@ def test_users_text_stays_text_in_csv_and_on_a_terminal(tmp_path):
     for words in (["ls"], ["sql", "SELECT stage_name FROM trace_stages"]):
         shown = cli(*words, cwd=tmp_path).stdout
         assert "\x1b" not in shown and len(shown.splitlines()) == 2
+    narrow = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    assert "\\u9eb9" in cli("sql", "SELECT '麹'", cwd=tmp_path, env=narrow).stdout
 
 
 def test_prune_and_the_collectors_retention_delete_old_runs(tmp_path, filled):

@@ -108,7 +108,8 @@ def test_damage_to_one_line_stays_on_that_line(changes):
     found, problems = read(first + middle + b"\n" + last)
 
     assert (found[0], found[-1]) == (THREE[0], THREE[2])
-    assert all(problem.startswith("a:2: ") for problem in problems)
+    # A bracket left open can be noticed only where the file ends.
+    assert all(x.startswith("a:2: ") or x == "a:3: the JSON is cut short" for x in problems)
 
 
 @seeded

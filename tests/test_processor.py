@@ -259,6 +259,27 @@ def test_each_forked_child_writes_its_own_runs_and_nothing_twice(tmp_path, db):
         assert sorted(row["request_id"] for row in rows) == expected
 
 
+def test_a_fork_while_prices_are_first_loading_does_not_hang_the_child(tmp_path):
+    script(
+        tmp_path,
+        """
+        import time
+        processor = otel_koji.configure(["jsonl:out.jsonl"])
+        work()
+        processor.force_flush(1)
+        children = []
+        for _ in range(8):
+            time.sleep(0.0005)
+            if not (child := os.fork()):
+                work()
+                os._exit(not processor.force_flush())
+            children.append(child)
+        assert [os.waitpid(child, 0)[1] for child in children] == [0] * 8
+        """,
+    )
+    assert len(lines_of(tmp_path / "out.jsonl")) == 9
+
+
 @pytest.mark.parametrize(
     ("setup", "env"),
     [

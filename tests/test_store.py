@@ -348,3 +348,28 @@ def test_one_damaged_trace_is_named_and_stops_neither_delivery_nor_rebuild(store
     assert store.rebuild() == len(rows(store)) == 2
     assert [len(outbox.take(10)) for _ in range(2)] == [0, 1]
     assert outbox.backlog() == (1, 1)
+
+    (first,) = (row for row in rows(store) if row.trace_ref == 1)
+    late = a_run(trace_id=first.otel_trace_id)
+    assert [store.add(late + a_run()), store.add(late)] == [6, 0]
+    assert first in rows(store)
+
+
+def test_a_batch_for_a_destination_is_bounded_in_bytes(store):
+    outbox = store.outbox("forward test", takes_spans=True)
+    for _ in range(12):
+        store.add(trace(llm(more={"input.value": "x " * 2**20})))
+    assert len(outbox.take(100)) == 4
+
+
+def test_a_reader_finishes_a_waiting_run_with_the_writers_settings(db, tmp_path):
+    (prices := tmp_path / "p.json").write_text('{"mine": {"input_mtok": 10, "output_mtok": 0}}')
+    with open_store(db, Settings.load(prices=prices, long_ids=True), idle_seconds=0) as store:
+        store.save_settings()
+        store.add(a_run(model="mine")[1:])
+        (waiting,) = rows(store)
+    with open_store(db) as store:
+        store.catch_up()
+        (closed,) = rows(store)
+    assert (waiting.status, closed.status, closed.cost_usd) == ("running", "complete", 0.001)
+    assert closed.koji_trace_id == waiting.koji_trace_id

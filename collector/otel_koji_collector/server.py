@@ -72,6 +72,7 @@ async def _serve(store: Store, config: Config, on_ready: Callable[[str, str], No
         )
     tls = _tls_context(config, "http/1.1")
     listener, grpc_listener = _listen(config.http, "--http"), _listen(config.grpc, "--grpc")
+    store.save_settings()
     ingest = Ingest(store, config.max_request_bytes)
     grpc_server = over_grpc.make_server(ingest, access)
     # Before the first request, so that no span is stored without being queued for them.

@@ -10,13 +10,11 @@ from collections.abc import Mapping
 from datetime import timedelta
 from fnmatch import fnmatchcase
 from functools import lru_cache
-from pathlib import Path
 from typing import Annotated, Any
 
 import msgspec
 from msgspec import Meta, Struct
 
-from otel_koji.config_file import read_table
 from otel_koji.dialects.facts import Facts
 from otel_koji.enrich.loading import LOADING
 from otel_koji.errors import BadInput
@@ -65,16 +63,9 @@ class _Rates(Struct, frozen=True):
 class Prices:
     def __init__(self, table: Mapping[str, Any] | None = None) -> None:
         """`table` maps a model, a `provider/model` or a glob of either to its prices."""
-        self._own = {name.lower(): _user_rates(name, row) for name, row in (table or {}).items()}
+        self.table = dict(table or {})
+        self._own = {name.lower(): _user_rates(name, row) for name, row in self.table.items()}
         self._own_rates = lru_cache(maxsize=1024)(self._match)
-
-    @classmethod
-    def from_file(cls, path: Path) -> "Prices":
-        table = read_table(path)
-        try:
-            return cls(table)
-        except BadInput as error:
-            raise BadInput(f"{path}: {error}") from None
 
     def price(self, call: Call) -> None:
         """Set the call's cost, and its provider where only the model's name reveals it."""
@@ -133,7 +124,8 @@ class _ListedModel:
         if id(price) not in self._tiers:
             tiers = (t for value in vars(price).values() for t in getattr(value, "tiers", ()))
             starts = sorted({tier.start for tier in tiers})
-            self._tiers[id(price)] = starts, [_probe(price, n + 1) for n in (0, *starts)]
+            with LOADING:  # the library imports more of itself at its first calculation
+                self._tiers[id(price)] = starts, [_probe(price, n + 1) for n in (0, *starts)]
         starts, rates = self._tiers[id(price)]
         return rates[bisect_left(starts, prompt_tokens)]
 

@@ -8,10 +8,8 @@ import ipaddress
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache
-from pathlib import Path
 from typing import Any
 
-from otel_koji.config_file import read_table
 from otel_koji.enrich.pii_suspects import suspects
 from otel_koji.errors import BadInput
 
@@ -153,14 +151,6 @@ class Detector:
             (category, _own_pattern(category, pattern))
             for category, pattern in (patterns or {}).items()
         ]
-
-    @classmethod
-    def from_file(cls, path: Path) -> "Detector":
-        table = read_table(path)
-        try:
-            return cls(table)
-        except BadInput as error:
-            raise BadInput(f"{path}: {error}") from None
 
     def find(self, text: str) -> list[Finding]:
         """Findings in order of position. Overlapping ones are joined, under the first's name."""

@@ -13,6 +13,7 @@ from otel_koji.sinks.base import SomeRefused
 from otel_koji.sinks.messages import run_key
 from otel_koji.sinks.url import SinkUrl
 from otel_koji.spans.values import dump_json
+from otel_koji.store.database import POSTGRES_DEFAULTS
 
 psycopg = import_extra("psycopg", "postgres")
 
@@ -20,13 +21,6 @@ _ATTRIBUTES = {
     "tenant_id": "koji.tenant.id",
     "document_id": "koji.document.id",
     "job_id": "koji.job.id",
-}
-_DEFAULTS = {
-    "connect_timeout": 4,
-    "application_name": "otel-koji",
-    "client_encoding": "UTF8",
-    "tcp_user_timeout": 20_000,
-    "keepalives_idle": 10,
 }
 # Every setting ends with the transaction, so that a pooler may share the connection.
 _BEGIN = """
@@ -85,7 +79,7 @@ def open_sink(url: SinkUrl, settings: Settings) -> "KojiDatabaseSink":
         raise BadInput(f"{url}: not a valid Postgres URL, or an unknown option") from None
     if url.rest.count("@") > 1 or "@" in given_options.get("dbname", ""):
         raise BadInput(f"{url}: in a password, write @ as %40 and / as %2F")
-    return KojiDatabaseSink(url, _DEFAULTS | given_options, tenants, defaults)
+    return KojiDatabaseSink(url, POSTGRES_DEFAULTS | given_options, tenants, defaults)
 
 
 class KojiDatabaseSink:

@@ -33,16 +33,17 @@ class StoreSink:
     def __init__(self, location: str, settings: Settings) -> None:
         self._location = location
         self._settings = settings
+        self._saved_settings = False
         self._postgres: Store | None = None
 
     def write_spans(self, spans: Sequence[Span], caller: Caller | None = None) -> None:
         try:
             if self._location.startswith("postgres"):
                 self._postgres = self._postgres or open_store(self._location, self._settings)
-                _write(self._postgres, spans, caller)
+                self._write(self._postgres, spans, caller)
             else:
                 with _SQLITE_OPEN, open_store(self._location, self._settings) as store:
-                    _write(store, spans, caller)
+                    self._write(store, spans, caller)
         except BadInput as error:  # the spans are fine; the database can still be put right
             raise Unavailable(str(error)) from None
 
@@ -50,7 +51,9 @@ class StoreSink:
         if self._postgres is not None:
             self._postgres.close()
 
-
-def _write(store: Store, spans: Sequence[Span], caller: Caller | None) -> None:
-    store.add(spans, caller or Caller())
-    store.sweep()
+    def _write(self, store: Store, spans: Sequence[Span], caller: Caller | None) -> None:
+        if not self._saved_settings:
+            store.save_settings()
+            self._saved_settings = True
+        store.add(spans, caller or Caller())
+        store.sweep()

@@ -8,6 +8,7 @@ import gzip
 import re
 import ssl
 from collections.abc import Mapping
+from importlib import import_module
 from pathlib import Path
 from typing import Any, Protocol
 from urllib.parse import unquote, urlsplit
@@ -136,6 +137,8 @@ class Grpc:
             raise BadInput(f"{url}: ca, cert and key need grpcs://")
         url.finish()
         self._channel: Any = None
+        # Now, not on the sink's thread: a fork in the middle of an import would hang the child.
+        import_module("grpc")
 
     def send(self, body: bytes) -> bytes:
         grpc = self._grpc

@@ -12,7 +12,16 @@ from otel_koji.formats import Row
 from otel_koji.runs.model import Caller, Run
 from otel_koji.settings import Settings
 from otel_koji.spans.record import Span
-from otel_koji.store import marks, reading, retention, rollups, schema, selection, statistics
+from otel_koji.store import (
+    marks,
+    reading,
+    retention,
+    rollups,
+    saved_settings,
+    schema,
+    selection,
+    statistics,
+)
 from otel_koji.store.database import Database, Session, open_database
 from otel_koji.store.feed import Feed
 from otel_koji.store.fragments import DamagedTrace, Packer
@@ -40,16 +49,22 @@ def open_store(
     settings: Settings | None = None,
     *,
     create: bool = True,
-    idle_seconds: float = IDLE_SECONDS,
+    idle_seconds: float | None = None,
 ) -> "Store":
-    """Open a path or URL, and migrate it. Raises `BadInput` or `Unavailable`."""
+    """Open a path or URL, and migrate it. Raises `BadInput` or `Unavailable`.
+
+    Without `settings`, those last saved in the store apply.
+    """
     database = open_database(location, create=create)
     try:
         schema.migrate(database, create=create)
+        saved, saved_idle_seconds = saved_settings.load(database, IDLE_SECONDS)
     except BaseException:
         database.close()
         raise
-    return Store(database, settings or Settings(), idle_seconds)
+    return Store(
+        database, settings or saved, saved_idle_seconds if idle_seconds is None else idle_seconds
+    )
 
 
 class Store:
@@ -62,7 +77,7 @@ class Store:
         self._packer = Packer()
         self._adding = threading.Lock()
         self._added_at = self._busy_until = 0.0
-        self._constant_response_ids: set[str] = set()
+        self._constant_response_ids: set[tuple[str, str]] = set()
 
     def __enter__(self) -> Self:
         return self
@@ -74,6 +89,9 @@ class Store:
         self.database.close()
 
     # Writing.
+
+    def save_settings(self) -> None:
+        saved_settings.save(self.database, self.settings, self._idle_ms / 1000)
 
     def add(self, spans: Sequence[Span], caller: Caller = _ANYONE) -> int:
         """Commit screened spans, and return how many were new."""
@@ -117,6 +135,7 @@ class Store:
 
     def rebuild(self) -> int:
         """Derive every trace again with the present settings; return how many there were."""
+        self.save_settings()
         traces = self._rederive("1 = 1")
         self._fold()
         return traces

@@ -12,6 +12,15 @@ from otel_koji.errors import BadInput
 
 Rows = list[Any]  # of tuples
 
+# Connection options, where the URL does not say otherwise.
+POSTGRES_DEFAULTS = {
+    "connect_timeout": 4,
+    "application_name": "otel-koji",
+    "client_encoding": "UTF8",
+    "tcp_user_timeout": 20_000,
+    "keepalives_idle": 10,
+}
+
 
 class Session(ABC):
     """One transaction."""

@@ -24,8 +24,10 @@ class Packer:
     def __init__(self) -> None:
         self._compressor = zstd.ZstdCompressor(options=_OPTIONS)
 
-    def pack(self, spans: Sequence[Span]) -> bytes:
-        return self._compressor.compress(_encode(spans), zstd.ZstdCompressor.FLUSH_FRAME)
+    def pack(self, spans: Sequence[Span]) -> tuple[int, bytes]:
+        """Their size before compression, and the bytes to store."""
+        encoded = _encode(spans)
+        return len(encoded), self._compressor.compress(encoded, zstd.ZstdCompressor.FLUSH_FRAME)
 
 
 class DamagedTrace(Unavailable):
@@ -44,3 +46,13 @@ def load(session: Session, trace_refs: Sequence[int]) -> dict[int, list[Span]]:
         except (zstd.ZstdError, msgspec.DecodeError, TypeError) as error:
             raise DamagedTrace(trace_ref, error) from None
     return spans
+
+
+def load_sound(session: Session, trace_refs: Sequence[int]) -> dict[int, list[Span]]:
+    """As `load`, leaving out the traces that are damaged."""
+    refs = list(trace_refs)
+    while True:
+        try:
+            return load(session, refs)
+        except DamagedTrace as damage:
+            refs.remove(damage.trace_ref)

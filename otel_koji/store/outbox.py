@@ -15,6 +15,7 @@ from otel_koji.times import now_ms
 Entry = tuple[int, str, int]  # trace, item, when it is due
 
 _MAX_SPANS_A_BATCH = 2048
+_MAX_BYTES_A_BATCH = 8 * 2**20
 
 
 def enqueue(session: Session, fragments: Sequence[Entry], runs: Sequence[Entry]) -> None:
@@ -109,15 +110,16 @@ class Outbox:
 
     def _parcels(self, session: Session, limit: int, due_ms: int) -> list[Parcel]:
         due = session.run(
-            "SELECT trace_ref, (SELECT span_count FROM koji_traces t WHERE t.id = trace_ref)"
-            " FROM koji_outbox WHERE destination = ? AND due_ms <= ? ORDER BY due_ms LIMIT ?",
+            "SELECT id, span_count, (SELECT sum(size) FROM koji_fragments WHERE trace_ref = t.id)"
+            " FROM koji_traces t WHERE id IN (SELECT trace_ref FROM koji_outbox"
+            "  WHERE destination = ? AND due_ms <= ? ORDER BY due_ms LIMIT ?) ORDER BY id",
             *(self._id, due_ms, limit),
         )
-        refs, spans = [], 0
-        for trace_ref, span_count in dict(due).items():
-            if spans < _MAX_SPANS_A_BATCH:
+        refs, spans, size = [], 0, 0
+        for trace_ref, span_count, trace_size in due:
+            if spans < _MAX_SPANS_A_BATCH and size < _MAX_BYTES_A_BATCH:
                 refs.append(trace_ref)
-                spans += span_count or 0
+                spans, size = spans + span_count, size + (trace_size or 0)
         if not refs:
             return []
         traces = load_traces(session, refs, self._settings)

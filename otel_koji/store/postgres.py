@@ -11,7 +11,14 @@ from typing import TYPE_CHECKING, Any
 
 from otel_koji.errors import BadInput, Unavailable, import_extra
 from otel_koji.sinks.url import SinkUrl
-from otel_koji.store.database import Database, Rows, Session, in_chunks, insert_statement
+from otel_koji.store.database import (
+    POSTGRES_DEFAULTS,
+    Database,
+    Rows,
+    Session,
+    in_chunks,
+    insert_statement,
+)
 
 if TYPE_CHECKING:
     import psycopg
@@ -20,13 +27,6 @@ else:
     psycopg = import_extra("psycopg", "postgres")
 
 _IDLE_CONNECTIONS = 8
-_DEFAULTS = {
-    "connect_timeout": 4,
-    "application_name": "otel-koji",
-    "client_encoding": "UTF8",
-    "tcp_user_timeout": 20_000,
-    "keepalives_idle": 10,
-}
 _SESSION = (
     "SET lock_timeout = '10s'; SET jit = off; SET TimeZone = 'UTC';"
     # So that the server soon notices a collector whose machine died, and frees its claims.
@@ -51,6 +51,10 @@ def _translate(sql: str) -> str:
 
 def _lock_number(name: str) -> int:
     return int.from_bytes(hashlib.sha256(f"otel-koji {name}".encode()).digest()[:8], signed=True)
+
+
+class DataFault(Unavailable):
+    """Postgres objects to a value, so other requests of the same commit may succeed alone."""
 
 
 class _Session(Session):
@@ -89,7 +93,9 @@ class Postgres(Database):
         self._url = SinkUrl(url)
         self.location, self.label = url, str(self._url)
         try:
-            self._options: dict[str, Any] = _DEFAULTS | psycopg.conninfo.conninfo_to_dict(url)
+            self._options: dict[str, Any] = POSTGRES_DEFAULTS | psycopg.conninfo.conninfo_to_dict(
+                url
+            )
         except (psycopg.Error, ValueError):
             # Its message would quote the part at fault, which may be the password.
             raise BadInput(
@@ -204,4 +210,5 @@ class Postgres(Database):
         except psycopg.Error as error:
             # Not the detail, which may quote a row.
             cause = self._url.scrub(error.diag.message_primary or error)
-            raise Unavailable(f"{self.label}: {cause}") from None
+            is_the_data = (error.sqlstate or "")[:2] in ("22", "54")
+            raise (DataFault if is_the_data else Unavailable)(f"{self.label}: {cause}") from None

@@ -1,5 +1,6 @@
 """Stored runs back as whole `Run` objects, for the formats that need their spans."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,6 +12,8 @@ from otel_koji.spans.record import Span
 from otel_koji.store import fragments
 from otel_koji.store.database import Session
 from otel_koji.store.rows import RUN_COLUMNS, TRACE_COLUMNS, RunRow, TraceRow
+
+logger = logging.getLogger("otel_koji")
 
 _CAPTURE_KEYS = ("raw_prompt_key", "raw_response_key")
 
@@ -36,7 +39,12 @@ def load_traces(
     for trace in map(TraceRow._make, session.run(sql, refs)):
         runs = {}
         closed = trace.due_ms is None
-        for run in core.derive(spans[trace.id], settings, closed=closed, costs=costs):
+        try:
+            derived = core.derive(spans[trace.id], settings, closed=closed, costs=costs)
+        except Exception as error:  # as at ingest: its spans can still be forwarded
+            logger.warning("the rows of trace %s could not be made: %r", trace.otel_trace_id, error)
+            derived = []
+        for run in derived:
             if row := rows.get((trace.id, run.root_id)):
                 runs[run.root_id] = _stamped(run, row, trace)
         loaded[trace.id] = StoredTrace(trace.caller, spans[trace.id], runs)

@@ -73,7 +73,7 @@ def _delete_oldest(
             return None
         writing = begin(session)
         runs, calls = writing.remove_rows("trace_ref IN ?", refs)
-        for table in ("koji_fragments", "koji_span_ids", "koji_set_aside"):
+        for table in ("koji_fragments", "koji_span_ids", "koji_set_aside", "koji_outbox"):
             session.run(f"DELETE FROM {table} WHERE trace_ref IN ?", refs)
         session.run("DELETE FROM koji_traces WHERE id IN ?", refs)
         marks.remove(session, runs, calls)

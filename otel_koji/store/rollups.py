@@ -8,8 +8,8 @@ import math
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from itertools import accumulate
-from operator import add
+from itertools import accumulate, groupby
+from operator import add, itemgetter
 from typing import Any
 
 import msgspec
@@ -17,8 +17,9 @@ from msgspec import Struct
 
 from otel_koji.dialects.facts import EMBEDDING
 from otel_koji.runs.model import Run, Totals
+from otel_koji.store.copies import elect
 from otel_koji.store.database import Session
-from otel_koji.store.rows import CALL_COLUMNS, CallRow, RunRow
+from otel_koji.store.rows import CallRow, RunRow
 
 MINUTE_MS = 60_000
 WIDTHS = (1440, 60, 1)  # minutes
@@ -50,8 +51,6 @@ _KEY = ("tenant", "dimension", "agent_id", "width", "start", "app", "name")
 _EXACT_MS = 50
 _GROWTH = math.log(1.02)
 _DELTAS_A_FOLD = 64
-# A response id on more calls than this is a mock's constant, not a sign of a repeat.
-_MAX_COPIES = 64
 
 Usage = tuple[float, ...]
 
@@ -237,7 +236,7 @@ def _signed(sign: int, usage: Usage) -> Usage:
     return usage if sign > 0 else tuple(-value for value in usage)
 
 
-def fold(session: Session, constant_ids: set[str], skip_locked: str) -> None:
+def fold(session: Session, constant_ids: set[tuple[str, str]], skip_locked: str) -> None:
     """Fold the oldest deltas into the rollups."""
     session.exclude_others("fold")
     rows = session.run(
@@ -246,8 +245,11 @@ def fold(session: Session, constant_ids: set[str], skip_locked: str) -> None:
         _DELTAS_A_FOLD,
     )
     deltas = [_decode_delta(samples) for (samples,) in rows]
-    ids = {call.response_id for delta in deltas for _, call in delta.calls if call.response_id}
-    deltas.append(_elect(session, sorted(ids - constant_ids), constant_ids, skip_locked))
+    named = {(call.tenant, call.response_id or "") for delta in deltas for _, call in delta.calls}
+    for tenant, pairs in groupby(sorted(named - constant_ids), itemgetter(0)):
+        if response_ids := [response_id for _, response_id in pairs if response_id]:
+            changed = elect(session, tenant, response_ids, constant_ids, skip_locked)
+            deltas.append(Delta(calls=changed))
 
     changes: dict[tuple[Any, ...], dict[tuple[str, str], Bucket]] = defaultdict(
         lambda: defaultdict(Bucket)
@@ -293,46 +295,3 @@ def _store(session: Session, changes: dict[tuple[Any, ...], dict[tuple[str, str]
 def _histogram_text(bucket: Bucket) -> str:
     numbers = [number for pair in bucket.histogram.items() if pair[1] for number in pair]
     return msgspec.json.encode(numbers or [0, 0])[1:-1].decode()
-
-
-def _elect(
-    session: Session, response_ids: list[str], constant_ids: set[str], skip_locked: str
-) -> Delta:
-    """Among copies of one call, let the one in the fullest run count; return the correction."""
-    correction = Delta()
-    shared = session.run(
-        "SELECT response_id, count(*) FROM koji_calls WHERE response_id IN ?"
-        " GROUP BY response_id, tenant HAVING count(*) > 1 OR sum(duplicate) > 0",
-        response_ids,
-    )
-    constant_ids.update(response_id for response_id, copies in shared if copies > _MAX_COPIES)
-    counting: dict[tuple[str, str | None], list[CallRow]] = defaultdict(list)
-    for row in session.run(
-        f"SELECT {CALL_COLUMNS} FROM koji_calls c WHERE response_id IN ? ORDER BY failed,"
-        " (SELECT span_count FROM koji_runs r"
-        "  WHERE r.trace_ref = c.trace_ref AND r.root_id = c.root_id) DESC, uid",
-        [response_id for response_id, copies in shared if copies <= _MAX_COPIES],
-    ):
-        call = CallRow(*row)
-        rivals = counting[call.tenant, call.response_id]
-        duplicate = int(any(_is_copy(call, rival) for rival in rivals))
-        if not duplicate:
-            rivals.append(call)
-        # Waiting for a locked call could deadlock. It is being replaced, which brings a new vote.
-        if duplicate != call.duplicate and session.run(
-            "UPDATE koji_calls SET duplicate = ? WHERE (trace_ref, span_id) = (SELECT trace_ref,"
-            f" span_id FROM koji_calls WHERE trace_ref = ? AND span_id = ? {skip_locked})"
-            " RETURNING 1",
-            duplicate,
-            call.trace_ref,
-            call.span_id,
-        ):
-            correction.calls.append((-1 if duplicate else 1, call._replace(duplicate=0)))
-    return correction
-
-
-def _is_copy(call: CallRow, other: CallRow) -> bool:
-    if (call.trace_ref, call.root_id) == (other.trace_ref, other.root_id):
-        return False  # assembly has already judged these two
-    first, second = sorted((call, other), key=lambda row: row.started_ms)
-    return second.started_ms < first.started_ms + max(first.duration_ms, 1)

@@ -68,7 +68,7 @@ class Writing:
         returned = self._session.insert("koji_traces", TraceRow._fields[1:], proposed, _UPSERT)
         traces = sorted((TraceRow(*row[1:]), row[0]) for row in returned)
         small = [trace.id for trace, old in traces if old and trace.span_count <= SMALL_TRACE]
-        stored = fragments.load(self._session, small)
+        stored = fragments.load_sound(self._session, small)
         previous = self._previous_rows(small)
 
         packed, added = [], 0
@@ -79,7 +79,7 @@ class Writing:
             if not fresh:
                 continue
             position = trace.span_count if old else 0
-            packed.append((trace.id, position, packer.pack(fresh)))
+            packed.append((trace.id, position, *packer.pack(fresh)))
             added += len(fresh)
             scores.take_from_spans(self._session, caller, fresh)
             grown = self._grown(trace, fresh) if old else trace
@@ -91,7 +91,7 @@ class Writing:
                 self._save(updated)
             hold = 0 if updated.due_ms is None else FORWARD_HOLD_MS
             self._appended.append((trace.id, str(position), self._now + hold))
-        self._session.insert("koji_fragments", ("trace_ref", "position", "spans"), packed)
+        self._session.insert("koji_fragments", ("trace_ref", "position", "size", "spans"), packed)
         return added
 
     def rederive(self, traces: Sequence[TraceRow], *, close_all: bool = False) -> None:
@@ -149,7 +149,7 @@ class Writing:
     def _fresh(
         self, trace: TraceRow, earlier: list[Span] | None, by_id: dict[str, Span]
     ) -> list[Span]:
-        """The spans not stored before. `earlier` is None for a trace too large to load."""
+        """The spans not stored before. `earlier` is None for a large or damaged trace."""
         if earlier is None:
             sql = "SELECT span_id FROM koji_span_ids WHERE trace_ref = ? AND span_id IN ?"
             known = {span_id for (span_id,) in self._session.run(sql, trace.id, list(by_id))}
@@ -163,7 +163,10 @@ class Writing:
 
     def _derive_or_put_off(self, trace: TraceRow, fresh: list[Span], was_rooted: int) -> TraceRow:
         if trace.rooted > was_rooted or trace.span_count >= trace.derived_count * 1.5:
-            spans = fragments.load(self._session, [trace.id])[trace.id] + fresh
+            earlier = fragments.load_sound(self._session, [trace.id]).get(trace.id)
+            if earlier is None:  # damaged: the new spans are kept, and its rows stay as they are
+                return trace._replace(derived_count=trace.span_count)
+            spans = earlier + fresh
             return self._derive(trace, spans, self._previous_rows([trace.id]).get(trace.id, {}))
         due = self._now + trace.span_count * _DELAY_MS_A_SPAN
         return trace._replace(due_ms=min(due, trace.due_ms or due))

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import logging
 import os
 import sys
@@ -31,6 +32,8 @@ COMMANDS = {
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     arguments = _parser(words[0] if words else "").parse_args(words)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the locale cannot spell
+        sys.stdout.reconfigure(errors="backslashreplace")
     logging.basicConfig(format="otel-koji: %(message)s", level=logging.WARNING)
     try:
         status = int(arguments.run(arguments) or 0)

@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from dataclasses import replace
 
 from otel_koji.store import open_store
 from otel_koji_collector.cli import options
@@ -13,6 +14,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    with open_store(arguments.db, options.read_settings(arguments), create=False) as store:
+    settings = options.read_settings(arguments)
+    with open_store(arguments.db, create=False) as store:
+        # Captured files stay where they are, so the rows keep naming them.
+        store.settings = replace(settings, capture=store.settings.capture)
         traces = store.rebuild()
     print(f"otel-koji: derived the rows of {traces} traces again", file=sys.stderr)

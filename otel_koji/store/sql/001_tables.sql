@@ -1,5 +1,5 @@
-CREATE TABLE koji_schema (version INTEGER NOT NULL);
-INSERT INTO koji_schema VALUES (0);
+CREATE TABLE koji_schema (version INTEGER NOT NULL, settings TEXT);
+INSERT INTO koji_schema (version) VALUES (0);
 
 -- The record: traces and their spans. Times ending in _ms are Unix milliseconds.
 
@@ -28,6 +28,7 @@ CREATE INDEX koji_traces_age ON koji_traces (latest_ms);
 CREATE TABLE koji_fragments (
     trace_ref BIGINT NOT NULL,
     position INTEGER NOT NULL, -- how many spans the trace had before
+    size BIGINT NOT NULL, -- before compression
     spans {bytes} NOT NULL,
     UNIQUE (trace_ref, position)
 );
