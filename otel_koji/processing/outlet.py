@@ -11,6 +11,7 @@ from opentelemetry import context
 
 from otel_koji.errors import Unavailable
 from otel_koji.processing.counts import Counts
+from otel_koji.processing.forks import no_fork
 from otel_koji.runs.model import Run
 from otel_koji.sinks.base import Backoff, Sink, SpanSink, write_around_refusals
 from otel_koji.spans.record import Span
@@ -91,7 +92,8 @@ class Outlet:
         backoff, bugs = Backoff(), 0
         while not self._closed:
             try:
-                refused = write_around_refusals(self._write, batch)
+                with no_fork():
+                    refused = write_around_refusals(self._write, batch)
             except BaseException as error:  # even SystemExit from a callable must not end this
                 detail = error if isinstance(error, Unavailable) else repr(error)
                 self._counts.trouble("errors", f"sink {self._label} failed", detail=detail)
