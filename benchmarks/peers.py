@@ -2,6 +2,7 @@
 
 import json
 import signal
+import statistics
 import subprocess
 import sys
 import time
@@ -16,8 +17,9 @@ from benchmarks.report import Cell, at_least, at_most, progress, table
 from benchmarks.sending import ingest, send, warm_up
 
 PRODUCTS = {product.name: product for product in (Koji, MLflow, Phoenix)}
-# Sized so that each product works for tens of seconds.
-TRACES = {"otel-koji": 20_000, "mlflow": 1_800, "phoenix": 256}
+# Sized so that each product works for about ten seconds a round.
+TRACES = {"otel-koji": 16_000, "mlflow": 1_280, "phoenix": 128}
+ROUNDS = 3
 QUICK_TRACES = {"otel-koji": 500, "mlflow": 50, "phoenix": 20}
 KILL_TRACES, QUICK_KILL_TRACES = 500, 50
 _SETTLE_SECONDS = 5
@@ -33,18 +35,35 @@ def run(quick: bool) -> Iterator[str]:
             "Phoenix is left out: its gRPC port binds every interface, and no network namespace "
             "could be made (that needs `unshare`, `ip`, and root or user namespaces)."
         )
-    results = {}
     for name in names:
         installs.install(name)
-        results[name] = {"installed": installs.installed_mib(name)}
-        results[name] |= _measure_within(namespace, name, quick)
+    # A shared machine's speed drifts from minute to minute, so the products take turns.
+    rounds = [
+        {name: _measure_within(namespace, name, quick, kill=not number) for name in names}
+        for number in range(1 if quick else ROUNDS)
+    ]
+    results = {
+        name: {
+            key: statistics.median(taken[name][key] for taken in rounds if key in taken[name])
+            for key in rounds[0][name]
+        }
+        | {"installed": installs.installed_mib(name)}
+        for name in names
+    }
     versions = " and ".join(installs.PEERS[name][0] for name in names[1:])
     yield (
         f"Against {versions}, all on SQLite, with one sender and the same untimed warm-up request. "
         "CPU and memory cover each whole process tree. Start-up is the best of the starts on an "
-        "empty store. Disk is the growth of the store, without its journal."
+        "empty store. Disk is the growth of the store, without its journal. "
+        f"Figures are medians of {len(rounds)} rounds in which the products take turns."
     )
     yield comparison(results)
+    ratios = (
+        taken[Koji.name]["http rate"] / max(taken[name]["http rate"] for name in names[1:])
+        for taken in rounds
+    )
+    listed = ", ".join(f"{ratio:.1f}x" for ratio in ratios)
+    yield f"Spans/s over HTTP against the faster peer, round by round: {listed}."
 
 
 def comparison(results: dict[str, Figures]) -> str:
@@ -83,7 +102,7 @@ def comparison(results: dict[str, Figures]) -> str:
     return table(["", *results, "Target (x: times the better peer)"], rows)
 
 
-def measure(name: str, quick: bool) -> Figures:
+def measure(name: str, quick: bool, kill: bool) -> Figures:
     kind, bin_folder = PRODUCTS[name], KEPT / name / "bin"
     requests = build_requests((QUICK_TRACES if quick else TRACES)[name])
     figures: Figures = {}
@@ -101,6 +120,8 @@ def measure(name: str, quick: bool) -> Figures:
         figures[f"{protocol} cpu"] = done.cpu_a_thousand
         figures[f"{protocol} rss"] = done.peak_mib
 
+    if not kill:
+        return figures | {"start-up": min(starts)}
     progress(f"{name} under kill -9")
     requests = build_requests(QUICK_KILL_TRACES if quick else KILL_TRACES)
     with scratch() as folder:
@@ -133,9 +154,10 @@ def _namespace() -> list[str]:
     return []
 
 
-def _measure_within(namespace: list[str], name: str, quick: bool) -> Figures:
+def _measure_within(namespace: list[str], name: str, quick: bool, kill: bool) -> Figures:
     """Server and sender both run inside, for every product alike."""
-    command = [*namespace, sys.executable, "-m", __name__, name, *["--quick"] * quick]
+    command = [*namespace, sys.executable, "-m", __name__, name]
+    command += ["--quick"] * quick + ["--kill"] * kill
     child = subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, start_new_session=True)
     try:
         output, _ = child.communicate()
@@ -150,4 +172,4 @@ def _measure_within(namespace: list[str], name: str, quick: bool) -> Figures:
 
 if __name__ == "__main__":
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    print(json.dumps(measure(sys.argv[1], "--quick" in sys.argv)))
+    print(json.dumps(measure(sys.argv[1], "--quick" in sys.argv, "--kill" in sys.argv)))

@@ -13,7 +13,7 @@ from tests.servers import wait_for
 def kill_repeatedly(collector, senders, times, rng, midway=lambda: None):
     for number in range(times):
         senders.wait_for_more()
-        time.sleep(rng.uniform(0, 0.7 if number % 10 == 0 else 0.08))  # some past the first sweep
+        time.sleep(rng.uniform(0, 1.3 if number % 10 == 0 else 0.08))  # some past the first sweep
         collector.kill()
         collector.start()
         if number == times // 2:

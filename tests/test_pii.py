@@ -97,6 +97,15 @@ def test_the_quick_look_finds_exactly_what_the_patterns_alone_would(text):
     assert quick == thorough
 
 
+@settings(max_examples=300)
+@given(st.lists(PIECES, max_size=3).map("".join), PIECES, st.booleans())
+def test_scanning_a_spans_texts_together_finds_what_scanning_each_does(piece, other, escape):
+    message = f"{piece} and then {'words ' * 60}{piece}"
+    texts = [message, other, json.dumps({"content": message}, ensure_ascii=escape)]
+    each = {category for text in texts for _, _, category in Detector().find(text)}
+    assert Detector().categories(texts) == each
+
+
 def test_flags_roll_up_from_span_to_stage_and_run_and_include_the_users_patterns():
     tree = span(
         "root", stage("map"), stage("extract", llm(more={"input.value": f"{EMAIL} E-1234"}))

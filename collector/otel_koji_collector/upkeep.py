@@ -10,7 +10,7 @@ from otel_koji.store.retention import forget_unused_destinations
 from otel_koji.times import now_ms
 from otel_koji_collector import metrics, troubles
 
-_SWEEP_SECONDS = 0.5
+_SWEEP_SECONDS = 1
 _PRUNE_SECONDS = 60
 
 

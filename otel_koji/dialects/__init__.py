@@ -59,9 +59,10 @@ def read_facts(span: Span) -> Facts:
     if facts is None:
         return Facts()
     if facts.model or facts.request_model or facts.provider:
-        facts.provider, facts.model, facts.request_model = _tidy_names(
-            facts.provider, facts.model, facts.request_model
-        )
+        names = facts.provider, facts.model, facts.request_model
+        is_short = sum(map(len, filter(None, names))) <= _MAX_NAME  # no long key enters the cache
+        tidy = _tidy_names if is_short else _tidy_names.__wrapped__
+        facts.provider, facts.model, facts.request_model = tidy(*names)
     cached = (facts.cache_read_tokens or 0) + (facts.cache_write_tokens or 0)
     if cached > (facts.prompt_tokens or 0):
         # The producer left the cache out of its input count.
@@ -83,6 +84,7 @@ def read_content(*spans: Span) -> Content:
     return content
 
 
+@lru_cache(maxsize=1024)
 def _tidy_names(
     provider: str | None, model: str | None, request_model: str | None
 ) -> tuple[str | None, str | None, str | None]:

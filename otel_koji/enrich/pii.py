@@ -6,7 +6,7 @@ is linear in the text. Most text never reaches the patterns: `suspects` rules it
 
 import ipaddress
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from functools import cache
 from typing import Any
 
@@ -15,6 +15,7 @@ from otel_koji.errors import BadInput
 
 Finding = tuple[int, int, str]  # start, end, category
 
+_WORTH_LOOKING_FOR = 200
 _REMEMBERED_LENGTH, _REMEMBERED_TEXTS = 512, 2048
 _NUMBER_START = r"(?<![\w.+-])"
 _NUMBER_END = r"(?![\w]|[.-]\w)"
@@ -172,7 +173,7 @@ class Detector:
         distinct = dict.fromkeys(texts)
         found: set[str] = set()
         # The user's patterns may be anchored, so they must see each text alone.
-        for part in distinct if self._own else ("\0".join(distinct),):
+        for part in distinct if self._own else (_joined(distinct),):
             is_short = len(part) <= _REMEMBERED_LENGTH
             if is_short and part in self._clean:
                 continue
@@ -197,6 +198,21 @@ class Detector:
             yield from matches_of(name, text, start, end)
         for category, pattern in self._own:
             yield from ((*match.span(), category) for match in pattern.finditer(text) if match[0])
+
+
+def _joined(texts: Collection[str]) -> str:
+    """The texts as one, less those that the longest quotes, as a request does its messages."""
+    joined = "\0".join(texts)
+    if len(joined) <= _REMEMBERED_LENGTH:
+        return joined
+    longest = max(texts, key=len)
+    return "\0".join([t for t in texts if len(t) < _WORTH_LOOKING_FOR or not _quotes(longest, t)])
+
+
+def _quotes(outer: str, text: str) -> bool:
+    start = outer.find(text[:16]) - 1
+    # Between quotes and with no escape of its own, it reads the same there as alone.
+    return start >= 0 and "\\" not in text and outer.startswith(f'"{text}"', start)
 
 
 def matches_of(name: str, text: str, position: int, end: int) -> Iterator[Finding]:

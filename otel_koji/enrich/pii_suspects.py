@@ -59,7 +59,8 @@ def suspects(text: str) -> Iterator[Suspect]:
         yield "labelled_secret", max(start - _LABEL_BEFORE_A_TOKEN, 0), end
         if data.count(b":", start, end) >= 7:
             yield "ipv6", start, end + _LOOKAHEAD
-    yield from _around("ipv6", _COLONS.finditer(data), _LONGEST_IPV6, _LONGEST_IPV6)
+    if _COLONS.search(data):
+        yield from _around("ipv6", _COLONS.finditer(data), _LONGEST_IPV6, _LONGEST_IPV6)
 
 
 def _around(name: str, hints: Iterator[re.Match[bytes]], before: int, after: int) -> list[Suspect]:

@@ -113,7 +113,8 @@ def impact_fields(energy: Estimate | None, carbon: Estimate | None) -> dict[str,
     if energy is None or carbon is None:
         return dict.fromkeys(_IMPACT_FIELDS)
     values = energy.mean, carbon.mean, energy.low, energy.high, carbon.low, carbon.high
-    return {name: float(f"{value:.9g}") for name, value in zip(_IMPACT_FIELDS, values, strict=True)}
+    # Several times faster than round(value, 15), and as short in print.
+    return dict(zip(_IMPACT_FIELDS, [round(x * 1e15) / 1e15 for x in values], strict=True))
 
 
 def _plus(total: int | None, value: int | None) -> int | None:

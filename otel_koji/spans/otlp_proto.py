@@ -116,7 +116,10 @@ def _read_attributes(pairs: Any, depth: int = 0) -> Attributes:
         if "\0" in key:
             key = clean_text(key)
         text = value.string_value
-        attributes[key] = text if text and "\0" not in text else _read_value(value, depth)
+        if text and "\0" not in text:
+            attributes[key] = text
+        else:
+            attributes[key] = value.int_value or _read_value(value, depth)
     return attributes
 
 

@@ -78,5 +78,6 @@ class Span(Struct, array_like=True, gc=False):
     @property
     def interval_ns(self) -> tuple[int, int]:
         """Start and end, repaired: a missing or reversed time gives a duration of zero."""
-        start = self.start_ns or max(self.end_ns, 0)
-        return start, max(start, self.end_ns)
+        end = self.end_ns
+        start = self.start_ns or max(end, 0)
+        return start, end if end > start else start

@@ -20,7 +20,12 @@ _IDLE_READERS = 4
 _READ_ONLY_ACTIONS = frozenset(
     {sqlite3.SQLITE_SELECT, sqlite3.SQLITE_READ, sqlite3.SQLITE_FUNCTION, sqlite3.SQLITE_RECURSIVE}
 )
-_insert_statement = lru_cache(maxsize=128)(insert_statement)
+
+
+@lru_cache(maxsize=128)
+def _insert_statement(table: str, columns: tuple[str, ...], rows: int, tail: str) -> str:
+    # Any failure ends the transaction, so SQLite need not journal pages to undo one statement.
+    return insert_statement(table, columns, rows, tail).replace("INSERT", "INSERT OR FAIL", 1)
 
 
 class _Session(Session):
