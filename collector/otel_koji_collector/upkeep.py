@@ -11,6 +11,7 @@ from otel_koji.times import now_ms
 from otel_koji_collector import metrics, troubles
 
 _SWEEP_SECONDS = 1
+_CHECKPOINT_SECONDS = 0.25
 _PRUNE_SECONDS = 60
 
 
@@ -32,7 +33,11 @@ class Upkeep:
         prune_seconds = max(1, min(_PRUNE_SECONDS, (retention.max_age_ms or 100_000) / 10_000))
         self._threads = [
             threading.Thread(target=self._repeat, args=job, name="upkeep", daemon=True)
-            for job in ((store.sweep, _SWEEP_SECONDS), (self._prune, prune_seconds))
+            for job in (
+                (store.sweep, _SWEEP_SECONDS),
+                (self._prune, prune_seconds),
+                (store.database.checkpoint, _CHECKPOINT_SECONDS),
+            )
         ]
         for thread in self._threads:
             thread.start()

@@ -97,8 +97,8 @@ def _categories(texts: list[str], groups: Iterable[Attributes], detector: Detect
                     texts.append(value)
             elif kind is list or kind is dict or kind is bytes:
                 _collect_text(value, texts)
-            if "@" in key:
-                texts.append(key)
+        if "@" in "".join(attributes):
+            texts += [key for key in attributes if "@" in key]
     return detector.categories(texts)
 
 

@@ -76,6 +76,9 @@ class Database(ABC):
     def reclaim(self) -> None:
         """Free the space of deleted rows."""
 
+    def checkpoint(self) -> None:  # noqa: B027
+        """Do now, off the write path, what a later commit would otherwise have to."""
+
     @abstractmethod
     def claim(self, name: str) -> bool:
         """Become, or confirm to be, the one process that serves `name`, until it closes or dies."""

@@ -135,6 +135,10 @@ class SQLite(Database):
             before = free
             time.sleep(0.001)
 
+    def checkpoint(self) -> None:
+        with self._translated(), closing(self._connect()) as connection:
+            connection.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
+
     def claim(self, name: str) -> bool:
         return True  # a file has one collector
 
@@ -157,7 +161,7 @@ class SQLite(Database):
         connection = self._connect(
             "PRAGMA synchronous = FULL",
             "PRAGMA cache_size = -16000",
-            "PRAGMA wal_autocheckpoint = 4000",
+            "PRAGMA wal_autocheckpoint = 8000",
             "PRAGMA journal_size_limit = 33554432",
         )
         deadline = time.monotonic() + _BUSY_SECONDS
