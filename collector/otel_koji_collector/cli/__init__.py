@@ -52,7 +52,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _parser(chosen: str) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="otel-koji", description="Which stage was slow, failed or cost the money?"
+        prog="otel-koji",
+        description="Which stage was slow, failed or cost the money?",
+        epilog="`otel-koji COMMAND --help` lists a command's flags; --version prints the version.",
     )
     if chosen == "--version":
         from importlib.metadata import version

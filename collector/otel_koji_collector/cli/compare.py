@@ -78,9 +78,11 @@ def run(arguments: argparse.Namespace) -> int:
     budgets = {m: limit for m in METRICS if (limit := given.get(m, given.get(None))) is not None}
     with Progress() as progress:
         sides = (_from_files if arguments.files else _from_store)(arguments, progress)
-        for label, side in zip(_SIDES, sides, strict=True):
+        names = arguments.files or arguments.versions or ("", "")
+        for label, name, side in zip(_SIDES, names, sides, strict=True):
             if not side:
-                raise BadInput(f"no finished run matches on the {label.lower()} side")
+                which = f" ({name})" if name else ""
+                raise BadInput(f"no finished run matches on the {label.lower()} side{which}")
         result = compare(sides[0], sides[1], budgets)
         if arguments.json:
             sys.stdout.buffer.write(msgspec.json.encode(result) + b"\n")

@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--format",
         choices=(*FORMATS, "feedback"),
         default="koji",
-        help="feedback gives scored and posted examples, for an optimiser",
+        help="the shape of the rows (default: koji); feedback gives scored and posted examples",
     )
     parser.add_argument(
         "--csv", action="store_true", help="CSV instead of JSON lines; koji gives a row a stage"

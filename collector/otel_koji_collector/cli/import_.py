@@ -19,8 +19,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "files", nargs="+", metavar="FILE", help="span or envelope files; - is standard input"
     )
     options.add_db(parser)
-    parser.add_argument("--tenant", default=DEFAULT_TENANT, help="default: %(default)s")
-    parser.add_argument("--app", default="")
+    parser.add_argument(
+        "--tenant",
+        default=DEFAULT_TENANT,
+        help="the tenant that owns the runs (default: %(default)s)",
+    )
+    parser.add_argument("--app", default="", help="the app that owns the runs (default: none)")
     options.add_settings(parser, capture=False)
 
 

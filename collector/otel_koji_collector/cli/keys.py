@@ -12,8 +12,16 @@ from otel_koji_collector.cli import options
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     actions = parser.add_subparsers(dest="action", required=True)
-    create = actions.add_parser("create", help="print a new key; it cannot be shown again")
-    create.add_argument("--tenant", default=DEFAULT_TENANT, help="default: %(default)s")
+    create = actions.add_parser(
+        "create",
+        help="print a new key; it cannot be shown again",
+        description="Print a new key, once. From the first key on, the collector always needs one.",
+    )
+    create.add_argument(
+        "--tenant",
+        default=DEFAULT_TENANT,
+        help="the tenant that the key acts for (default: %(default)s)",
+    )
     create.add_argument("--app", default="", help="limit the key to one app's runs")
     listing = actions.add_parser("list", help="list the keys' ids and scopes")
     revoke = actions.add_parser("revoke", help="refuse a key from now on")

@@ -20,7 +20,7 @@ def add_db(parser: argparse.ArgumentParser) -> None:
         "--db",
         default=variable("DB") or "koji.db",
         metavar="PATH|URL",
-        help="an SQLite file or a postgresql:// URL (default: koji.db)",
+        help="an SQLite file or a postgresql:// URL (default: $OTEL_KOJI_DB, else koji.db)",
     )
 
 
@@ -91,12 +91,21 @@ def read_tenant(arguments: argparse.Namespace) -> Caller | None:
 def add_filters(parser: argparse.ArgumentParser) -> None:
     add_tenant(parser)
     moment = argument_type(parse_moment)
-    parser.add_argument("--agent", type=clean_text, metavar="ID")
-    parser.add_argument("--since", type=moment, metavar="WHEN", help="a time, or an age such as 2h")
-    parser.add_argument("--until", type=moment, metavar="WHEN")
-    parser.add_argument("--status", choices=("running", "complete", "failed"))
-    parser.add_argument("--model", type=clean_text)
-    parser.add_argument("--min-latency", type=argument_type(parse_duration), metavar="DURATION")
+    parser.add_argument("--agent", type=clean_text, metavar="ID", help="only this agent's runs")
+    parser.add_argument(
+        "--since", type=moment, metavar="WHEN", help="an ISO 8601 time, or an age such as 2h"
+    )
+    parser.add_argument("--until", type=moment, metavar="WHEN", help="in the same forms as --since")
+    parser.add_argument(
+        "--status", choices=("running", "complete", "failed"), help="only runs in this state"
+    )
+    parser.add_argument("--model", type=clean_text, help="only runs that called this model")
+    parser.add_argument(
+        "--min-latency",
+        type=argument_type(parse_duration),
+        metavar="DURATION",
+        help="only runs at least this long, such as 500ms or 2s",
+    )
 
 
 def read_filters(arguments: argparse.Namespace) -> "RunFilter":

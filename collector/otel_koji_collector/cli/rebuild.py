@@ -9,6 +9,7 @@ from otel_koji_collector.cli import options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "A flag that you leave out goes back to its default, so repeat your --prices."
     options.add_db(parser)
     options.add_settings(parser, intake=False)
 

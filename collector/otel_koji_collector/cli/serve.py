@@ -28,11 +28,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--forward", action="append", metavar="URL", help="send every span on to this OTLP endpoint"
     )
-    parser.add_argument("--sink", action="append", metavar="URL", help="send each run to this sink")
+    parser.add_argument(
+        "--sink",
+        action="append",
+        metavar="URL",
+        help="send each run to this sink, such as jsonl:PATH",
+    )
     options.add_settings(parser)
     add("--idle-timeout", "DURATION", "close a run whose root has not come", parse_duration, "5m")
-    add("--max-age", "DURATION", "delete older runs", parse_duration)
-    add("--max-size", "SIZE", "delete the oldest runs beyond this size", parse_size)
+    add("--max-age", "DURATION", "delete runs older than this, such as 30d", parse_duration)
+    add("--max-size", "SIZE", "delete the oldest runs beyond this size, such as 2GB", parse_size)
     add("--max-request", "SIZE", "the largest request, once inflated", parse_size, "64MiB")
     add("--tls-cert", "FILE", "serve both ports over TLS with this PEM certificate", Path)
     add("--tls-key", "FILE", "its private key", Path)

@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "targets",
         nargs="+",
         metavar="TARGET",
-        help="any file that convert reads, or the trc_ or OTel id of a stored run",
+        help="any file that convert reads, or the trc_ id, OTel id or run_id of a stored run",
     )
     options.add_db(parser)
     options.add_settings(parser, intake=False)

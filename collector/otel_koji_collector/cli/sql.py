@@ -23,7 +23,9 @@ _ROWS_A_TABLE = 1000
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_db(parser)
     parser.add_argument(
-        "query", type=clean_text, help="a SELECT on traces, trace_stages, silver_traces, llm_calls"
+        "query",
+        type=clean_text,
+        help="a SELECT on traces, trace_stages, silver_traces, llm_calls or set_aside",
     )
     parser.add_argument("--json", action="store_true", help="an object a line")
 

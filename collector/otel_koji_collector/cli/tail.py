@@ -21,10 +21,15 @@ _RUNS_A_POLL = 1000
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_db(parser)
     options.add_tenant(parser)
-    parser.add_argument("--agent", metavar="ID")
-    parser.add_argument("--status", choices=("complete", "failed"))
+    parser.add_argument("--agent", metavar="ID", help="only this agent's runs")
+    parser.add_argument("--status", choices=("complete", "failed"), help="only runs that ended so")
     duration = options.argument_type(parse_duration)
-    parser.add_argument("--min-latency", type=duration, metavar="DURATION")
+    parser.add_argument(
+        "--min-latency",
+        type=duration,
+        metavar="DURATION",
+        help="only runs at least this long, such as 500ms or 2s",
+    )
     parser.add_argument("--json", action="store_true", help="a summary row a line")
 
 
