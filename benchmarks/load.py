@@ -46,8 +46,9 @@ def _shapes(traces: int) -> Iterator[str]:
     progress("Postgres")
     with scratch() as folder, Postgres(folder) as postgres:
         for collectors, label in enumerate(("one collector", "two collectors and senders"), 1):
-            done, cpu = _on_postgres(standard, postgres, collectors)
+            done, cpu, size = _on_postgres(standard, postgres, collectors)
             note = f"Postgres adds {cpu / done.spans * 1000:.2g} CPU s per 1,000"
+            note += f" and holds {size / done.spans:.0f} bytes a span"
             rows.append(row(f"Postgres, {label}", done, note))
     yield "Over HTTP, until queryable. CPU and memory are those of all collectors together."
     header = ["Load", "Spans", "Spans/s", "Against 1x", "CPU s per 1,000", "Peak RSS, MiB", ""]
@@ -80,16 +81,17 @@ def _delivering(requests: Sequence[Request]) -> Ingested:
 
 def _on_postgres(
     requests: Sequence[Request], postgres: Postgres, count: int
-) -> tuple[Ingested, float]:
-    """Also returns the database's own CPU seconds."""
+) -> tuple[Ingested, float, int]:
+    """Also returns the database's own CPU seconds, and the bytes that it grew by."""
     url = postgres.new_database()
     with scratch() as folder, ExitStack() as stack:
         collectors = [stack.enter_context(Koji(folder / str(n), db=url)) for n in range(count)]
         for number, collector in enumerate(collectors):
             warm_up(collector, number=number)
-        before = cpu_seconds(postgres.process.pid)
+        size = "SELECT pg_database_size(current_database())"
+        empty, before = collectors[0].ask(size), cpu_seconds(postgres.process.pid)
         done = ingest(collectors, requests, senders=count)
-        return done, cpu_seconds(postgres.process.pid) - before
+        return done, cpu_seconds(postgres.process.pid) - before, collectors[0].ask(size) - empty
 
 
 def _long_runs(sizes: Sequence[int]) -> Iterator[str]:

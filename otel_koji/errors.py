@@ -22,5 +22,6 @@ def import_extra(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise BadInput(
-            f"{module} is not installed ({error}); run: pip install 'otel-koji[{extra}]'"
+            f"{module} is not installed ({error}); it comes with otel-koji[{extra}]. "
+            f"In a clone, run: pip install '.[{extra}]'"
         ) from error

@@ -99,6 +99,27 @@ def test_envelope_files_come_back_as_they_went_in(db):
     assert {row["cost_usd"] for row in cli_rows("ls", "--db", db, "--json")} == {0.00095, None}
 
 
+def test_an_envelope_keeps_its_runs_totals_models_and_energy(tmp_path):
+    bodies = corpus.bodies("langgraph_loop")
+    (tmp_path / "in.jsonl").write_text(cli("convert", *bodies).stdout)
+    cli("import", "in.jsonl", cwd=tmp_path)
+    (whole,) = cli_rows("convert", "--format", "summary", *bodies)
+    (row,) = cli_rows("ls", "--json", "--model", "gpt-4o", cwd=tmp_path)
+    assert row["models"] == whole["models"]
+    for key in ("llm_calls", "prompt_tokens", "cost_usd", "energy_kwh", "carbon_kgco2eq_max"):
+        assert row[key] == pytest.approx(whole[key])
+
+
+def test_rebuild_keeps_the_users_prices_until_given_others(tmp_path):
+    (tmp_path / "in.pb").write_bytes(body_of(trace(llm(1000, 0))))
+    (tmp_path / "own.json").write_text('{"*": {"input_mtok": 1000, "output_mtok": 0}}')
+    (tmp_path / "none.json").write_text("{}")
+    cli("import", "in.pb", "--prices", "own.json", cwd=tmp_path)
+    for flags, cost in (([], 1), (["--prices", "none.json"], 0.00015), ([], 0.00015)):
+        cli("rebuild", *flags, cwd=tmp_path)
+        assert cli_rows("ls", "--json", cwd=tmp_path)[0]["cost_usd"] == cost
+
+
 def test_the_end_of_a_file_closes_a_rootless_run(tmp_path):
     (tmp_path / "part.pb").write_bytes(body_of(trace(span("root", stage("map")))[1:]))
     cli("import", "part.pb", cwd=tmp_path)
@@ -149,6 +170,7 @@ def test_a_taken_port_is_named_with_its_flag(tmp_path, flag):
         (["--db", "postgresql://u:hunter2@127.0.0.1:{port}/x"], 1, "refused"),
         (["--forward", "ftp://u:hunter2@127.0.0.1"], 1, "grpc://"),
         (["--forward", "http://127.0.0.1:notaport"], 1, "port"),
+        (["--forward", "jaeger"], 1, "HOST:PORT"),
         (["--sink", "pigeon://u:hunter2@127.0.0.1"], 1, "unknown sink"),
         (["--http", "0.0.0.0:0"], 1, "--allow-open"),
         (["--http", "4318x"], 2, "HOST:PORT"),

@@ -15,6 +15,7 @@ _TOKEN_FIELDS = (
     "cache_write_tokens",
     "embedding_tokens",
 )
+_NAME_LISTS = ("models", "unpriced_models")
 _STATED = frozenset({*_TOKEN_FIELDS, "cost_usd"})
 _IMPACT_FIELDS = (
     "energy_kwh",
@@ -155,7 +156,18 @@ def _stated_totals(summary: dict[str, Any]) -> Totals:
         setattr(totals, name, count(summary, name))
     totals.total_tokens = _plus(totals.prompt_tokens, totals.completion_tokens)
     totals.cost_usd = amount(summary, "cost_usd")
+    # An imported envelope also has the keys that `_summary_keys` once gave it.
+    totals.cost_partial = summary.get("cost_partial") is True
+    totals.models, totals.unpriced_models = (_names(summary.get(key)) for key in _NAME_LISTS)
+    ends = [amount(summary, name) for name in _IMPACT_FIELDS[2:]]
+    if len(known := [end for end in ends if end is not None]) == len(ends):
+        totals.energy_kwh, totals.carbon_kgco2eq = Estimate(*known[:2]), Estimate(*known[2:])
     return totals
+
+
+def _names(value: Any) -> tuple[str, ...]:
+    listed = value[:64] if isinstance(value, list) else []
+    return tuple(name[:256] for name in listed if isinstance(name, str))
 
 
 def _add_stated(totals: Totals, stated: Totals) -> None:
@@ -164,5 +176,11 @@ def _add_stated(totals: Totals, stated: Totals) -> None:
         setattr(totals, name, _plus(getattr(totals, name), getattr(stated, name)))
     if stated.cost_usd is not None:
         totals.cost_usd = round((totals.cost_usd or 0.0) + stated.cost_usd, DIGITS)
+    for name in _NAME_LISTS:
+        setattr(totals, name, tuple(sorted({*getattr(totals, name), *getattr(stated, name)})))
+    if stated.energy_kwh and stated.carbon_kgco2eq:
+        totals.energy_kwh = _widen(totals.energy_kwh, stated.energy_kwh)
+        totals.carbon_kgco2eq = _widen(totals.carbon_kgco2eq, stated.carbon_kgco2eq)
+    totals.cost_partial |= stated.cost_partial
     unpriced = bool(totals.unpriced_models) or (stated.cost_usd is None and stated.total_tokens)
     totals.cost_partial = totals.cost_usd is not None and bool(totals.cost_partial or unpriced)

@@ -34,7 +34,7 @@ class Transport(Protocol):
 
 def open_otlp(url: SinkUrl, location: str, signal: str) -> Transport:
     """`location` is grpc://, grpcs://, http:// or https://, or a bare HOST:PORT for gRPC."""
-    location = location if "://" in location else f"grpc://{location}"
+    location = f"grpc://{location}" if re.fullmatch(r"[^/]+:\d+", location) else location
     try:
         parts = urlsplit(location)
         port, has_path = parts.port, bool(parts.path.strip("/"))

@@ -137,7 +137,11 @@ def sample_of(run: Run) -> bytes:
 def _stated_usage(totals: Totals) -> Usage:
     tokens = (getattr(totals, name) or 0 for name in SUMS[5:11])
     priced = int(totals.cost_usd is not None)
-    return (1, totals.llm_calls, *tokens, priced, 0, totals.cost_usd or 0, 0, 0, 0, 0, 0)
+    energy, carbon = totals.energy_kwh, totals.carbon_kgco2eq
+    impacts = (
+        (1, energy.low, energy.high, carbon.low, carbon.high) if energy and carbon else (0,) * 5
+    )
+    return (1, totals.llm_calls, *tokens, priced, 0, totals.cost_usd or 0, *impacts)
 
 
 def _call_usage(call: CallRow) -> Usage:

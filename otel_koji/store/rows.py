@@ -273,7 +273,7 @@ def _json(names: Sequence[str]) -> str:
 
 def _model_set(run: Run) -> str:
     models = {name for call in run.calls for name in (call.facts.model, call.facts.request_model)}
-    names = sorted(filter(None, models))[:64]
+    names = sorted(filter(None, models.union(run.totals.models)))[:64]
     while len(encoded := dump_json(names)) > _MAX_MODEL_SET:
         names.pop()
     return encoded.decode()

@@ -63,7 +63,9 @@ class SQLite(Database):
             raise BadInput("the store needs the path of a file")
         self._path = Path(path).expanduser().absolute()
         if not create and not self._path.exists():
-            raise BadInput(f"there is no store at {path}")
+            raise BadInput(
+                f"there is no store at {path}; name one with --db, or make one with serve or import"
+            )
         self.location, self.label = str(self._path), path
         self._writer: sqlite3.Connection | None = None
         self._writing = threading.Lock()

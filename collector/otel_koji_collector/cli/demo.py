@@ -12,7 +12,7 @@ from itertools import chain, islice
 from pathlib import Path
 
 from otel_koji import core
-from otel_koji.errors import Unavailable
+from otel_koji.errors import BadInput, Unavailable
 from otel_koji.store import Store, open_store
 from otel_koji.times import now_ms
 from otel_koji_collector import samples
@@ -59,6 +59,8 @@ def run(arguments: argparse.Namespace) -> None:
         if arguments.port is None:
             ports = port_if_free(4318), port_if_free(4317)
         else:
+            if port_if_free(arguments.port) != arguments.port:
+                raise BadInput(f"port {arguments.port} is in use; choose another with --port")
             ports = arguments.port, 0
         config = server.Config(http=Address(_HOST, ports[0]), grpc=Address(_HOST, ports[1]))
         stopping = threading.Event()

@@ -34,6 +34,8 @@ def run(arguments: argparse.Namespace) -> int:
     caller = Caller(check_name("tenant", arguments.tenant), app)
     read = added = 0
     with open_store(arguments.db, settings) as store, Progress() as progress:
+        if settings.prices.table or settings.long_ids or settings.all_traces:
+            store.save_settings()  # so that `rebuild` keeps them
         # Only traces that were left waiting need closing, so only those are remembered.
         waiting: set[str] = set()
         for spans in read_spans(arguments.files, progress.problem, progress.read):

@@ -9,15 +9,22 @@ from otel_koji_collector.cli import options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "A flag that you leave out goes back to its default, so repeat your --prices."
+    parser.epilog = (
+        "Without --prices, --long-ids or --all-traces, what the store last used is kept."
+    )
     options.add_db(parser)
     options.add_settings(parser, intake=False)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    settings = options.read_settings(arguments)
+    given = options.read_settings(arguments)
     with open_store(arguments.db, create=False) as store:
-        # Captured files stay where they are, so the rows keep naming them.
-        store.settings = replace(settings, capture=store.settings.capture)
+        saved = store.settings
+        store.settings = replace(
+            saved,
+            prices=given.prices if arguments.prices or given.prices.table else saved.prices,
+            long_ids=given.long_ids or saved.long_ids,
+            all_traces=given.all_traces or saved.all_traces,
+        )
         traces = store.rebuild()
     print(f"otel-koji: derived the rows of {traces} traces again", file=sys.stderr)
