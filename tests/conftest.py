@@ -1,4 +1,5 @@
 import os
+import signal
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -18,6 +19,9 @@ settings.load_profile("seeded")
 # A developer's own settings must not steer the tests, nor send their spans anywhere.
 for name in [name for name in os.environ if name.startswith(("OTEL_", "OPENINFERENCE_"))]:
     del os.environ[name]
+
+# A shell ignores Ctrl-C for a background job, and the programs under test would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")

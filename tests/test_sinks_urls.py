@@ -145,12 +145,12 @@ for url in sys.argv[1:]:
 
 def test_a_missing_driver_names_its_extra():
     needs = {
-        f"koji+postgresql://{HOST}/db": "'otel-koji[postgres]'",
-        f"kafka://{HOST}/runs": "'otel-koji[kafka]'",
-        f"mongodb://{HOST}": "'otel-koji[mongo]'",
-        "parquet:lake": "'otel-koji[lake]'",
-        "ducklake:traces.ducklake": "'otel-koji[lake]'",
-        "s3://bucket": "'otel-koji[lake]'",
+        f"koji+postgresql://{HOST}/db": "'.[postgres]'",
+        f"kafka://{HOST}/runs": "'.[kafka]'",
+        f"mongodb://{HOST}": "'.[mongo]'",
+        "parquet:lake": "'.[lake]'",
+        "ducklake:traces.ducklake": "'.[lake]'",
+        "s3://bucket": "'.[lake]'",
         f"http://{HOST}": "nothing",
         f"otlp+grpc://{HOST}": "nothing",
     }
