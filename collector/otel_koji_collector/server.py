@@ -33,7 +33,8 @@ from otel_koji_collector.api.routing import Services
 from otel_koji_collector.delivery import Delivery, Destination
 from otel_koji_collector.ingest import Ingest
 from otel_koji_collector.receivers import over_grpc
-from otel_koji_collector.upkeep import Retention, Upkeep
+from otel_koji_collector.retention import Retention
+from otel_koji_collector.upkeep import Upkeep
 
 DRAIN_SECONDS = 10
 EXIT_SECONDS = 25  # Kubernetes kills after thirty

@@ -3,26 +3,15 @@
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 
 from otel_koji.store import Store
 from otel_koji.store.retention import forget_unused_destinations
-from otel_koji.times import now_ms
 from otel_koji_collector import metrics, troubles
+from otel_koji_collector.retention import Retention
 
 _SWEEP_SECONDS = 1
 _CHECKPOINT_SECONDS = 0.25
 _PRUNE_SECONDS = 60
-
-
-@dataclass(frozen=True)
-class Retention:
-    max_age_ms: int | None = None
-    max_bytes: int | None = None
-
-    def apply(self, store: Store) -> int:
-        before_ms = None if self.max_age_ms is None else now_ms() - self.max_age_ms
-        return store.prune(before_ms=before_ms, max_bytes=self.max_bytes)
 
 
 class Upkeep:

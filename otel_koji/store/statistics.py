@@ -22,7 +22,6 @@ from otel_koji.store.rollups import (
 from otel_koji.store.rows import CALL_COLUMNS, CallRow
 from otel_koji.store.selection import Conditions, visible_to
 
-DIMENSIONS = ("run", "agent", "stage", "model", "version")
 _END_OF_TIME_MS = 10**6 * WIDTHS[0] * MINUTE_MS  # a whole number of days
 
 

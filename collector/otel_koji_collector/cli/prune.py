@@ -4,9 +4,9 @@ import argparse
 import sys
 
 from otel_koji.store import open_store
-from otel_koji.times import now_ms
 from otel_koji_collector.cli import options
 from otel_koji_collector.quantities import parse_duration, parse_size
+from otel_koji_collector.retention import Retention
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,8 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     if arguments.max_age is None and arguments.max_size is None:
         arguments.usage_error("give --max-age, --max-size or both")
-    before_ms = None if arguments.max_age is None else now_ms() - arguments.max_age
     with open_store(arguments.db, create=False) as store:
-        runs = store.prune(before_ms=before_ms, max_bytes=arguments.max_size)
+        runs = Retention(arguments.max_age, arguments.max_size).apply(store)
         size = store.database.size()
     print(f"otel-koji: deleted {runs} runs; the store holds {size / 1e6:.1f} MB", file=sys.stderr)

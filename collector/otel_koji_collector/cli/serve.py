@@ -12,6 +12,7 @@ from otel_koji.store import open_store
 from otel_koji_collector.addresses import parse_address
 from otel_koji_collector.cli import options
 from otel_koji_collector.quantities import parse_duration, parse_size
+from otel_koji_collector.retention import Retention
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -69,7 +70,7 @@ def run(arguments: argparse.Namespace) -> None:
     if (arguments.jwt_audience or arguments.jwt_issuer) and not arguments.jwt_key:
         arguments.usage_error("--jwt-audience and --jwt-issuer need --jwt-key")
     require_extra()
-    from otel_koji_collector import access, delivery, server, upkeep
+    from otel_koji_collector import access, delivery, server
 
     settings = options.read_settings(arguments)
     jwt = arguments.jwt_key, arguments.jwt_audience, arguments.jwt_issuer
@@ -81,7 +82,7 @@ def run(arguments: argparse.Namespace) -> None:
             arguments.sink or split_urls(variable("SINK")),
             settings,
         ),
-        retention=upkeep.Retention(arguments.max_age, arguments.max_size),
+        retention=Retention(arguments.max_age, arguments.max_size),
         tls_cert=arguments.tls_cert,
         tls_key=arguments.tls_key,
         verifier=access.TokenVerifier(*jwt) if arguments.jwt_key else None,
