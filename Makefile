@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: test demo lint interop chain bench
 
 test: .venv/dev
-	$(BIN)/pytest --ignore=tests/interop
+	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal --ignore=tests/interop
 
 demo: .venv/examples
 	$(BIN)/python -m examples.demo
@@ -13,6 +13,7 @@ lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 interop: .venv/dev peers
 	$(BIN)/pytest tests/interop

@@ -11,7 +11,7 @@ from benchmarks.otlp_load import SPANS_PER_TRACE, Request, build_requests
 from benchmarks.products import Koji, cpu_seconds
 from benchmarks.report import Cell, at_least, at_most, progress, table
 from benchmarks.sending import Ingested, ingest, warm_up
-from tests.servers import Postgres
+from tests.support.servers import Postgres
 
 TRACES, QUICK_TRACES = 4_000, 128
 SENDERS = 32

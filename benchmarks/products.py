@@ -16,7 +16,7 @@ import psutil
 import urllib3
 
 from benchmarks.folders import bytes_under
-from tests.servers import HOST, free_port
+from tests.support.servers import HOST, free_port
 
 _OWN_BIN = Path(sys.executable).parent
 

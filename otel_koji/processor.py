@@ -12,11 +12,11 @@ from opentelemetry.sdk.trace import ReadableSpan, Span, SpanProcessor
 from opentelemetry.sdk.trace.export import SpanExporter, SpanExportResult
 
 from otel_koji import attributes as koji
+from otel_koji.process_state import state
 from otel_koji.processing.engine import Engine
 from otel_koji.settings import Settings, variable
 from otel_koji.sinks import SinkSpec
-from otel_koji.sinks.url import split_urls
-from otel_koji.tracing.state import state
+from otel_koji.urls import split_urls
 
 _SYNCHRONOUS_SECONDS = 10
 _SYNCHRONOUS_REVISIONS = 20

@@ -15,12 +15,12 @@ from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanE
 
 from otel_koji import core
 from otel_koji.formats import get_format
+from otel_koji.process_state import state
 from otel_koji.runs.model import Run
 from otel_koji.spans.record import Span
 from otel_koji.spans.sdk import read_span
 from otel_koji.times import parse_timestamp
 from otel_koji.tracing.provider import ensure_sdk_provider, hub
-from otel_koji.tracing.state import state
 
 __all__ = ["Clock", "Recorder", "koji"]
 

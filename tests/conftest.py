@@ -4,8 +4,8 @@ import signal
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests import servers
-from tests.collectors import Collector
+from tests.support import servers
+from tests.support.collectors import Collector
 
 settings.register_profile(
     "seeded",

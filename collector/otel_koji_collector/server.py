@@ -25,16 +25,17 @@ from otel_koji.compression import MAX_REQUEST_BYTES
 from otel_koji.errors import BadInput
 from otel_koji.spans.record import Span
 from otel_koji.store import Store
-from otel_koji_collector import troubles
-from otel_koji_collector.access import Access, TokenVerifier
-from otel_koji_collector.addresses import Address
 from otel_koji_collector.api.app import close_silent_connections, make_app
 from otel_koji_collector.api.routing import Services
-from otel_koji_collector.delivery import Delivery, Destination
-from otel_koji_collector.ingest import Ingest
 from otel_koji_collector.receivers import over_grpc
-from otel_koji_collector.retention import Retention
-from otel_koji_collector.upkeep import Upkeep
+from otel_koji_collector.routes import ROUTES
+from otel_koji_collector.service import throttled_log
+from otel_koji_collector.service.access import Access, TokenVerifier
+from otel_koji_collector.service.addresses import Address
+from otel_koji_collector.service.delivery import Delivery, Destination
+from otel_koji_collector.service.ingest import Ingest
+from otel_koji_collector.service.retention import Retention
+from otel_koji_collector.service.upkeep import Upkeep
 
 DRAIN_SECONDS = 10
 EXIT_SECONDS = 25  # Kubernetes kills after thirty
@@ -80,7 +81,7 @@ async def _serve(store: Store, config: Config, on_ready: Callable[[str, str], No
     deliveries = [Delivery(store, destination) for destination in config.destinations]
     upkeep = Upkeep(store, config.retention)
 
-    services = Services(store, ingest, access, config.http.is_loopback, config.jaeger_url)
+    services = Services(store, ingest, access, config.http.is_loopback, config.jaeger_url, ROUTES)
     runner = web.AppRunner(
         make_app(services),
         access_log=None,
@@ -123,7 +124,9 @@ async def _serve(store: Store, config: Config, on_ready: Callable[[str, str], No
 
 def _exit_now() -> None:
     """Safe at any moment, as a kill is: what was acknowledged is committed."""
-    troubles.warn("stopping without waiting longer", "the store or a destination does not answer")
+    throttled_log.warn(
+        "stopping without waiting longer", "the store or a destination does not answer"
+    )
     os._exit(0)
 
 

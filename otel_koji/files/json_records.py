@@ -5,11 +5,11 @@ from typing import Any, TypeVar
 
 from msgspec.structs import replace
 
-from otel_koji.envelope import check_envelope
 from otel_koji.errors import BadInput
 from otel_koji.files import limits
 from otel_koji.files.backlog import Backlog, Batch
 from otel_koji.files.json_cursor import UNREAD, JsonCursor
+from otel_koji.runs.envelope_check import check_envelope
 from otel_koji.runs.imported import span_of
 from otel_koji.spans import console_json, jaeger_json, otlp_json
 from otel_koji.spans.record import Origin, Span

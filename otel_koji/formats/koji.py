@@ -1,7 +1,7 @@
 """Koji's trace envelope."""
 
-from otel_koji.envelope import VERSION
 from otel_koji.formats import Row
+from otel_koji.runs.envelope_check import VERSION
 from otel_koji.runs.model import Run, Stage
 from otel_koji.times import timestamp
 

@@ -7,8 +7,8 @@ from typing import Any
 
 from otel_koji import attributes as koji
 from otel_koji.dialects.facts import Facts
-from otel_koji.envelope import check_envelope
 from otel_koji.errors import BadInput
+from otel_koji.runs.envelope_check import check_envelope
 from otel_koji.runs.model import Node, Run, Stage
 from otel_koji.spans.record import STATUS_ERROR, STATUS_OK, Span
 from otel_koji.spans.values import dump_json, json_safe, parse_json

@@ -10,7 +10,7 @@ from otel_koji.errors import BadInput
 from otel_koji.formats import Row
 from otel_koji.settings import Settings
 from otel_koji.sinks.base import Sink, SpanSink
-from otel_koji.sinks.url import SinkUrl
+from otel_koji.urls import SinkUrl
 
 SinkSpec = str | Callable[[Row], object]
 

@@ -13,8 +13,8 @@ from otel_koji.core import raw_key
 from otel_koji.dialects import read_content
 from otel_koji.errors import BadInput, Unavailable
 from otel_koji.runs.model import DEFAULT_TENANT, Run, Stage
-from otel_koji.sinks.url import SinkUrl
 from otel_koji.spans.values import dump_json
+from otel_koji.urls import SinkUrl
 
 
 class Bucket(Protocol):

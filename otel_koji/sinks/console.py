@@ -8,7 +8,7 @@ from otel_koji.errors import Refused
 from otel_koji.formats import Format
 from otel_koji.runs.model import Run
 from otel_koji.settings import Settings
-from otel_koji.sinks.url import SinkUrl
+from otel_koji.urls import SinkUrl
 
 
 def open_sink(url: SinkUrl, settings: Settings) -> "ConsoleSink":

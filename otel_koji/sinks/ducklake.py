@@ -7,7 +7,7 @@ from typing import Any
 from otel_koji.errors import BadInput, import_extra
 from otel_koji.settings import Settings
 from otel_koji.sinks.lake import COLUMNS, LakeSink, duckdb, literal, take_path
-from otel_koji.sinks.url import SinkUrl
+from otel_koji.urls import SinkUrl
 
 # Smaller batches wait in the catalogue, where readers see them, until they fill a file.
 _INLINE_ROWS = 4096

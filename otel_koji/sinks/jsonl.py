@@ -11,8 +11,8 @@ from otel_koji.errors import BadInput, Unavailable
 from otel_koji.formats import Format
 from otel_koji.runs.model import Run
 from otel_koji.settings import Settings
-from otel_koji.sinks.url import SinkUrl
 from otel_koji.spans.values import dump_json
+from otel_koji.urls import SinkUrl
 
 
 def open_sink(url: SinkUrl, settings: Settings) -> "JsonLinesSink":

@@ -16,7 +16,7 @@ from otel_koji.runs.model import Run
 from otel_koji.settings import Settings
 from otel_koji.sinks.base import SomeRefused
 from otel_koji.sinks.messages import Message, headers, messages
-from otel_koji.sinks.url import SinkUrl
+from otel_koji.urls import SinkUrl
 
 driver = import_extra("confluent_kafka", "kafka")
 

@@ -11,9 +11,9 @@ from otel_koji.runs.model import DEFAULT_TENANT, Caller, Run
 from otel_koji.settings import Settings
 from otel_koji.sinks.base import SomeRefused
 from otel_koji.sinks.messages import run_key
-from otel_koji.sinks.url import SinkUrl
 from otel_koji.spans.values import dump_json
-from otel_koji.store.database import POSTGRES_DEFAULTS
+from otel_koji.store.engines.database import POSTGRES_DEFAULTS
+from otel_koji.urls import SinkUrl
 
 psycopg = import_extra("psycopg", "postgres")
 

@@ -13,9 +13,9 @@ from typing import Any, BinaryIO
 from otel_koji.errors import BadInput, Unavailable, import_extra
 from otel_koji.formats import Row, koji, summary
 from otel_koji.runs.model import Run
-from otel_koji.sinks.url import SinkUrl
 from otel_koji.spans.values import dump_json
 from otel_koji.times import now_ms, timestamp
+from otel_koji.urls import SinkUrl
 
 _IMPORTED_BY_US = "duckdb" not in sys.modules
 duckdb = import_extra("duckdb", "lake")

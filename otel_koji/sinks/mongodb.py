@@ -12,8 +12,8 @@ from otel_koji.runs.model import Run
 from otel_koji.settings import Settings
 from otel_koji.sinks.base import SomeRefused
 from otel_koji.sinks.messages import run_key
-from otel_koji.sinks.url import SinkUrl
 from otel_koji.spans.values import dump_json
+from otel_koji.urls import SinkUrl
 
 pymongo = import_extra("pymongo", "mongo")
 bson = import_extra("bson", "mongo")

@@ -15,10 +15,10 @@ from otel_koji.settings import Settings
 from otel_koji.sinks.base import SomeRefused, write_around_refusals
 from otel_koji.sinks.messages import Message, messages, run_key
 from otel_koji.sinks.transport import Transport, open_otlp
-from otel_koji.sinks.url import SinkUrl
 from otel_koji.spans.otlp_proto import write_attributes
 from otel_koji.spans.values import dump_json
 from otel_koji.times import now_ms
+from otel_koji.urls import SinkUrl
 
 _STAGES = "stages"
 _TENANT = "koji.tenant"

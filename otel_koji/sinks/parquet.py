@@ -13,7 +13,7 @@ from typing import Any
 
 from otel_koji.settings import Settings
 from otel_koji.sinks.lake import LakeSink, literal, take_path
-from otel_koji.sinks.url import SinkUrl
+from otel_koji.urls import SinkUrl
 
 # A day's last file is written again with each batch until it has this many rows.
 _FULL_ROWS = 10_000

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from otel_koji.errors import BadInput, Refused, Unavailable, import_extra
-from otel_koji.sinks.url import SinkUrl
+from otel_koji.urls import SinkUrl
 
 boto3 = import_extra("boto3", "lake")
 botocore = import_extra("botocore", "lake")

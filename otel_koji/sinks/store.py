@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from otel_koji.errors import BadInput, Unavailable
 from otel_koji.runs.model import Caller
 from otel_koji.settings import Settings
-from otel_koji.sinks.url import SinkUrl
 from otel_koji.spans.record import Span
 from otel_koji.store import Store, open_store
-from otel_koji.store.database import open_database
+from otel_koji.store.engines.opening import open_database
+from otel_koji.urls import SinkUrl
 
 # SQLite's locks do not survive a fork, yet a child would believe that it holds them and could
 # lose its writes. So no connection stays open between batches, and a fork waits for a batch.

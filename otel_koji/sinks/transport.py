@@ -14,7 +14,7 @@ from typing import Any, Protocol
 from urllib.parse import unquote, urlsplit
 
 from otel_koji.errors import BadInput, Refused, Unavailable
-from otel_koji.sinks.url import SinkUrl
+from otel_koji.urls import SinkUrl
 
 _TIMEOUT_SECONDS = 15
 _REFUSALS = (400, 413, 422)

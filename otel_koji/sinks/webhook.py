@@ -9,7 +9,7 @@ from otel_koji.settings import Settings
 from otel_koji.sinks.base import SomeRefused
 from otel_koji.sinks.messages import headers, messages
 from otel_koji.sinks.transport import Http
-from otel_koji.sinks.url import SinkUrl
+from otel_koji.urls import SinkUrl
 
 
 def open_sink(url: SinkUrl, settings: Settings) -> "WebhookSink":

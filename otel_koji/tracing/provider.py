@@ -10,10 +10,10 @@ from opentelemetry.context import Context
 from opentelemetry.sdk.resources import Resource
 from opentelemetry.sdk.trace import ReadableSpan, Span, SpanProcessor, TracerProvider
 
+from otel_koji.process_state import logger, state
 from otel_koji.processor import KojiSpanProcessor
 from otel_koji.sinks import SinkSpec
 from otel_koji.spans import record
-from otel_koji.tracing.state import logger, state
 
 MAX_RUN_SPANS = 50_000
 

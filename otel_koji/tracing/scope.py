@@ -12,12 +12,12 @@ from opentelemetry.context import Context
 from opentelemetry.sdk.trace import ReadableSpan
 from opentelemetry.trace import StatusCode
 
+from otel_koji.process_state import state
 from otel_koji.spans import record
 from otel_koji.spans.record import Attributes
 from otel_koji.spans.values import clean_text, clean_value
 from otel_koji.tracing import wrapping
 from otel_koji.tracing.provider import Ledger, hub
-from otel_koji.tracing.state import state
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -7,11 +7,11 @@ from opentelemetry import trace
 from opentelemetry.context import Context
 
 from otel_koji import attributes as koji
+from otel_koji.process_state import logger, state
 from otel_koji.runs.assembly import KOJI_ID
 from otel_koji.runs.model import run_id
 from otel_koji.tracing.provider import hub
 from otel_koji.tracing.stages import PipelineRun
-from otel_koji.tracing.state import logger, state
 
 
 def score(run: PipelineRun | str, score: float, *, scored_by: str = "sdk") -> None:

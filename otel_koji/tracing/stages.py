@@ -14,6 +14,7 @@ from opentelemetry.sdk.trace import ReadableSpan
 from otel_koji import attributes as koji
 from otel_koji import core
 from otel_koji.formats.koji import trace as trace_object
+from otel_koji.process_state import logger, state
 from otel_koji.runs.assembly import koji_id
 from otel_koji.runs.catalog import KOJI
 from otel_koji.spans.record import Attributes
@@ -22,7 +23,6 @@ from otel_koji.spans.values import clean_text, dump_json
 from otel_koji.tracing.provider import Ledger
 from otel_koji.tracing.recording import plain
 from otel_koji.tracing.scope import Scope, current_scope
-from otel_koji.tracing.state import logger, state
 
 _CHAIN = {OI.OPENINFERENCE_SPAN_KIND: Kind.CHAIN.value}
 

@@ -5,15 +5,25 @@ import inspect
 from collections.abc import AsyncGenerator, Callable, Coroutine, Generator
 from contextlib import suppress
 from contextvars import Token
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import Any, Protocol, TypeVar, cast
 
 from opentelemetry import context
+from opentelemetry.context import Context
 
-if TYPE_CHECKING:
-    from otel_koji.tracing.scope import Scope
+
+class Scope(Protocol):
+    """What a wrapper drives. Its names are private because users hold these objects."""
+
+    _context: Context
+
+    def _end(self, error: BaseException | None) -> None: ...
+    def _guarded(self, action: Callable[..., Any], /, *args: Any) -> Any: ...
+    def _on_item(self, item: Any) -> None: ...
+    def _on_result(self, result: Any) -> None: ...
+
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Begin = Callable[[tuple[Any, ...], dict[str, Any]], "Scope"]
+Begin = Callable[[tuple[Any, ...], dict[str, Any]], Scope]
 
 
 def detach(token: Any) -> None:
@@ -46,7 +56,7 @@ class _Step:
     consumer. Whatever the generator itself has attached is kept for its next step.
     """
 
-    def __init__(self, scope: "Scope") -> None:
+    def __init__(self, scope: Scope) -> None:
         self._scope = scope
         self._context = scope._context
 

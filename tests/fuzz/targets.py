@@ -26,12 +26,12 @@ from otel_koji.settings import CONTENT_MODES, Settings
 from otel_koji.spans import otlp_json, otlp_proto
 from otel_koji.spans.record import Event, Link, Span
 from otel_koji.spans.values import clean_text, clean_value, dump_json
-from otel_koji_collector import expansion
 from otel_koji_collector.receivers.grpc_relay import BadFrames, HeaderRewriter
-from otel_koji_collector.waterfall import render
-from tests import corpus_cases as corpus
-from tests import span_files
-from tests.envelopes import assert_valid
+from otel_koji_collector.service import parsed_size
+from otel_koji_collector.terminal.waterfall import render
+from tests.support import corpus_cases as corpus
+from tests.support import span_files
+from tests.support.envelopes import assert_valid
 
 SETTINGS = [Settings(content=mode, all_traces=True) for mode in CONTENT_MODES]
 DETECTOR = Detector()
@@ -115,8 +115,8 @@ def protobuf_expansion(data):
     """With small limits, a request that the check lets by must be within them once parsed."""
     body = data + PADDING
     try:
-        with patch.multiple(expansion, MAX_VALUES=30, MAX_SPANS=3):
-            expansion.check_protobuf(body)
+        with patch.multiple(parsed_size, MAX_VALUES=30, MAX_SPANS=3):
+            parsed_size.check_protobuf(body)
         parts = list(_messages_in(ExportTraceServiceRequest.FromString(body)))
     except (BadInput, DecodeError):
         return

@@ -4,7 +4,7 @@ from contextlib import contextmanager
 
 from playwright.sync_api import expect, sync_playwright
 
-from tests.servers import require
+from tests.support.servers import require
 
 _FLAGS = [
     "--disable-gpu",

@@ -1,8 +1,8 @@
 """The trial that every sink goes through: its server crashes while a collector is feeding it."""
 
-from tests.collectors import Collector, cli_rows
-from tests.servers import wait_for
-from tests.sink_cases import corpus_spans
+from tests.support.collectors import Collector, cli_rows
+from tests.support.servers import wait_for
+from tests.support.sink_cases import corpus_spans
 
 
 def feed_through_a_crash(folder, server, url, poison):

@@ -9,10 +9,10 @@ import pytest
 import urllib3
 
 from otel_koji.spans import otlp_json
-from tests.collectors import Collector, body_of
-from tests.crashes import Senders, audit
-from tests.servers import CONFIGS, PEERS, Jaeger, Otelcol, free_port, require, wait_for
-from tests.span_trees import llm, span, stage, trace
+from tests.support.collectors import Collector, body_of
+from tests.support.crashes import Senders, audit
+from tests.support.servers import CONFIGS, PEERS, Jaeger, Otelcol, free_port, require, wait_for
+from tests.support.span_trees import llm, span, stage, trace
 
 APPLICATION = """
 import importlib, json, sys

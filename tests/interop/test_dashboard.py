@@ -11,10 +11,10 @@ from playwright.sync_api import expect
 
 from otel_koji import attributes as koji
 from otel_koji.times import now_ms
-from tests.collectors import Collector
 from tests.interop import browsers
-from tests.servers import wait_for
-from tests.span_trees import llm, span, stage, trace
+from tests.support.collectors import Collector
+from tests.support.servers import wait_for
+from tests.support.span_trees import llm, span, stage, trace
 
 NOW = now_ms()
 HOUR_MS = 3_600_000

@@ -6,9 +6,9 @@ import sys
 
 import pytest
 
-from tests import corpus_cases as corpus
-from tests.servers import ROOT, require
-from tests.test_docs import blocks
+from tests.project.test_docs import blocks
+from tests.support import corpus_cases as corpus
+from tests.support.servers import ROOT, require
 
 
 def run(*command, cwd, status=0):

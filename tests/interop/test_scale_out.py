@@ -13,11 +13,11 @@ import urllib3
 from msgspec.structs import replace
 
 from otel_koji.store import open_store
-from tests.collectors import Collector, body_of, cli_rows
-from tests.receivers import Receiver
-from tests.servers import CONFIGS, HOST, Kafka, Otelcol, free_port, wait_for
-from tests.sink_cases import corpus_spans, small_trace, unordered
-from tests.span_trees import llm, span, stage, trace
+from tests.support.collectors import Collector, body_of, cli_rows
+from tests.support.receivers import Receiver
+from tests.support.servers import CONFIGS, HOST, Kafka, Otelcol, free_port, wait_for
+from tests.support.sink_cases import corpus_spans, small_trace, unordered
+from tests.support.span_trees import llm, span, stage, trace
 
 COPIES = 3
 SHAPES = ("koji", "summary", "calls")

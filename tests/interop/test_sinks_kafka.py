@@ -10,8 +10,8 @@ from msgspec.structs import replace
 from otel_koji.errors import Unavailable
 from otel_koji.runs.model import Caller
 from tests.interop.sink_outages import feed_through_a_crash
-from tests.servers import Kafka, wait_for
-from tests.sink_cases import (
+from tests.support.servers import Kafka, wait_for
+from tests.support.sink_cases import (
     converted,
     corpus_runs,
     revised,

@@ -10,8 +10,8 @@ from otel_koji.errors import Unavailable
 from otel_koji.formats import tracellm
 from otel_koji.runs.model import Caller
 from tests.interop.sink_outages import feed_through_a_crash
-from tests.servers import FerretDB
-from tests.sink_cases import (
+from tests.support.servers import FerretDB
+from tests.support.sink_cases import (
     converted,
     corpus_runs,
     revised,
@@ -20,7 +20,7 @@ from tests.sink_cases import (
     unordered,
     write,
 )
-from tests.span_trees import run_of, span, trace
+from tests.support.span_trees import run_of, span, trace
 
 SINKS_OWN = ("_id", "tenant", "revision")
 

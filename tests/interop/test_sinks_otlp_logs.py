@@ -3,10 +3,10 @@ from typing import NamedTuple
 
 import pytest
 
-from tests import servers
 from tests.interop.sink_outages import feed_through_a_crash
-from tests.servers import HOST, free_port
-from tests.sink_cases import (
+from tests.support import servers
+from tests.support.servers import HOST, free_port
+from tests.support.sink_cases import (
     converted,
     corpus_runs,
     corpus_spans,

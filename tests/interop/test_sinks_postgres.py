@@ -1,9 +1,9 @@
 import uuid
 
 from tests.interop.sink_outages import feed_through_a_crash
-from tests.koji_databases import KojiDatabase
-from tests.servers import Postgres
-from tests.sink_cases import converted, small_trace, unordered
+from tests.support.koji_databases import KojiDatabase
+from tests.support.servers import Postgres
+from tests.support.sink_cases import converted, small_trace, unordered
 
 
 def test_a_crash_of_the_database_loses_and_doubles_nothing(tmp_path):

@@ -9,11 +9,11 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from otel_koji.store import schema
-from tests import corpus_cases as corpus
-from tests import servers
-from tests.collectors import Collector, cli, cli_rows
-from tests.span_trees import llm, span, stage, trace
+from otel_koji.store.engines import schema
+from tests.support import corpus_cases as corpus
+from tests.support import servers
+from tests.support.collectors import Collector, cli, cli_rows
+from tests.support.span_trees import llm, span, stage, trace
 
 FOLDER = Path(__file__).parent
 FORMATS = ("koji", "summary", "calls", "tracellm", "kaizen", "otlp", "feedback")

@@ -16,9 +16,9 @@ from otel_koji.runs.model import Caller
 from otel_koji.spans.values import dump_json, parse_object
 from otel_koji.store import RunFilter, RunRow, Store
 from otel_koji.times import now_ms, timestamp
-from otel_koji_collector.access import Denied
 from otel_koji_collector.api.guard import identify
 from otel_koji_collector.api.routing import ApiError, Ask, Routes
+from otel_koji_collector.service.access import Denied
 
 routes = Routes()
 

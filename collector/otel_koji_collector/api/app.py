@@ -9,12 +9,11 @@ from aiohttp.typedefs import Handler
 
 from otel_koji.errors import Unavailable
 from otel_koji.runs.model import Caller
-from otel_koji_collector.access import Denied
 from otel_koji_collector.api.guard import identify
-from otel_koji_collector.api.index import ROUTES
 from otel_koji_collector.api.routing import ApiError, Route, Services, problem
-from otel_koji_collector.ingest import RETRY_SECONDS
 from otel_koji_collector.receivers import answers, over_http
+from otel_koji_collector.service.access import Denied
+from otel_koji_collector.service.ingest import RETRY_SECONDS
 
 logger = logging.getLogger("otel_koji")
 
@@ -33,7 +32,7 @@ def make_app(services: Services) -> web.Application:
     app[_HEARD_FROM] = set()
     app.on_response_prepare.append(_add_safe_headers)
     app.on_shutdown.append(lambda _: _set(services.stopping))
-    for route in ROUTES:
+    for route in services.routes:
         # Some clients add a slash to a collection, and follow no redirect.
         for path in {route.path, route.path.rstrip("/") + "/"}:
             app.router.add_route(route.method, path, _endpoint(route, services))

@@ -7,9 +7,10 @@ from msgspec import Struct
 from otel_koji.errors import BadInput
 from otel_koji.formats import Row
 from otel_koji.formats.calls import record_id, uid_in
-from otel_koji.store import call_lists, marks
-from otel_koji.store.call_lists import CallFilter, Place
-from otel_koji.store.database import Session
+from otel_koji.store.engines.database import Session
+from otel_koji.store.queries import call_lists
+from otel_koji.store.queries.call_lists import CallFilter, Place
+from otel_koji.store.state import marks
 from otel_koji_collector.api import shapes
 from otel_koji_collector.api.parameters import Limit, Moment, Text, moment_ms
 from otel_koji_collector.api.routing import ApiError, Ask, Routes

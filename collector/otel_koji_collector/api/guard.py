@@ -6,9 +6,9 @@ from urllib.parse import urlsplit
 from aiohttp import web
 
 from otel_koji.runs.model import Caller
-from otel_koji_collector.access import presented_token
-from otel_koji_collector.addresses import is_loopback
 from otel_koji_collector.api.routing import ApiError, Services
+from otel_koji_collector.service.access import presented_token
+from otel_koji_collector.service.addresses import is_loopback
 
 KEY_COOKIE = "otel_koji_key"
 

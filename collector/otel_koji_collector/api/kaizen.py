@@ -12,10 +12,10 @@ from otel_koji.errors import Unavailable
 from otel_koji.formats import Row, kaizen
 from otel_koji.formats.calls import uid_in
 from otel_koji.runs.model import Call, Run
-from otel_koji.store import call_lists, marks, scores
-from otel_koji.store.call_lists import CallFilter
+from otel_koji.store.queries import call_lists
+from otel_koji.store.queries.call_lists import CallFilter
+from otel_koji.store.state import marks, scores
 from otel_koji.times import now_ms
-from otel_koji_collector import metrics
 from otel_koji_collector.api import shapes
 from otel_koji_collector.api.kaizen_tasks import (
     NO_SUCH_TASK,
@@ -28,6 +28,7 @@ from otel_koji_collector.api.kaizen_tasks import (
 from otel_koji_collector.api.posted_text import screen_label, screen_object
 from otel_koji_collector.api.routing import ApiError, Ask, Routes
 from otel_koji_collector.api.runs import AMBIGUOUS, the_run_named
+from otel_koji_collector.service import metrics
 
 routes = Routes()
 

@@ -7,8 +7,8 @@ from msgspec import Meta, Struct
 
 from otel_koji.formats import Row
 from otel_koji.formats.kaizen import task_id
-from otel_koji.store import feedback, tasks
-from otel_koji.store.tasks import DEFAULT_THRESHOLD, Task
+from otel_koji.store.kaizen import feedback, tasks
+from otel_koji.store.kaizen.tasks import DEFAULT_THRESHOLD, Task
 from otel_koji.times import now_ms
 from otel_koji_collector.api import shapes
 from otel_koji_collector.api.posted_text import screen_content, screen_label, screen_object

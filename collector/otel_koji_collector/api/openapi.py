@@ -3,7 +3,6 @@
 import inspect
 import re
 from collections.abc import Sequence
-from functools import cache
 from http import HTTPStatus
 from importlib.metadata import version
 from importlib.resources import files
@@ -29,14 +28,7 @@ _GUARD_ERRORS = {
 @routes.add("GET", "/openapi.json", responses={200: shapes.Object})
 def api_description(ask: Ask) -> Row:
     """This description."""
-    return _description()
-
-
-@cache
-def _description() -> Row:
-    from otel_koji_collector.api.index import ROUTES  # which lists this module too
-
-    return describe(ROUTES)
+    return describe(ask.services.routes)
 
 
 def describe(every_route: Sequence[Route]) -> Row:

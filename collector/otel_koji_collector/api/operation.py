@@ -4,11 +4,11 @@ from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from otel_koji.errors import Unavailable
-from otel_koji_collector import metrics
-from otel_koji_collector.access import ask_store
 from otel_koji_collector.api import shapes
 from otel_koji_collector.api.routing import Ask, Media, Routes, as_json
 from otel_koji_collector.receivers import over_http
+from otel_koji_collector.service import metrics
+from otel_koji_collector.service.access import ask_store
 
 routes = Routes()
 

@@ -3,7 +3,7 @@
 import asyncio
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from http import HTTPStatus
 from typing import Any, TypeVar
@@ -16,9 +16,9 @@ from otel_koji.runs.model import Caller
 from otel_koji.spans.otlp_json import load_json
 from otel_koji.spans.values import clean_text, clean_value, dump_json
 from otel_koji.store import Store
-from otel_koji_collector.access import Access
-from otel_koji_collector.ingest import Ingest
 from otel_koji_collector.receivers.over_http import body_chunks
+from otel_koji_collector.service.access import Access
+from otel_koji_collector.service.ingest import Ingest
 
 MAX_BODY_BYTES = 8 * 2**20
 
@@ -32,6 +32,7 @@ class Services:
     access: Access
     loopback_only: bool
     jaeger_url: str | None
+    routes: Sequence["Route"]
     # Set at shutdown, for responses that would otherwise stream for ever.
     stopping: asyncio.Event = field(default_factory=asyncio.Event)
 

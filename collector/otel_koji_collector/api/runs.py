@@ -6,7 +6,8 @@ from typing import Any, Literal
 from msgspec import Struct
 
 from otel_koji.formats import Row
-from otel_koji.store import RunFilter, RunRow, documents
+from otel_koji.store import RunFilter, RunRow
+from otel_koji.store.queries import documents
 from otel_koji_collector.api import shapes
 from otel_koji_collector.api.parameters import Limit, Milliseconds, Moment, Text, moment_ms
 from otel_koji_collector.api.routing import ApiError, Ask, Routes, as_json

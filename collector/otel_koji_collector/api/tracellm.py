@@ -6,8 +6,8 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 from otel_koji.formats import Row
-from otel_koji.store import documents
-from otel_koji.store.documents import DocumentFilter
+from otel_koji.store.queries import documents
+from otel_koji.store.queries.documents import DocumentFilter
 from otel_koji.times import now_ms, timestamp
 from otel_koji_collector.api import shapes
 from otel_koji_collector.api.parameters import Milliseconds, Text

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Sequence
 
 from otel_koji.errors import BadInput, Unavailable
-from otel_koji_collector.terminal import printable
+from otel_koji_collector.terminal.text import printable
 
 # Only the chosen module is imported, so `convert` starts fast and needs no extra.
 COMMANDS = {

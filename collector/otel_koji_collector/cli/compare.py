@@ -9,7 +9,6 @@ import msgspec
 from otel_koji.errors import BadInput
 from otel_koji.files import read_runs
 from otel_koji.store import RunFilter, open_store
-from otel_koji_collector import tables
 from otel_koji_collector.cli import options
 from otel_koji_collector.comparison import (
     METRICS,
@@ -22,9 +21,10 @@ from otel_koji_collector.comparison import (
     observations,
 )
 from otel_koji_collector.comparison.observations import Observation
-from otel_koji_collector.progress import Progress
-from otel_koji_collector.terminal import printable
-from otel_koji_collector.waterfall import format_cost, format_duration
+from otel_koji_collector.terminal import tables
+from otel_koji_collector.terminal.progress import Progress
+from otel_koji_collector.terminal.text import printable
+from otel_koji_collector.terminal.waterfall import format_cost, format_duration
 
 _BUDGET = re.compile(r"(?:([a-z]+)=)?(\d{1,6}(?:\.\d{1,6})?)%", re.ASCII)
 _VERDICTS = {"worse": "WORSE", "better": "better", "same": "", "too_few": "too few samples"}

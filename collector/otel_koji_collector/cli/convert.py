@@ -12,7 +12,7 @@ from otel_koji.formats import FORMATS, Row, get_format
 from otel_koji.runs.model import Run
 from otel_koji.spans.values import dump_json
 from otel_koji_collector.cli import options
-from otel_koji_collector.progress import Progress
+from otel_koji_collector.terminal.progress import Progress
 
 NO_RUNS = "no runs found; --all-traces also takes traces with no stage and no AI span"
 

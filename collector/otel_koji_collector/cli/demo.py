@@ -16,8 +16,8 @@ from otel_koji.errors import BadInput, Unavailable
 from otel_koji.store import Store, open_store
 from otel_koji.times import now_ms
 from otel_koji_collector import samples
-from otel_koji_collector.addresses import Address
 from otel_koji_collector.cli.serve import require_extra
+from otel_koji_collector.service.addresses import Address
 
 _HOST = "127.0.0.1"
 _RUNS = 1200

@@ -7,11 +7,12 @@ from collections.abc import Iterator
 from otel_koji.errors import BadInput
 from otel_koji.formats import FORMATS, Row
 from otel_koji.spans.values import dump_json
-from otel_koji.store import Store, feedback, open_store
-from otel_koji.store.fragments import DamagedTrace
-from otel_koji_collector import tables
+from otel_koji.store import Store, open_store
+from otel_koji.store.kaizen import feedback
+from otel_koji.store.records.fragments import DamagedTrace
 from otel_koji_collector.cli import options
-from otel_koji_collector.export_to import export_to
+from otel_koji_collector.cli.export_to import export_to
+from otel_koji_collector.terminal import tables
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -7,9 +7,9 @@ from otel_koji import core
 from otel_koji.files import read_spans
 from otel_koji.runs.model import DEFAULT_TENANT, Caller
 from otel_koji.store import open_store
-from otel_koji.store.keys import check_name
+from otel_koji.store.state.keys import check_name
 from otel_koji_collector.cli import options
-from otel_koji_collector.progress import Progress
+from otel_koji_collector.terminal.progress import Progress
 
 _SPANS_A_SWEEP = 50_000
 

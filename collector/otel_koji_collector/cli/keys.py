@@ -6,8 +6,8 @@ import sys
 from otel_koji.runs.model import DEFAULT_TENANT
 from otel_koji.spans.values import clean_text
 from otel_koji.store import open_store
-from otel_koji_collector import tables
 from otel_koji_collector.cli import options
+from otel_koji_collector.terminal import tables
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

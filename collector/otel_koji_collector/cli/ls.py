@@ -5,8 +5,8 @@ import sys
 
 from otel_koji.spans.values import dump_json
 from otel_koji.store import open_store
-from otel_koji_collector import tables
 from otel_koji_collector.cli import options
+from otel_koji_collector.terminal import tables
 
 _COLUMNS = {
     "RUN": "koji_trace_id",

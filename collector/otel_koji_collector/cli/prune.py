@@ -6,7 +6,7 @@ import sys
 from otel_koji.store import open_store
 from otel_koji_collector.cli import options
 from otel_koji_collector.quantities import parse_duration, parse_size
-from otel_koji_collector.retention import Retention
+from otel_koji_collector.service.retention import Retention
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -7,12 +7,12 @@ from typing import Any
 
 from otel_koji.errors import import_extra
 from otel_koji.settings import switch, variable
-from otel_koji.sinks.url import split_urls
 from otel_koji.store import open_store
-from otel_koji_collector.addresses import parse_address
+from otel_koji.urls import split_urls
 from otel_koji_collector.cli import options
 from otel_koji_collector.quantities import parse_duration, parse_size
-from otel_koji_collector.retention import Retention
+from otel_koji_collector.service.addresses import parse_address
+from otel_koji_collector.service.retention import Retention
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -70,7 +70,8 @@ def run(arguments: argparse.Namespace) -> None:
     if (arguments.jwt_audience or arguments.jwt_issuer) and not arguments.jwt_key:
         arguments.usage_error("--jwt-audience and --jwt-issuer need --jwt-key")
     require_extra()
-    from otel_koji_collector import access, delivery, server
+    from otel_koji_collector import server
+    from otel_koji_collector.service import access, delivery
 
     settings = options.read_settings(arguments)
     jwt = arguments.jwt_key, arguments.jwt_audience, arguments.jwt_issuer

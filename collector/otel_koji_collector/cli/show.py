@@ -11,8 +11,8 @@ from otel_koji.runs.model import Run
 from otel_koji.settings import Settings
 from otel_koji_collector.cli import options
 from otel_koji_collector.cli.convert import NO_RUNS
-from otel_koji_collector.progress import Progress
-from otel_koji_collector.waterfall import render_for
+from otel_koji_collector.terminal.progress import Progress
+from otel_koji_collector.terminal.waterfall import render_for
 
 _ID = re.compile(r"trc_[0-9a-f]+|[0-9a-f]{32}|[0-9a-f]{48}", re.IGNORECASE)
 

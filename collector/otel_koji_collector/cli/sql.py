@@ -11,8 +11,8 @@ from typing import Any
 from otel_koji.spans.values import clean_text, clean_value, dump_json, json_safe, parse_json
 from otel_koji.store import open_store
 from otel_koji.times import EPOCH, timestamp
-from otel_koji_collector import tables
 from otel_koji_collector.cli import options
+from otel_koji_collector.terminal import tables
 
 # SQLite has no type for these; read back, they look as they do from Postgres.
 _JSON_COLUMNS = ("summary_json", "models", "unpriced_models", "pii")

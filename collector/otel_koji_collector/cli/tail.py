@@ -10,8 +10,8 @@ from otel_koji.spans.values import dump_json
 from otel_koji.store import RunFilter, RunRow, open_store
 from otel_koji_collector.cli import options
 from otel_koji_collector.quantities import parse_duration
-from otel_koji_collector.terminal import printable
-from otel_koji_collector.ticker import Ticker, plain_line, suits
+from otel_koji_collector.terminal.live_runs import Ticker, plain_line, suits
+from otel_koji_collector.terminal.text import printable
 
 _BACKLOG = 10
 _POLL_SECONDS = 0.25

@@ -8,7 +8,7 @@ from msgspec import Struct
 from otel_koji.dialects.facts import MAX_COUNT
 from otel_koji.runs.model import Caller, Run, Totals
 from otel_koji.store import RunFilter, RunRow, Store
-from otel_koji.store.rows import pack_stages
+from otel_koji.store.records.rows import pack_stages
 from otel_koji_collector.quantities import parse_moment
 
 NEWEST = 500  # runs a side, from a store

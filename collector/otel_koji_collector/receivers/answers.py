@@ -9,8 +9,8 @@ from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTrace
 
 from otel_koji.compression import TooLarge
 from otel_koji.errors import BadInput, Unavailable
-from otel_koji_collector.access import Denied
-from otel_koji_collector.ingest import RETRY_SECONDS
+from otel_koji_collector.service.access import Denied
+from otel_koji_collector.service.ingest import RETRY_SECONDS
 
 
 class Answer(NamedTuple):

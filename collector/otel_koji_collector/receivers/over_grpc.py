@@ -14,11 +14,11 @@ import grpc
 from otel_koji.compression import sniff
 from otel_koji.errors import BadInput, Unavailable
 from otel_koji.runs.model import Caller
-from otel_koji_collector import metrics
-from otel_koji_collector.access import Access, presented_token
-from otel_koji_collector.ingest import Ingest, Request
 from otel_koji_collector.receivers import answers
 from otel_koji_collector.receivers.grpc_relay import Streams, start_relay
+from otel_koji_collector.service import metrics
+from otel_koji_collector.service.access import Access, presented_token
+from otel_koji_collector.service.ingest import Ingest, Request
 
 _SERVICE = "opentelemetry.proto.collector.trace.v1.TraceService"
 _CODES = {code.value[0]: code for code in grpc.StatusCode}

@@ -13,9 +13,9 @@ from google.rpc import code_pb2
 from otel_koji.compression import ENCODINGS
 from otel_koji.errors import Unavailable
 from otel_koji.runs.model import Caller
-from otel_koji_collector import metrics
-from otel_koji_collector.ingest import RETRY_SECONDS, Ingest, Request
 from otel_koji_collector.receivers import answers
+from otel_koji_collector.service import metrics
+from otel_koji_collector.service.ingest import RETRY_SECONDS, Ingest, Request
 
 PATH = "/v1/traces"
 STALL_SECONDS = 10  # without a byte of the body

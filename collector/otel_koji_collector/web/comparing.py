@@ -8,8 +8,8 @@ from msgspec import Struct
 from otel_koji.errors import BadInput
 from otel_koji.formats import Row
 from otel_koji.store import RunFilter
-from otel_koji.store.rollups import WIDTHS
-from otel_koji.store.selection import visible_to
+from otel_koji.store.queries.selection import visible_to
+from otel_koji.store.records.rollups import WIDTHS
 from otel_koji_collector.api.parameters import Text
 from otel_koji_collector.api.routing import Ask, Routes
 from otel_koji_collector.comparison import MIN_SAMPLES, compare, observations

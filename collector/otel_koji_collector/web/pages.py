@@ -8,9 +8,9 @@ from msgspec import Meta, Struct
 
 from otel_koji.formats import Row
 from otel_koji_collector import samples
-from otel_koji_collector.access import Denied
 from otel_koji_collector.api.guard import KEY_COOKIE, identify, require_same_origin
 from otel_koji_collector.api.routing import Ask, Routes
+from otel_koji_collector.service.access import Denied
 
 routes = Routes()
 

@@ -8,7 +8,8 @@ from otel_koji.formats import Row
 from otel_koji.runs.failure import error_message
 from otel_koji.runs.model import Call, Node, Run, Stage, Totals
 from otel_koji.spans.values import json_safe
-from otel_koji.store import RunRow, scores
+from otel_koji.store import RunRow
+from otel_koji.store.state import scores
 from otel_koji_collector.api.routing import ApiError, Ask, Routes
 from otel_koji_collector.api.runs import runs_named
 

@@ -9,10 +9,10 @@ from aiohttp import web
 from otel_koji.errors import Unavailable
 from otel_koji.formats import Row
 from otel_koji.spans.values import dump_json
-from otel_koji_collector import tables
 from otel_koji_collector.api.routing import Ask, Routes
 from otel_koji_collector.api.runs import RunsQuery
-from otel_koji_collector.stage_bars import stage_bars
+from otel_koji_collector.terminal import tables
+from otel_koji_collector.terminal.stage_bars import stage_bars
 
 routes = Routes()
 

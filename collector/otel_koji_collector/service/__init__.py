@@ -1,0 +1,1 @@
+"""The running collector's parts: ingest, access, delivery and upkeep."""

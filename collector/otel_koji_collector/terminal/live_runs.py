@@ -1,0 +1,164 @@
+"""Runs as they arrive, a line each: in colour above a running total, or plain for a pipe."""
+
+import codecs
+import os
+import shutil
+import time
+import unicodedata
+from itertools import groupby
+from typing import TextIO
+
+from otel_koji.store import RunRow
+from otel_koji.times import timestamp
+from otel_koji_collector.terminal.stage_bars import Bar, stage_bars
+from otel_koji_collector.terminal.text import printable
+from otel_koji_collector.terminal.waterfall import format_cost, format_duration
+
+_LINES_A_TURN = 10  # more would scroll by unread
+_BOLD, _DIM, _RED, _GREEN = "1", "2", "31", "32"
+_STAGE_COLORS = ("34", "36", "35", "33", "32")
+_CLEAR_LINE = "\r\x1b[2K"
+# Heading, width, and the narrowest terminal that has room for the column.
+_COLUMNS = (
+    ("TIME", 8, 70),
+    ("RUN", 14, 0),
+    ("AGENT", 20, 100),
+    ("LATENCY", 8, 0),
+    ("TOKENS", 7, 120),
+    ("COST", 10, 60),
+    ("STAGES", 16, 80),
+)
+_FIGURES = ("LATENCY", "TOKENS", "COST")
+
+
+def suits(stream: TextIO) -> bool:
+    is_utf8 = codecs.lookup(stream.encoding or "ascii").name == "utf-8"
+    return stream.isatty() and is_utf8 and os.environ.get("TERM") != "dumb"
+
+
+def plain_line(row: RunRow) -> str:
+    """Fields parted by tabs, which `printable` keeps out of users' text."""
+    fields = (
+        timestamp(row.started_ms),
+        row.koji_trace_id,
+        row.status,
+        row.agent_id or "-",
+        row.name,
+        format_duration(row.duration_ms or 0),
+        _tokens(row),
+        _cost(row),
+        _blame(row, stage_bars(row)),
+    )
+    return "\t".join(map(printable, fields))
+
+
+class Ticker:
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+        self._color = not os.environ.get("NO_COLOR")
+        self._runs = self._failed = 0
+        self._cost, self._partial = 0.0, False
+        self._id_width = 0
+        self._headed = False
+
+    def show(self, rows: list[RunRow]) -> None:
+        width = shutil.get_terminal_size((100, 24)).columns - 1
+        self._id_width = max([self._id_width, *(len(row.koji_trace_id) + 2 for row in rows)])
+        lines = []
+        if not self._headed:
+            cells = {name: (name, _DIM) for name, _, _ in _COLUMNS}
+            lines.append(self._line(cells, ("SLOWEST OR FAILED STAGE", _DIM), width))
+            self._headed = True
+        for row in rows:
+            if row.lines <= 1:  # a revision has been counted already
+                self._runs += 1
+                self._failed += row.status == "failed"
+                self._cost += row.cost_usd or 0
+                self._partial |= bool(row.cost_partial) or row.unpriced_models != "[]"
+        # In a flood, failures are the lines worth keeping.
+        ranked = sorted(range(len(rows)), key=lambda n: (rows[n].status == "failed", n))
+        lines += [self._run(rows[n], width) for n in sorted(ranked[-_LINES_A_TURN:])]
+        if (hidden := len(rows) - _LINES_A_TURN) > 0:
+            lines.append(self._paint(f"… and {hidden:,} more", _DIM))
+        cost = "at least " * self._partial + format_cost(self._cost)
+        total = f"{self._runs:,} runs · {self._failed:,} failed · {cost} · Ctrl-C to stop"
+        footer = f"{self._paint('●', _GREEN)} {self._paint(_fit(total, width - 2).rstrip(), _DIM)}"
+        self._stream.write(_CLEAR_LINE + "\n".join([*lines, footer]))
+        self._stream.flush()
+
+    def _run(self, row: RunRow, width: int) -> str:
+        failed, bars = row.status == "failed", stage_bars(row)
+        cells = {
+            "TIME": (time.strftime("%H:%M:%S", time.localtime(row.started_ms // 1000)), _DIM),
+            "RUN": (f"{'✗' if failed else '✓'} {row.koji_trace_id}", _RED if failed else _GREEN),
+            "AGENT": (row.agent_id or row.name, ""),
+            "LATENCY": (format_duration(row.duration_ms or 0), _BOLD),
+            "TOKENS": (_tokens(row), ""),
+            "COST": (_cost(row), ""),
+        }
+        return self._line(cells, (_blame(row, bars), _RED if failed else _DIM), width, bars)
+
+    def _line(
+        self,
+        cells: dict[str, tuple[str, str]],
+        last: tuple[str, str],
+        width: int,
+        bars: list[Bar] | None = None,
+    ) -> str:
+        parts, room = [], width
+        for name, size, needs in _COLUMNS:
+            if width + 1 < needs:
+                continue
+            size = max(size, self._id_width) if name == "RUN" else size
+            room -= size + 2
+            if name in cells:
+                text, color = cells[name]
+                text = text.rjust(size) if name in _FIGURES else text
+                parts.append(self._paint(_fit(text, size), color))
+            else:
+                parts.append(self._bar(bars or [], size))
+        return "  ".join([*parts, self._paint(_fit(last[0], max(room, 1)).rstrip(), last[1])])
+
+    def _bar(self, bars: list[Bar], size: int) -> str:
+        scale = size / max([1, *(bar.offset_ms + bar.duration_ms for bar in bars)])
+        cells = [("·", _DIM)] * size
+        for bar in sorted(bars, key=lambda bar: bar.status == "failed"):
+            first = max(min(round(bar.offset_ms * scale), size - 1), 0)
+            end = round((bar.offset_ms + bar.duration_ms) * scale)
+            if bar.status == "failed":
+                cell, end = ("▓", _RED), max(end, first + 1)
+            else:
+                glyph = "━" if self._color or bar.order % 2 else "─"
+                cell = glyph, _STAGE_COLORS[bar.order % len(_STAGE_COLORS)]
+            cells[first:end] = [cell] * (end - first)
+        return "".join(self._paint(g * len(list(same)), c) for (g, c), same in groupby(cells))
+
+    def _paint(self, text: str, color: str) -> str:
+        return f"\x1b[{color}m{text}\x1b[0m" if self._color and color else text
+
+
+def _tokens(row: RunRow) -> str:
+    counts = [count for count in (row.prompt_tokens, row.completion_tokens) if count is not None]
+    return f"{sum(counts):,}" if counts else "-"
+
+
+def _cost(row: RunRow) -> str:
+    return "-" if row.cost_usd is None else ">" * row.cost_partial + format_cost(row.cost_usd)
+
+
+def _blame(row: RunRow, bars: list[Bar]) -> str:
+    revised = "(revised) " * (row.lines > 1)
+    if row.status == "failed":
+        return revised + (f"{bars[0].name}: " if bars else "") + (row.error or "failed")
+    return revised + (f"{bars[0].name} {format_duration(bars[0].duration_ms)}" if bars else "-")
+
+
+def _fit(text: str, width: int) -> str:
+    """Users' text, cut or padded to `width` cells."""
+    text = printable(text[: width + 1])
+    sizes = [2 if unicodedata.east_asian_width(character) in "WF" else 1 for character in text]
+    if sum(sizes) > width:
+        while sizes and sum(sizes) >= width:
+            sizes.pop()
+        text, sizes = text[: len(sizes)] + "…", [*sizes, 1]
+    return text + " " * (width - sum(sizes))

@@ -1,0 +1,158 @@
+"""What each destination has yet to take. An entry is written in the transaction that stores its
+spans, and removed only once the destination has confirmed it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from otel_koji.runs.model import Caller, Run
+from otel_koji.settings import Settings
+from otel_koji.spans.record import Span
+from otel_koji.store.engines.database import Database, Session
+from otel_koji.store.records.fragments import DamagedTrace
+from otel_koji.store.records.reading import load_traces
+from otel_koji.times import now_ms
+
+Entry = tuple[int, str, int]  # trace, item, when it is due
+
+_MAX_SPANS_A_BATCH = 2048
+_MAX_BYTES_A_BATCH = 8 * 2**20
+
+
+def enqueue(session: Session, fragments: Sequence[Entry], runs: Sequence[Entry]) -> None:
+    if fragments or runs:
+        destinations = session.run("SELECT id, takes_spans FROM koji_destinations")
+        rows = [
+            (destination, *entry)
+            for destination, takes_spans in destinations
+            for entry in (fragments if takes_spans else runs)
+        ]
+        session.insert("koji_outbox", ("destination", "trace_ref", "item", "due_ms"), rows)
+
+
+class Parcel(NamedTuple):
+    """All that one trace owes a destination."""
+
+    trace_ref: int
+    entries: dict[int, str]  # outbox id to item
+    caller: Caller
+    spans: list[Span]  # for a forwarder: those not sent before
+    runs: list[Run]  # for a forwarder: all of the trace's; for a sink: those to write
+
+    def only(self, item: str) -> "Parcel":
+        entries = {entry_id: found for entry_id, found in self.entries.items() if found == item}
+        return self._replace(entries=entries)
+
+
+class Outbox:
+    """One destination's queue."""
+
+    def __init__(
+        self, database: Database, settings: Settings, name: str, takes_spans: bool
+    ) -> None:
+        self._database, self._settings = database, settings
+        self._name, self._takes_spans = name, takes_spans
+        self._id = 0
+        self.register()
+
+    def register(self) -> None:
+        """Have new spans queued for it from now on, and show that it is still in use."""
+        with self._database.write() as session:
+            self._id = session.insert(
+                "koji_destinations",
+                ("name", "takes_spans", "seen_ms"),
+                [(self._name, int(self._takes_spans), now_ms())],
+                "ON CONFLICT (name) DO UPDATE SET seen_ms = excluded.seen_ms RETURNING id",
+            )[0][0]
+
+    def claim(self) -> bool:
+        """Whether this process is the one that serves the destination."""
+        return self._database.claim(f"destination {self._id}")
+
+    def take(self, limit: int, *, early: bool = False) -> list[Parcel]:
+        """Up to `limit` traces that are due; with `early`, also those still held."""
+        try:
+            with self._database.read() as session:
+                return self._parcels(session, limit, 2**62 if early else now_ms())
+        except DamagedTrace as damage:
+            with self._database.read() as session:
+                entries = self._entries(session, [damage.trace_ref])[damage.trace_ref]
+            self.settle([], [(Parcel(damage.trace_ref, entries, Caller(), [], []), str(damage))])
+            return []
+
+    def settle(self, done: Sequence[Parcel], refused: Sequence[tuple[Parcel, str]] = ()) -> None:
+        """Remove parcels from the queue; the refused ones are set aside with their reasons."""
+        parcels = [*done, *(parcel for parcel, _ in refused)]
+        with self._database.write() as session:
+            session.run("DELETE FROM koji_outbox WHERE id IN ?", _ids(parcels))
+            session.insert(
+                "koji_set_aside",
+                ("destination", "trace_ref", "item", "reason", "at_ms"),
+                [
+                    (self._id, parcel.trace_ref, item, reason[:1000], now_ms())
+                    for parcel, reason in refused
+                    for item in set(parcel.entries.values())
+                ],
+            )
+
+    def postpone(self, parcels: Sequence[Parcel], delay_ms: int) -> None:
+        with self._database.write() as session:
+            sql = "UPDATE koji_outbox SET due_ms = ? WHERE id IN ?"
+            session.run(sql, now_ms() + delay_ms, _ids(parcels))
+
+    def backlog(self) -> tuple[int, int]:
+        """How many entries wait, and how many were set aside."""
+        with self._database.read() as session:
+            waiting, set_aside = (
+                session.value(f"SELECT count(*) FROM {table} WHERE destination = ?", self._id)
+                for table in ("koji_outbox", "koji_set_aside")
+            )
+        return waiting, set_aside
+
+    def _parcels(self, session: Session, limit: int, due_ms: int) -> list[Parcel]:
+        due = session.run(
+            "SELECT id, span_count, (SELECT sum(size) FROM koji_fragments WHERE trace_ref = t.id)"
+            " FROM koji_traces t WHERE id IN (SELECT trace_ref FROM koji_outbox"
+            "  WHERE destination = ? AND due_ms <= ? ORDER BY due_ms LIMIT ?) ORDER BY id",
+            *(self._id, due_ms, limit),
+        )
+        refs, spans, size = [], 0, 0
+        for trace_ref, span_count, trace_size in due:
+            if spans < _MAX_SPANS_A_BATCH and size < _MAX_BYTES_A_BATCH:
+                refs.append(trace_ref)
+                spans, size = spans + span_count, size + (trace_size or 0)
+        if not refs:
+            return []
+        traces = load_traces(session, refs, self._settings)
+        parcels = []
+        for trace_ref, entries in self._entries(session, refs).items():
+            caller, stored, runs = traces.get(trace_ref, (Caller(), [], {}))
+            items = set(entries.values())
+            if self._takes_spans:
+                owed = _spans_of(session, trace_ref, stored, items)
+                parcels.append(Parcel(trace_ref, entries, caller, owed, list(runs.values())))
+            else:
+                # One that is running again will be queued anew when it finishes.
+                finished = [r for r in runs.values() if r.root_id in items and r.end_ms is not None]
+                parcels.append(Parcel(trace_ref, entries, caller, [], finished))
+        return parcels
+
+    def _entries(self, session: Session, refs: list[int]) -> dict[int, dict[int, str]]:
+        entries: dict[int, dict[int, str]] = {trace_ref: {} for trace_ref in refs}
+        for entry_id, trace_ref, item in session.run(
+            "SELECT id, trace_ref, item FROM koji_outbox INDEXED BY koji_outbox_trace"
+            " WHERE trace_ref IN ? AND destination = ?",
+            *(refs, self._id),
+        ):
+            entries[trace_ref][entry_id] = item
+        return entries
+
+
+def _spans_of(session: Session, trace_ref: int, spans: list[Span], items: set[str]) -> list[Span]:
+    sql = "SELECT position FROM koji_fragments WHERE trace_ref = ? ORDER BY position"
+    starts = [position for (position,) in session.run(sql, trace_ref)]
+    bounds = zip(starts, [*starts[1:], len(spans)], strict=False)
+    return [span for start, end in bounds if str(start) in items for span in spans[start:end]]
+
+
+def _ids(parcels: Sequence[Parcel]) -> list[int]:
+    return [entry_id for parcel in parcels for entry_id in parcel.entries]

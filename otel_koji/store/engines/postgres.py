@@ -1,0 +1,214 @@
+"""The store in a Postgres database, which several collectors may share."""
+
+import hashlib
+import itertools
+import re
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
+
+from otel_koji.errors import BadInput, Unavailable, import_extra
+from otel_koji.store.engines.database import (
+    POSTGRES_DEFAULTS,
+    Database,
+    Rows,
+    Session,
+    in_chunks,
+    insert_statement,
+)
+from otel_koji.urls import SinkUrl
+
+if TYPE_CHECKING:
+    import psycopg
+    import psycopg.conninfo
+else:
+    psycopg = import_extra("psycopg", "postgres")
+
+_IDLE_CONNECTIONS = 8
+_SESSION = (
+    "SET lock_timeout = '10s'; SET jit = off; SET TimeZone = 'UTC';"
+    # So that the server soon notices a collector whose machine died, and frees its claims.
+    "SET tcp_keepalives_idle = 10; SET tcp_keepalives_interval = 5;"
+    "SELECT set_config('synchronous_commit', 'on', false)"
+    " WHERE current_setting('synchronous_commit') = 'off'"
+)
+# Postgres reuses the space of deleted rows but keeps its files' size, so live data is estimated.
+_LIVE_BYTES = """
+    SELECT (SELECT coalesce(sum(octet_length(spans) + 300), 0) FROM koji_fragments)
+         + (SELECT coalesce(sum(pg_column_size(stages) + 1200), 0) FROM koji_runs)
+         + (SELECT count(*) * 450 FROM koji_calls)
+"""
+
+
+@lru_cache(maxsize=512)
+def _translate(sql: str) -> str:
+    sql = re.sub(r"INDEXED BY \w+|NOT INDEXED", "", sql).replace("IN ?", "= ANY(?)")
+    numbers = itertools.count(1)
+    return re.sub(r"\?", lambda _: f"${next(numbers)}", sql)
+
+
+def _lock_number(name: str) -> int:
+    return int.from_bytes(hashlib.sha256(f"otel-koji {name}".encode()).digest()[:8], signed=True)
+
+
+class DataFault(Unavailable):
+    """Postgres objects to a value, so other requests of the same commit may succeed alone."""
+
+
+class _Session(Session):
+    def __init__(self, connection: "psycopg.Connection[Any]") -> None:
+        self._cursor = psycopg.RawCursor(connection)
+
+    def run(self, sql: str, *values: Any) -> Rows:
+        # A plan made when a table was empty would scan it for ever, so none is kept.
+        self._cursor.execute(_translate(sql), values or None, prepare=False)
+        return self._cursor.fetchall() if self._cursor.description else []
+
+    def insert(
+        self, table: str, columns: Sequence[str], rows: Sequence[Sequence[Any]], tail: str = ""
+    ) -> Rows:
+        returned: Rows = []
+        if not tail and len(rows) > 1:
+            with self._cursor.copy(f"COPY {table} ({', '.join(columns)}) FROM STDIN") as copy:
+                for row in rows:
+                    copy.write_row(row)
+            return returned
+        for chunk in in_chunks(rows):
+            sql = insert_statement(table, columns, len(chunk), tail)
+            returned += self.run(sql, *itertools.chain.from_iterable(chunk))
+        return returned
+
+    def exclude_others(self, purpose: str) -> None:
+        self.run("SELECT pg_advisory_xact_lock(?)", _lock_number(purpose))
+
+
+class Postgres(Database):
+    dialect = "postgres"
+    row_lock = "FOR UPDATE"
+    skip_locked = "FOR UPDATE SKIP LOCKED"
+
+    def __init__(self, url: str) -> None:
+        self._url = SinkUrl(url)
+        self.location, self.label = url, str(self._url)
+        try:
+            self._options: dict[str, Any] = POSTGRES_DEFAULTS | psycopg.conninfo.conninfo_to_dict(
+                url
+            )
+        except (psycopg.Error, ValueError):
+            # Its message would quote the part at fault, which may be the password.
+            raise BadInput(
+                f"{self.label}: not a valid Postgres URL, or an unknown option"
+            ) from None
+        if "@" in str(self._options.get("host")) or self._url.rest.count("@") > 1:
+            raise BadInput(f"{self.label}: write an @ in the password as %40")
+        self._idle: list[psycopg.Connection[Any]] = []
+        self._claims: psycopg.Connection[Any] | None = None
+        self._claimed: set[str] = set()
+        self._claiming = threading.Lock()
+
+    def read(self) -> AbstractContextManager[Session]:
+        return self._transaction("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
+
+    def write(self) -> AbstractContextManager[Session]:
+        return self._transaction("BEGIN ISOLATION LEVEL READ COMMITTED")
+
+    def tables(self, session: Session) -> set[str]:
+        sql = "SELECT relname FROM pg_class WHERE relnamespace = current_schema()::regnamespace"
+        return {name for (name,) in session.run(sql)}
+
+    def query(self, sql: str) -> Iterator[tuple[Any, ...]]:
+        with self._translated():
+            connection = self._connect()
+        try:
+            connection.execute("BEGIN READ ONLY")
+            # A server-side cursor streams, and takes exactly one SELECT.
+            cursor = connection.cursor("query")
+            cursor.itersize = 1000
+            with cursor:
+                cursor.execute(sql.strip().rstrip(";"))
+                yield tuple(column.name for column in cursor.description or ())
+                yield from cursor
+        except psycopg.Error as error:
+            cause = error.diag.message_primary or self._url.scrub(error)
+            raise BadInput(f"{cause} (only one SELECT is allowed)") from None
+        finally:
+            connection.close()
+
+    def size(self) -> int:
+        with self.read() as session:
+            return int(session.value(_LIVE_BYTES))
+
+    def reclaim(self) -> None:
+        with self._translated(), self._connect() as connection:
+            connection.execute("VACUUM koji_fragments, koji_runs, koji_calls, koji_traces")
+
+    def claim(self, name: str) -> bool:
+        """An advisory lock: the server frees it the moment that the holder's connection ends."""
+        with self._claiming, self._translated():
+            try:
+                self._claims = self._claims or self._connect()
+                if name in self._claimed:
+                    self._claims.execute("SELECT 1")
+                else:
+                    sql = "SELECT pg_try_advisory_lock(%s)"
+                    if self._claims.execute(sql, [_lock_number(name)]).fetchall()[0][0]:
+                        self._claimed.add(name)
+            except psycopg.Error:
+                self._drop_claims()
+                raise
+            return name in self._claimed
+
+    def close(self) -> None:
+        with self._claiming:
+            self._drop_claims()
+        while self._idle:
+            self._idle.pop().close()
+
+    def _drop_claims(self) -> None:
+        if self._claims is not None:
+            self._claims.close()
+        self._claims, self._claimed = None, set()
+
+    @contextmanager
+    def _transaction(self, begin: str) -> Iterator[Session]:
+        with self._translated():
+            connection = self._begin(begin)
+            try:
+                yield _Session(connection)
+                connection.execute("COMMIT")
+            except BaseException:
+                connection.close()
+                raise
+            if len(self._idle) < _IDLE_CONNECTIONS:
+                self._idle.append(connection)
+            else:
+                connection.close()
+
+    def _begin(self, begin: str) -> "psycopg.Connection[Any]":
+        with suppress(IndexError):
+            while connection := self._idle.pop():
+                try:
+                    connection.execute(begin)
+                    return connection
+                except psycopg.Error:
+                    connection.close()  # the server was restarted while it lay idle
+        connection = self._connect()
+        connection.execute(begin)
+        return connection
+
+    def _connect(self) -> "psycopg.Connection[Any]":
+        connection = psycopg.connect(autocommit=True, prepare_threshold=None, **self._options)
+        connection.execute(_SESSION)
+        return connection
+
+    @contextmanager
+    def _translated(self) -> Iterator[None]:
+        try:
+            yield
+        except psycopg.Error as error:
+            # Not the detail, which may quote a row.
+            cause = self._url.scrub(error.diag.message_primary or error)
+            is_the_data = (error.sqlstate or "")[:2] in ("22", "54")
+            raise (DataFault if is_the_data else Unavailable)(f"{self.label}: {cause}") from None

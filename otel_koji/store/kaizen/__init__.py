@@ -1,0 +1,1 @@
+"""Kaizen's tasks and feedback."""

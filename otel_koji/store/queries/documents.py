@@ -1,0 +1,100 @@
+"""Choosing and counting finished runs by TraceLLM's labels, through their profiles."""
+
+import re
+from dataclasses import dataclass
+
+from otel_koji.formats.details import run_uuid
+from otel_koji.runs.model import Caller
+from otel_koji.store.engines.database import Session
+from otel_koji.store.queries.call_lists import add_model
+from otel_koji.store.queries.selection import Conditions, visible_to
+from otel_koji.store.records.rows import RUN_COLUMNS, RunRow
+
+_UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
+
+
+@dataclass(frozen=True)
+class DocumentFilter:
+    """Ranges include both ends."""
+
+    status: str | None = None
+    model: str | None = None
+    project: str | None = None
+    environment: str | None = None
+    slow: int | None = None
+    retried: int | None = None
+    latency_min: int | None = None
+    latency_max: int | None = None
+    token_min: int | None = None
+    token_max: int | None = None
+
+
+def newest(session: Session, caller: Caller, chosen: DocumentFilter, limit: int) -> list[RunRow]:
+    where = _runs(caller, chosen).equal(tenant=caller.tenant)
+    order = "ORDER BY started_ms DESC, id DESC"
+    rows = session.run(
+        f"SELECT {RUN_COLUMNS} FROM koji_runs WHERE id IN (SELECT id FROM koji_runs"
+        f" INDEXED BY koji_runs_profile WHERE {where} {order} LIMIT ?) {order}",
+        *where.values,
+        limit,
+    )
+    return [RunRow(*row) for row in rows]
+
+
+def total(session: Session, caller: Caller, chosen: DocumentFilter) -> int:
+    """Labels alone are counted from the profiles; a range scans their runs' index entries."""
+    if {chosen.latency_min, chosen.latency_max, chosen.token_min, chosen.token_max} == {None}:
+        where, counted = _profiles(caller, chosen), "sum(runs) FROM koji_profiles"
+    else:
+        where, counted = (
+            _runs(caller, chosen),
+            "count(*) FROM koji_runs INDEXED BY koji_runs_profile",
+        )
+    return int(session.value(f"SELECT {counted} WHERE {where}", *where.values) or 0)
+
+
+def retries(session: Session, caller: Caller) -> int:
+    where = _profiles(caller, DocumentFilter())
+    sql = f"SELECT sum(retries) FROM koji_profiles WHERE {where}"
+    return int(session.value(sql, *where.values) or 0)
+
+
+def breakdown(session: Session, caller: Caller, label: str) -> dict[str, int]:
+    """The number of runs for each value of a label, most first."""
+    where = _profiles(caller, DocumentFilter())
+    sql = f"SELECT {label}, sum(runs) FROM koji_profiles WHERE {where} GROUP BY 1"
+    return {k: int(n) for k, n in session.run(f"{sql} ORDER BY 2 DESC, 1", *where.values)}
+
+
+def run_id_behind(session: Session, caller: Caller, name: str) -> str | None:
+    """The id of the run whose document has this UUID."""
+    if not _UUID.fullmatch(uuid := name.lower()):
+        return None
+    short_id = f"trc_{uuid[:8]}"
+    where = visible_to(caller).add("koji_trace_id BETWEEN ? AND ?", short_id, short_id + "f" * 8)
+    sql = f"SELECT {RUN_COLUMNS} FROM koji_runs INDEXED BY koji_runs_short_id WHERE {where}"
+    for row in map(RunRow._make, session.run(sql, *where.values)):
+        if run_uuid(row.otel_trace_id, row.root_id, row.koji_trace_id) == uuid:
+            return row.run_id
+    return None
+
+
+def _profiles(caller: Caller, chosen: DocumentFilter) -> Conditions:
+    where = visible_to(caller).add("status <> 'running'")
+    where.equal(status=chosen.status, project=chosen.project, environment=chosen.environment)
+    where.equal(slow=chosen.slow, retried=chosen.retried)
+    if chosen.model is not None:
+        add_model(where, chosen.model, with_provider=False)
+    return where
+
+
+def _runs(caller: Caller, chosen: DocumentFilter) -> Conditions:
+    labels = _profiles(caller, chosen)
+    return (
+        Conditions()
+        .add(f"profile IN (SELECT id FROM koji_profiles WHERE {labels})", *labels.values)
+        .add("duration_ms >= ?", chosen.latency_min)
+        .add("duration_ms <= ?", chosen.latency_max)
+        .add("token_count >= ?", chosen.token_min)
+        .add("token_count <= ?", chosen.token_max)
+    )

@@ -1,0 +1,1 @@
+"""What is stored: spans, and the rows and sums derived from them."""

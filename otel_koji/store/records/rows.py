@@ -1,0 +1,279 @@
+"""The rows that a run is stored as, and the summary and envelope that they give back."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import msgspec
+
+from otel_koji import attributes
+from otel_koji.enrich.totals import call_tokens, impact_fields
+from otel_koji.formats import Row, koji, summary
+from otel_koji.formats.calls import finish_reason
+from otel_koji.formats.details import inherited
+from otel_koji.formats.outcome import outcome_of
+from otel_koji.runs.model import Caller, Run, Stage, run_id
+from otel_koji.spans.values import dump_json
+from otel_koji.store.records.profiles import profile_id, profile_of
+from otel_koji.times import timestamp
+
+_MS = 1_000_000
+_MAX_RESPONSE_ID = 256
+_MAX_MODEL_SET = 1000  # bytes; it is part of index entries, which Postgres limits
+_NO_TIMES = (None, None)
+_LISTS = ("models", "unpriced_models", "pii")
+_FLAGS = ("cost_partial", "incomplete")
+
+
+class TraceRow(NamedTuple):
+    id: int
+    tenant: str
+    otel_trace_id: str
+    app: str
+    key_id: str
+    subject: str
+    span_count: int
+    derived_count: int
+    rooted: int
+    ingested_ms: int
+    touched_ms: int
+    latest_ms: int
+    due_ms: int | None
+
+    @property
+    def caller(self) -> Caller:
+        return Caller(self.tenant, self.app, self.key_id, self.subject)
+
+
+class RunRow(NamedTuple):
+    trace_ref: int
+    root_id: str
+    tenant: str
+    app: str
+    lines: int
+    ingested_ms: int
+    updated_ms: int
+    # From here on, derived from the spans alone.
+    started_ms: int
+    otel_trace_id: str
+    koji_trace_id: str
+    name: str
+    status: str
+    error: str | None
+    incomplete: int
+    agent_id: str | None
+    version: str | None
+    request_id: str | None
+    session_id: str | None
+    user_id: str | None
+    span_count: int
+    duration_ms: int | None
+    llm_calls: int
+    prompt_tokens: int | None
+    completion_tokens: int | None
+    cache_read_tokens: int | None
+    cache_write_tokens: int | None
+    embedding_tokens: int | None
+    cost_usd: float | None
+    cost_partial: int
+    energy_kwh: float | None
+    carbon_kgco2eq: float | None
+    energy_kwh_min: float | None
+    energy_kwh_max: float | None
+    carbon_kgco2eq_min: float | None
+    carbon_kgco2eq_max: float | None
+    models: str
+    unpriced_models: str
+    pii: str
+    model_set: str
+    profile: int
+    token_count: int
+    retries: int
+    sample: bytes
+    stages: str
+
+    def says_the_same_as(self, other: "RunRow") -> bool:
+        return self[_DERIVED:] == other[_DERIVED:]
+
+    def read_stages(self) -> list[Stage]:
+        """The envelope's stages, without their calls."""
+        return [Stage(*fields) for fields in msgspec.json.decode(self.stages)]
+
+    @property
+    def run_id(self) -> str:
+        return run_id(self.otel_trace_id, self.root_id)
+
+    @property
+    def summary(self) -> Row:
+        """The `summary` format's row, without reading the spans."""
+        stored = self._asdict()
+        stored |= {name: msgspec.json.decode(stored[name]) for name in _LISTS}
+        stored |= {name: bool(stored[name]) for name in _FLAGS}
+        stored["trace_id"], stored["has_pii"] = self.otel_trace_id, bool(stored["pii"])
+        stored["started_at"], stored["run_id"] = timestamp(self.started_ms), self.run_id
+        return {name: stored[name] for name in summary.COLUMNS} | {
+            "ingested_at": timestamp(self.ingested_ms)
+        }
+
+    @property
+    def line(self) -> Row:
+        """The `koji` format's row, without reading the spans."""
+        timing = self.started_ms, self.duration_ms
+        trace = koji.trace_of(self.koji_trace_id, self.status, *timing, self.read_stages())
+        return koji.line(trace, self.otel_trace_id, self.error, bool(self.incomplete))
+
+
+_DERIVED = RunRow._fields.index("started_ms")
+
+
+class CallRow(NamedTuple):
+    trace_ref: int
+    span_id: str
+    root_id: str
+    uid: str
+    tenant: str
+    app: str
+    agent_id: str
+    run_started_ms: int
+    stage_name: str | None
+    kind: str
+    provider: str | None
+    model: str | None
+    response_id: str | None
+    started_ms: int
+    duration_ms: int
+    failed: int
+    prompt_tokens: int | None
+    completion_tokens: int | None
+    cache_read_tokens: int | None
+    cache_write_tokens: int | None
+    total_tokens: int | None
+    cost_usd: float | None
+    energy_kwh_min: float | None
+    energy_kwh_max: float | None
+    carbon_kgco2eq_min: float | None
+    carbon_kgco2eq_max: float | None
+    duplicate: int
+    finish_reason: str | None
+    episode_id: str | None
+
+
+TRACE_COLUMNS = ", ".join(TraceRow._fields)
+RUN_COLUMNS = ", ".join(RunRow._fields)
+CALL_COLUMNS = ", ".join(CallRow._fields)
+
+
+def run_row(run: Run, trace: TraceRow, sample: bytes, now_ms: int) -> RunRow:
+    totals, outcome = run.totals, outcome_of(run)
+    impacts: Any = impact_fields(totals.energy_kwh, totals.carbon_kgco2eq)
+    return RunRow(
+        trace_ref=trace.id,
+        root_id=run.root_id,
+        tenant=trace.tenant,
+        app=trace.app,
+        lines=int(run.status != "running"),
+        ingested_ms=trace.ingested_ms,
+        updated_ms=now_ms,
+        started_ms=run.start_ms,
+        otel_trace_id=run.otel_trace_id,
+        koji_trace_id=run.trace_id,
+        name=run.name,
+        status=run.status,
+        error=run.error,
+        incomplete=int(run.incomplete),
+        agent_id=run.agent_id,
+        version=run.version,
+        request_id=run.request_id,
+        session_id=run.session_id,
+        user_id=run.user_id,
+        span_count=len(run.nodes),
+        duration_ms=run.duration_ms,
+        llm_calls=totals.llm_calls,
+        prompt_tokens=totals.prompt_tokens,
+        completion_tokens=totals.completion_tokens,
+        cache_read_tokens=totals.cache_read_tokens,
+        cache_write_tokens=totals.cache_write_tokens,
+        embedding_tokens=totals.embedding_tokens,
+        cost_usd=totals.cost_usd,
+        cost_partial=int(totals.cost_partial),
+        models=_json(totals.models),
+        unpriced_models=_json(totals.unpriced_models),
+        pii=_json(run.pii),
+        model_set=_model_set(run),
+        profile=profile_id(profile_of(run, outcome, trace.tenant, trace.app)),
+        token_count=totals.total_tokens or 0,
+        retries=outcome.retries,
+        sample=sample,
+        stages=pack_stages(run.stages),
+        **impacts,
+    )
+
+
+def call_rows(run: Run, trace: TraceRow) -> list[CallRow]:
+    rows = []
+    episodes = inherited(run, attributes.EPISODE_ID)
+    for call in run.calls:
+        facts, span = call.facts, call.span
+        start, end = span.interval_ns
+        energy, carbon = call.energy_kwh, call.carbon_kgco2eq
+        rows.append(
+            CallRow(
+                trace.id,
+                span.span_id,
+                run.root_id,
+                call.uid,
+                trace.tenant,
+                trace.app,
+                run.agent_id or "",
+                run.start_ms,
+                call.stage_name,
+                facts.kind or "",
+                facts.provider,
+                facts.model,
+                facts.response_id and facts.response_id[:_MAX_RESPONSE_ID],
+                start // _MS,
+                end // _MS - start // _MS,
+                int(span.failed),
+                facts.prompt_tokens,
+                facts.completion_tokens,
+                facts.cache_read_tokens,
+                facts.cache_write_tokens,
+                call_tokens(call),
+                call.cost_usd,
+                energy.low if energy else None,
+                energy.high if energy else None,
+                carbon.low if carbon else None,
+                carbon.high if carbon else None,
+                0,
+                finish_reason(call),
+                episodes.get(call),
+            )
+        )
+    return rows
+
+
+def pack_stages(stages: Sequence[Stage]) -> str:
+    """As JSON lists: the envelope's keys and timestamps would double the size of a run's row."""
+    rows = [
+        (
+            s.name,
+            s.order,
+            s.status,
+            *(_NO_TIMES if s.status == "skipped" else (s.start_ms, s.end_ms)),
+            s.summary,
+            s.error,
+        )
+        for s in stages
+    ]
+    return dump_json(rows).decode()
+
+
+def _json(names: Sequence[str]) -> str:
+    return dump_json(names).decode() if names else "[]"
+
+
+def _model_set(run: Run) -> str:
+    models = {name for call in run.calls for name in (call.facts.model, call.facts.request_model)}
+    names = sorted(filter(None, models.union(run.totals.models)))[:64]
+    while len(encoded := dump_json(names)) > _MAX_MODEL_SET:
+        names.pop()
+    return encoded.decode()

@@ -1,0 +1,1 @@
+"""What users put in the store, which no span can give back."""

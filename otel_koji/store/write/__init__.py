@@ -1,0 +1,1 @@
+"""The write path: adding spans, deriving rows again, and deleting."""
