@@ -13,6 +13,7 @@ RUN_PLAN = "koji.run.plan"
 AGENT_ID = "koji.agent.id"
 AGENT_VERSION = "koji.agent.version"
 REQUEST_ID = "koji.request.id"
+LABEL_PREFIX = "koji.label."
 KOJI_CATALOG = "koji"
 NO_CATALOG = "none"
 
@@ -34,6 +35,7 @@ SCORE_BY = "koji.score.by"
 # Written by otel-koji.
 PII = "koji.pii"
 ENVELOPE = "koji.envelope"  # an imported envelope line, whole
+LOG = "koji.log"  # marks a span that stands for a log record; its one event joins its parent
 FORWARDED_TRACE_ID = "koji.trace_id"
 FORWARDED_STAGE = "koji.stage"
 FORWARDED_COST = "koji.cost_usd"

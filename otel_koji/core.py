@@ -3,16 +3,20 @@
 import logging
 from collections.abc import Callable, Iterable, Mapping
 
+from otel_koji.dialects.labels import read_labels
 from otel_koji.enrich import energy, screening, totals
 from otel_koji.runs.assembly import assemble
 from otel_koji.runs.model import Run, Stage
 from otel_koji.settings import Settings
 from otel_koji.spans.record import Span
 
+# Raised by each release that derives other rows from the same spans, so that stores catch up.
+RULES = 2
+
 
 def screen(spans: Iterable[Span], settings: Settings) -> list[Span]:
     """Step one, once for each span: flag PII, and mask or drop content."""
-    return screening.screen(spans, settings.detector, settings.content)
+    return screening.screen(spans, settings.detector, settings.content, settings.labels)
 
 
 def _log_enricher_error(error: Exception) -> None:
@@ -36,6 +40,7 @@ def derive(
         spans, closed=closed, long_ids=settings.long_ids, all_traces=settings.all_traces
     )
     for run in runs:
+        run.labels = read_labels(run.spans, settings.labels)
         for call in run.calls:
             for enrich in (settings.prices.price, energy.estimate):
                 try:

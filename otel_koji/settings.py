@@ -1,12 +1,13 @@
 """The choices that shape rows, shared by the library, `convert` and the collector."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
 from otel_koji.config_file import read_table
+from otel_koji.dialects.labels import label_keys
 from otel_koji.enrich.cost import Prices
 from otel_koji.enrich.pii import Detector
 from otel_koji.errors import BadInput
@@ -25,6 +26,7 @@ class Settings:
     capture: str | None = None  # a directory or s3:// URL for raw prompts and responses
     long_ids: bool = False
     all_traces: bool = False  # also make runs of traces with no stage and no AI span
+    labels: tuple[str, ...] = ()  # attributes or metadata keys that become labels
 
     @classmethod
     def load(
@@ -36,6 +38,7 @@ class Settings:
         capture: str | Path | None = None,
         long_ids: bool | None = None,
         all_traces: bool | None = None,
+        labels: Iterable[str] | None = None,
     ) -> "Settings":
         """Check and load settings; each one that is None comes from its OTEL_KOJI_* variable."""
         prices = prices or variable("PRICES")
@@ -55,6 +58,7 @@ class Settings:
             capture=str(capture) if capture else None,
             long_ids=switch("LONG_IDS") if long_ids is None else long_ids,
             all_traces=switch("ALL_TRACES") if all_traces is None else all_traces,
+            labels=label_keys(labels or (variable("LABEL") or "").split(",")),
         )
 
 

@@ -7,7 +7,7 @@ from functools import lru_cache
 from types import ModuleType
 
 from otel_koji.dialects import genai, langfuse, openinference, openllmetry, vercel
-from otel_koji.dialects.facts import Content, Facts
+from otel_koji.dialects.facts import Content, Facts, amount
 from otel_koji.spans.record import Attributes, Span
 
 DIALECTS = (openinference, vercel, langfuse, openllmetry, genai)
@@ -63,6 +63,8 @@ def read_facts(span: Span) -> Facts:
         is_short = sum(map(len, filter(None, names))) <= _MAX_NAME  # no long key enters the cache
         tidy = _tidy_names if is_short else _tidy_names.__wrapped__
         facts.provider, facts.model, facts.request_model = tidy(*names)
+    if (seconds := amount(span.attributes, genai.FIRST_CHUNK_SECONDS)) is not None:
+        facts.time_to_first_token_ms = round(seconds * 1000, 3)
     cached = (facts.cache_read_tokens or 0) + (facts.cache_write_tokens or 0)
     if cached > (facts.prompt_tokens or 0):
         # The producer left the cache out of its input count.

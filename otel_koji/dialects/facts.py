@@ -37,6 +37,7 @@ class Facts(Struct, gc=False):
     cost_usd: float | None = None  # the producer's own estimate
     response_id: str | None = None
     finish_reason: str | None = None  # in the producer's spelling
+    time_to_first_token_ms: float | None = None
 
     @property
     def has_usage(self) -> bool:

@@ -1,5 +1,7 @@
 """Koji's trace envelope."""
 
+from collections.abc import Sequence
+
 from otel_koji.formats import Row
 from otel_koji.runs.envelope_check import VERSION
 from otel_koji.runs.model import Run, Stage
@@ -7,24 +9,40 @@ from otel_koji.times import timestamp
 
 
 def rows(run: Run) -> list[Row]:
-    return [line(trace(run), run.otel_trace_id, run.error, run.incomplete, run.revision)]
+    flags = run.incomplete, run.interrupted, run.doubts, run.revision
+    latency_ms = run.duration_ms if run.has_latency else None
+    return [line(trace(run), run.otel_trace_id, latency_ms, run.error, *flags)]
 
 
 def line(
-    trace: Row, otel_trace_id: str, error: str | None, incomplete: bool, revision: int = 0
+    trace: Row,
+    otel_trace_id: str,
+    latency_ms: int | None,
+    error: str | None,
+    incomplete: bool,
+    interrupted: bool,
+    doubts: Sequence[str],
+    revision: int = 0,
 ) -> Row:
     row: Row = {"trace": trace, "otel_trace_id": otel_trace_id}
+    if latency_ms is not None:
+        row["latency_ms"] = latency_ms
     if error is not None:
         row["error"] = error
     if revision:
         row["revision"] = revision
     if incomplete:
         row["incomplete"] = True
+    if interrupted:
+        row["interrupted"] = True
+    if doubts:
+        row["doubts"] = list(doubts)
     return row
 
 
 def trace(run: Run) -> Row:
-    return trace_of(run.trace_id, run.status, run.start_ms, run.duration_ms, run.stages)
+    times = run.trace_start_ms, run.trace_duration_ms
+    return trace_of(run.trace_id, run.status, *times, run.stages)
 
 
 def trace_of(

@@ -39,6 +39,10 @@ COLUMNS = (
     "unpriced_models",
     "pii",
     "run_id",
+    "doubts",
+    "interrupted",
+    "time_to_first_token_ms",
+    "labels",
 )
 
 
@@ -73,6 +77,10 @@ def rows(run: Run) -> list[Row]:
         "unpriced_models": list(totals.unpriced_models),
         "pii": list(run.pii),
         "run_id": run_id(run.otel_trace_id, run.root_id),
+        "doubts": list(run.doubts),
+        "interrupted": run.interrupted,
+        "time_to_first_token_ms": run.time_to_first_token_ms,
+        "labels": run.labels,
     }
     if run.ingested_ms is not None:
         row["ingested_at"] = timestamp(run.ingested_ms)

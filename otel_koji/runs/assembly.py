@@ -9,10 +9,17 @@ from otel_koji.dialects.facts import text
 from otel_koji.dialects.identity import read_identity
 from otel_koji.runs import imported
 from otel_koji.runs.calls import find_calls
-from otel_koji.runs.failure import error_message
+from otel_koji.runs.failure import error_message, error_type
 from otel_koji.runs.inference import step_name
 from otel_koji.runs.model import Node, Run, RunStatus
-from otel_koji.runs.stages import MAX_NAME, lay_out, settle_failed, settle_open, settle_pending
+from otel_koji.runs.stages import (
+    MAX_HEAD_START_MS,
+    MAX_NAME,
+    lay_out,
+    settle_failed,
+    settle_open,
+    settle_pending,
+)
 from otel_koji.runs.tree import Tree, split_trace
 from otel_koji.spans.record import OPEN, Attributes, Span
 
@@ -90,10 +97,12 @@ def _build(tree: Tree, closed: bool, long_ids: bool) -> Run:
 
     first = root or nodes[0]
     spans = [node.span for node in nodes]
-    start, end = first.span.interval_ns
+    tops = [node.span.interval_ns for node in tree.roots or tree.orphans]
+    start_ms, end_ms = min(tops)[0] // _MS, max(end for _, end in tops) // _MS
     starts = [stage.start_ms for stage in layout.stages if stage.start_ms is not None]
     ends = [stage.end_ms for stage in layout.stages if stage.end_ms is not None]
-    start_ms = min(starts, default=start // _MS)
+    trace_start_ms = min(starts, default=start_ms)
+    trace_end_ms = max(trace_start_ms, max(ends, default=end_ms))
     otel_trace_id = first.span.trace_id
     run = Run(
         otel_trace_id=otel_trace_id,
@@ -101,12 +110,15 @@ def _build(tree: Tree, closed: bool, long_ids: bool) -> Run:
         trace_id=koji_id(otel_trace_id, tree.root_id, text(declared, koji.RUN_KEY), long_ids),
         name=(text(declared, koji.PIPELINE_NAME) or step_name(first))[:MAX_NAME],
         status=status,
-        start_ms=start_ms,
-        end_ms=None if status == "running" else max(start_ms, max(ends, default=end // _MS)),
+        start_ms=min([start_ms, *(x for x in starts if x > start_ms - MAX_HEAD_START_MS)]),
+        end_ms=None if status == "running" else max(end_ms, trace_end_ms),
+        trace_start_ms=trace_start_ms,
+        trace_end_ms=None if status == "running" else trace_end_ms,
         nodes=nodes,
         stages=layout.stages,
         calls=calls,
         error=error,
+        error_type=error_type(root.span) if root and error else None,
         incomplete=bool(tree.orphans) and status != "running",
         pii=tuple(sorted({category for span in spans for category in span.pii})),
     )

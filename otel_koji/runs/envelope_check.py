@@ -42,6 +42,9 @@ class _Line(Struct):
     error: str | None = None
     revision: _Count = 0
     incomplete: bool = False
+    latency_ms: Annotated[int, Meta(ge=0, le=10**12)] | None = None
+    interrupted: bool = False
+    doubts: list[str] = []
 
 
 def check_envelope(value: Any) -> dict[str, Any]:
@@ -49,7 +52,7 @@ def check_envelope(value: Any) -> dict[str, Any]:
     if not isinstance(value, dict):
         raise BadInput("an envelope must be a JSON object")
     line = value if "trace" in value else {"trace": value}
-    kept = ("trace", "otel_trace_id", "error", "revision", "incomplete")
+    kept = ("trace", "otel_trace_id", *_Line.__struct_fields__[1:])
     cleaned: dict[str, Any] = clean_value({key: line[key] for key in kept if key in line})
     version = cleaned["trace"].get("version") if isinstance(cleaned["trace"], dict) else None
     if version != VERSION or isinstance(version, bool):
@@ -73,7 +76,7 @@ def _make_whole(line: dict[str, Any]) -> None:
     """JSON has one kind of number, and some producers write 12 as 12.0."""
     stages = line["trace"].get("stages")
     for part in (line, line["trace"], *(stages if isinstance(stages, list) else ())):
-        for key in ("version", "revision", "stage_order", "duration_ms"):
+        for key in ("version", "revision", "stage_order", "duration_ms", "latency_ms"):
             value = part.get(key) if isinstance(part, dict) else None
             if isinstance(value, float) and value.is_integer():
                 part[key] = int(value)

@@ -10,6 +10,7 @@ from otel_koji.spans.record import Span
 from otel_koji.times import timestamp
 
 MAX_MESSAGE = 1000
+_MAX_TYPE = 200
 UPSTREAM_FAILURE = "upstream_failure"
 _TRACEBACK = "Traceback (most recent call last)"
 
@@ -26,6 +27,12 @@ def error_message(span: Span) -> str:
         if line := _one_line(message or ""):
             return line[:MAX_MESSAGE]
     return "failed without a message"
+
+
+def error_type(span: Span) -> str | None:
+    raised = next((e.attributes for e in reversed(span.events) if e.name == "exception"), {})
+    name = text(raised, "exception.type") or text(span.attributes, "error.type")
+    return name and name[:_MAX_TYPE]
 
 
 def _one_line(message: str) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 from otel_koji import attributes as koji
 from otel_koji.dialects.facts import Facts
 from otel_koji.errors import BadInput
+from otel_koji.runs.doubts import DOUBTS
 from otel_koji.runs.envelope_check import check_envelope
 from otel_koji.runs.model import Node, Run, Stage
 from otel_koji.spans.record import STATUS_ERROR, STATUS_OK, Span
@@ -66,19 +67,26 @@ def _run(span: Span, line: dict[str, Any]) -> Run:
         )
         for row in trace["stages"]
     ]
+    start_ms, end_ms = parse_timestamp(trace["started_at"]), _ms(trace["completed_at"])
+    latency_ms = line.get("latency_ms") or 0
     return Run(
         otel_trace_id=span.trace_id,
         root_id=_digest(trace["trace_id"].encode())[:16],
         trace_id=trace["trace_id"],
         name="imported",
         status=trace["status"],
-        start_ms=parse_timestamp(trace["started_at"]),
-        end_ms=_ms(trace["completed_at"]),
-        nodes=[Node(span, Facts())],
+        start_ms=start_ms,
+        end_ms=None if end_ms is None else max(end_ms, start_ms + latency_ms),
+        trace_start_ms=start_ms,
+        trace_end_ms=end_ms,
+        has_latency=line.get("latency_ms") is not None,
+        nodes=[Node(span, Facts(), is_root=True)],
         stages=stages,
         calls=[],
         error=line.get("error"),
         incomplete=line.get("incomplete", False),
+        interrupted=line.get("interrupted", False),
+        doubts=tuple(sorted(DOUBTS.keys() & line.get("doubts", ()))),
         pii=span.pii,
     )
 

@@ -46,6 +46,7 @@ class Call(Struct, eq=False):
     cost_usd: float | None = None
     energy_kwh: Estimate | None = None
     carbon_kgco2eq: Estimate | None = None
+    doubts: tuple[str, ...] = ()
 
     @property
     def span(self) -> Span:
@@ -58,6 +59,15 @@ class Call(Struct, eq=False):
     @property
     def is_embedding(self) -> bool:
         return self.facts.kind == EMBEDDING
+
+    @property
+    def output_tokens_per_second(self) -> float | None:
+        """From the first token to the end, so only for a call that reports its first token."""
+        first_ms, tokens = self.facts.time_to_first_token_ms, self.facts.completion_tokens
+        start, end = self.spans[0].interval_ns
+        if first_ms is None or not tokens or (writing_ms := (end - start) / 1e6 - first_ms) < 1:
+            return None
+        return round(tokens * 1000 / writing_ms, 2)
 
     @property
     def uid(self) -> str:
@@ -115,6 +125,8 @@ class Node(Struct, eq=False):
     size: int = 1  # this node and its descendants, which follow it there
     stage: Stage | None = None  # the nearest stage at or above it
     is_stage: bool = False
+    is_root: bool = False  # a node with no parent is otherwise an orphan
+    extent_ns: tuple[int, int] | None = None  # of an inferred stage, where its work outlasts it
     call: Call | None = None  # the call that it records; it counts if `call.span is span`
 
 
@@ -126,13 +138,21 @@ class Run(Struct, eq=False, kw_only=True):
     trace_id: str  # trc_...
     name: str
     status: RunStatus
+    # The root's times, widened to any stage that outlives it.
     start_ms: int
     end_ms: int | None  # None while running
+    # Koji's `trace` object goes from the first stage to the last.
+    trace_start_ms: int
+    trace_end_ms: int | None
+    has_latency: bool = True  # False for an imported envelope that gave only Koji's times
     nodes: list[Node]  # parents before children, siblings by start time
     stages: list[Stage]
     calls: list[Call]  # by start time
     error: str | None = None
+    error_type: str | None = None
     incomplete: bool = False
+    interrupted: bool = False  # it paused for a person
+    doubts: tuple[str, ...] = ()  # codes of `doubts.DOUBTS`, sorted
     totals: Totals = field(default_factory=Totals)
     pii: tuple[str, ...] = ()
     agent_id: str | None = None
@@ -140,6 +160,7 @@ class Run(Struct, eq=False, kw_only=True):
     request_id: str | None = None
     session_id: str | None = None
     user_id: str | None = None
+    labels: dict[str, str] = {}
     # Set by the host, not derived from spans.
     revision: int = 0  # how many earlier lines this one replaces
     caller: Caller = Caller()
@@ -148,7 +169,20 @@ class Run(Struct, eq=False, kw_only=True):
 
     @property
     def duration_ms(self) -> int | None:
+        """The latency."""
         return None if self.end_ms is None else self.end_ms - self.start_ms
+
+    @property
+    def trace_duration_ms(self) -> int | None:
+        return None if self.trace_end_ms is None else self.trace_end_ms - self.trace_start_ms
+
+    @property
+    def time_to_first_token_ms(self) -> float | None:
+        """That of the last streamed chat call."""
+        for call in reversed(self.calls):
+            if call.facts.time_to_first_token_ms is not None and not call.is_embedding:
+                return call.facts.time_to_first_token_ms
+        return None
 
     @property
     def spans(self) -> list[Span]:

@@ -21,6 +21,8 @@ from otel_koji.spans.values import json_safe, parse_json
 logger = logging.getLogger("otel_koji")
 
 MAX_NAME = 256
+# A span that begins this long before its parent has no clock at all, and widens nothing.
+MAX_HEAD_START_MS = 86_400_000
 _MS = 1_000_000
 _KOJI_SLOTS = {name: slot for slot, name in enumerate(KOJI, 1)}
 
@@ -53,12 +55,14 @@ def lay_out(tree: Tree, declared: Attributes) -> Layout:
     if not named and not plan:
         named = [(step_name(node)[:MAX_NAME], node) for node in _unmarked_steps(tree)]
         slots = None if named else slots
+        for _, node in named:
+            _widen(tree, node)
     named.sort(key=lambda pair: (pair[1].span.interval_ns[0], pair[1].position))
 
     stages: list[Stage] = []
     by_name: dict[str, Stage] = {}
     for name, node in named:
-        stage = _row(name, node.span)
+        stage = _row(name, node)
         if slots is not None and name in by_name:
             stage = _merge_attempt(by_name[name], stage)
         else:
@@ -139,7 +143,16 @@ def _unmarked_steps(tree: Tree) -> list[Node]:
     return steps if steps or tree.root_id else tree.roots or tree.orphans
 
 
-def _row(name: str, span: Span) -> Stage:
+def _widen(tree: Tree, step: Node) -> None:
+    """Some producers end a step's span when it returns a stream or a future."""
+    if step.size > 1:
+        floor = step.span.interval_ns[0] - MAX_HEAD_START_MS * _MS
+        times = [t for node in tree.subtree(step) if (t := node.span.interval_ns)[0] > floor]
+        step.extent_ns = min(times)[0], max(end for _, end in times)
+
+
+def _row(name: str, node: Node) -> Stage:
+    span = node.span
     attributes = span.attributes
     summary: dict[str, Any] = {}
     if (encoded := attributes.get(koji.STAGE_SUMMARY)) and encoded != "{}":
@@ -149,7 +162,7 @@ def _row(name: str, span: Span) -> Stage:
     if koji.STAGE_SKIP_REASON in attributes:
         reason = text(attributes, koji.STAGE_SKIP_REASON) or "not_run"
         return Stage(name, 0, "skipped", summary=summary | {"reason": reason})
-    start, end = span.interval_ns
+    start, end = node.extent_ns or span.interval_ns
     if span.end_ns == OPEN:
         return Stage(name, 0, "running", start // _MS, None, summary)
     if span.failed:

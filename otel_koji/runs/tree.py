@@ -63,7 +63,9 @@ def split_trace(spans: Iterable[Span]) -> list[Tree]:
 
     def plant(top: Span, root_id: str, *, is_root: bool) -> None:
         tree = trees.setdefault(root_id, Tree(root_id))
-        (tree.roots if is_root else tree.orphans).append(_grow(tree, top, children, by_id))
+        node = _grow(tree, top, children, by_id)
+        node.is_root = is_root
+        (tree.roots if is_root else tree.orphans).append(node)
 
     for span in pipelines:
         plant(span, span.span_id, is_root=True)

@@ -78,3 +78,7 @@ def parse_object(text: Any) -> dict[str, Any]:
 
 
 dump_json = msgspec.json.Encoder().encode
+
+
+def json_text(value: Any) -> str:
+    return dump_json(json_safe(value)).decode()

@@ -68,7 +68,7 @@ def test_the_failed_example_is_reproduced_field_for_field(koji, clock):
 
     (line,) = koji.rows()
     assert run.envelope() == FAILED["trace"]
-    assert line == FAILED | {"otel_trace_id": line["otel_trace_id"]}
+    assert line == FAILED | {"otel_trace_id": line["otel_trace_id"], "latency_ms": 450}
 
 
 def test_an_open_run_is_running_with_its_plan_pending(clock):

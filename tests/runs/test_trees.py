@@ -68,7 +68,8 @@ def test_a_pipeline_that_lost_its_root_has_failed_and_keeps_its_id():
 def test_impossible_times_give_no_negative_or_absurd_duration(start, end):
     root, child = trace(span("root", stage("map")))
     run = run_of([root, replace(child, start_ns=start, end_ns=end)])
-    assert run.duration_ms == 0
+    assert run.trace_duration_ms == 0
+    assert run.duration_ms == (root.end_ns - root.start_ns) // 1_000_000
     assert (run.spans[1].start_ns, run.spans[1].end_ns) == (start, end)
 
 

@@ -26,7 +26,7 @@ def assert_holds(now, then):
         assert now == then
 
 
-@pytest.mark.parametrize("version", range(1, len(schema.MIGRATIONS) + 1))
+@pytest.mark.parametrize("version", range(1, schema.VERSION + 1))
 def test_an_old_store_reads_as_it_did_and_takes_new_spans(tmp_path, db, version):
     engine = "postgres" if "://" in db else "sqlite"
     data, then = (

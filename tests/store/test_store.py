@@ -315,12 +315,12 @@ def test_an_older_store_is_migrated_and_a_newer_one_refused(db, monkeypatch):
         store.add(a_run())
     ran = []
     with monkeypatch.context() as future:
-        future.setattr(schema, "MIGRATIONS", (*schema.MIGRATIONS, ("next.sql",)))
-        future.setattr(schema, "_run_script", lambda session, name, dialect: ran.append(name))
+        future.setattr(schema, "VERSION", schema.VERSION + 1)
+        future.setattr(schema, "_apply", lambda session, version, dialect: ran.append(version))
         for _ in range(2):
             with open_store(db) as store:
                 assert len(rows(store)) == 1
-    assert ran == ["next.sql"]
+    assert ran == [schema.VERSION + 1]
     with pytest.raises(BadInput, match="newer otel-koji"):
         open_store(db)
 

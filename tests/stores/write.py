@@ -59,7 +59,7 @@ def fill(folder, db):
 
 def main():
     def keep(name, data):
-        with (FOLDER / f"version-{len(schema.MIGRATIONS)}.{name}.gz").open("xb") as file:
+        with (FOLDER / f"version-{schema.VERSION}.{name}.gz").open("xb") as file:
             file.write(gzip.compress(data, mtime=0))
 
     with tempfile.TemporaryDirectory() as scratch, servers.Postgres(f"{scratch}/pg") as postgres:

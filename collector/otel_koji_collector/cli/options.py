@@ -38,6 +38,13 @@ def add_settings(
         default=None,
         help="also make runs of traces with no stage and no AI span",
     )
+    parser.add_argument(
+        "--label",
+        action="append",
+        type=clean_text,
+        metavar="KEY",
+        help="make this attribute or metadata key a filter and a grouping",
+    )
     parser.set_defaults(content=None, pii_patterns=None, capture=None)
     if not intake:
         return
@@ -63,6 +70,7 @@ def read_settings(arguments: argparse.Namespace) -> Settings:
         capture=arguments.capture,
         long_ids=arguments.long_ids,
         all_traces=arguments.all_traces,
+        labels=arguments.label,
     )
 
 

@@ -1,7 +1,8 @@
 """The store's tables, and the migrations that bring an older store up to date.
 
-A released migration is never edited: a change is a new entry at the end of `MIGRATIONS`. Each is
-a script in `sql/`, shared by both engines but for a few words and the views.
+A released migration is never edited: a change is a new version. A version is the scripts in `sql/`
+that begin with its number, in the order of their names. Both engines share them, but for a few
+words and for those named `*.sqlite.sql` or `*.postgres.sql`.
 """
 
 from importlib.resources import files
@@ -9,7 +10,7 @@ from importlib.resources import files
 from otel_koji.errors import BadInput
 from otel_koji.store.engines.database import Database, Session
 
-MIGRATIONS = (("001_tables.sql", "001_views.{dialect}.sql"),)
+VERSION = 2
 
 _WORDS = {
     # AUTOINCREMENT, because live views rely on an id never being used again.
@@ -30,15 +31,14 @@ _VIEWS = {"traces", "trace_stages", "silver_traces", "llm_calls"}
 def migrate(database: Database, *, create: bool) -> None:
     """Bring the store to this release's version, in one transaction."""
     with database.read() as session:
-        if _version(database, session, create) == len(MIGRATIONS):
+        if _version(database, session, create) == VERSION:
             return
     with database.write() as session:
         session.exclude_others("migration")
         version = _version(database, session, create)
-        for scripts in MIGRATIONS[version:]:
-            for script in scripts:
-                _run_script(session, script.format(dialect=database.dialect), database.dialect)
-        session.run("UPDATE koji_schema SET version = ?", len(MIGRATIONS))
+        for step in range(version + 1, VERSION + 1):
+            _apply(session, step, database.dialect)
+        session.run("UPDATE koji_schema SET version = ?", VERSION)
 
 
 def _version(database: Database, session: Session, create: bool) -> int:
@@ -53,16 +53,22 @@ def _version(database: Database, session: Session, create: bool) -> int:
             raise BadInput(f"{database.label} is not an otel-koji store")
         return 0
     version = int(session.value("SELECT version FROM koji_schema"))
-    if version > len(MIGRATIONS):
+    if version > VERSION:
         raise BadInput(
             f"{database.label} was written by a newer otel-koji (schema version {version}; this "
-            f"release knows {len(MIGRATIONS)}); upgrade otel-koji to open it"
+            f"release knows {VERSION}); upgrade otel-koji to open it"
         )
     return version
 
 
-def _run_script(session: Session, name: str, dialect: str) -> None:
-    script = files("otel_koji.store").joinpath("sql", name).read_text().format(**_WORDS[dialect])
-    for statement in script.split(";\n"):
+def _apply(session: Session, version: int, dialect: str) -> None:
+    for script in sorted(files("otel_koji.store").joinpath("sql").iterdir(), key=str):
+        stem, *engine, _ = script.name.split(".")
+        if stem.startswith(f"{version:03}_") and engine in ([], [dialect]):
+            _run_script(session, script.read_text(), dialect)
+
+
+def _run_script(session: Session, script: str, dialect: str) -> None:
+    for statement in script.format(**_WORDS[dialect]).split(";\n"):
         if statement.strip():
             session.run(statement)

@@ -20,8 +20,8 @@ _MS = 1_000_000
 _MAX_RESPONSE_ID = 256
 _MAX_MODEL_SET = 1000  # bytes; it is part of index entries, which Postgres limits
 _NO_TIMES = (None, None)
-_LISTS = ("models", "unpriced_models", "pii")
-_FLAGS = ("cost_partial", "incomplete")
+_JSON = ("models", "unpriced_models", "pii", "doubts", "labels")
+_FLAGS = ("cost_partial", "incomplete", "interrupted")
 
 
 class TraceRow(NamedTuple):
@@ -90,6 +90,12 @@ class RunRow(NamedTuple):
     retries: int
     sample: bytes
     stages: str
+    trace_started_ms: int | None  # Koji's times; null where the row has no others
+    trace_duration_ms: int | None
+    doubts: str
+    interrupted: int
+    time_to_first_token_ms: float | None
+    labels: str
 
     def says_the_same_as(self, other: "RunRow") -> bool:
         return self[_DERIVED:] == other[_DERIVED:]
@@ -106,7 +112,7 @@ class RunRow(NamedTuple):
     def summary(self) -> Row:
         """The `summary` format's row, without reading the spans."""
         stored = self._asdict()
-        stored |= {name: msgspec.json.decode(stored[name]) for name in _LISTS}
+        stored |= {name: msgspec.json.decode(stored[name]) for name in _JSON}
         stored |= {name: bool(stored[name]) for name in _FLAGS}
         stored["trace_id"], stored["has_pii"] = self.otel_trace_id, bool(stored["pii"])
         stored["started_at"], stored["run_id"] = timestamp(self.started_ms), self.run_id
@@ -117,9 +123,12 @@ class RunRow(NamedTuple):
     @property
     def line(self) -> Row:
         """The `koji` format's row, without reading the spans."""
-        timing = self.started_ms, self.duration_ms
+        timing, latency_ms = (self.started_ms, self.duration_ms), None
+        if self.trace_started_ms is not None:
+            timing, latency_ms = (self.trace_started_ms, self.trace_duration_ms), self.duration_ms
         trace = koji.trace_of(self.koji_trace_id, self.status, *timing, self.read_stages())
-        return koji.line(trace, self.otel_trace_id, self.error, bool(self.incomplete))
+        flags = bool(self.incomplete), bool(self.interrupted), msgspec.json.decode(self.doubts)
+        return koji.line(trace, self.otel_trace_id, latency_ms, self.error, *flags)
 
 
 _DERIVED = RunRow._fields.index("started_ms")
@@ -204,6 +213,12 @@ def run_row(run: Run, trace: TraceRow, sample: bytes, now_ms: int) -> RunRow:
         retries=outcome.retries,
         sample=sample,
         stages=pack_stages(run.stages),
+        trace_started_ms=run.trace_start_ms if run.has_latency else None,
+        trace_duration_ms=run.trace_duration_ms,
+        doubts=_json(run.doubts),
+        interrupted=int(run.interrupted),
+        time_to_first_token_ms=run.time_to_first_token_ms,
+        labels=dump_json(run.labels).decode(),
         **impacts,
     )
 
