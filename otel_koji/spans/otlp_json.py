@@ -26,6 +26,7 @@ _SNAKE_CASE = {
         *("resourceSpans", "scopeSpans", "schemaUrl", "traceId", "spanId", "parentSpanId"),
         *("traceState", "startTimeUnixNano", "endTimeUnixNano", "timeUnixNano"),
         *("droppedAttributesCount", "droppedEventsCount", "droppedLinksCount"),
+        *("resourceLogs", "scopeLogs", "logRecords", "eventName", "observedTimeUnixNano"),
     )
 }
 
@@ -53,11 +54,11 @@ def decode(body: bytes | str) -> Decoded:
 def read_request(request: Any) -> Decoded:
     """Read one parsed ExportTraceServiceRequest."""
     decoded = Decoded([], [])
-    for resource_spans in _objects(_object(request, "the request"), "resourceSpans"):
+    for resource_spans in read_objects(_object(request, "the request"), "resourceSpans"):
         resource = read_resource(resource_spans)
-        for scope_spans in _objects(resource_spans, "scopeSpans"):
+        for scope_spans in read_objects(resource_spans, "scopeSpans"):
             origin = read_scope(scope_spans, resource)
-            for message in _objects(scope_spans, "spans"):
+            for message in read_objects(scope_spans, "spans"):
                 try:
                     decoded.spans.append(read_span(message, origin))
                 except BadInput as fault:
@@ -66,25 +67,25 @@ def read_request(request: Any) -> Decoded:
 
 
 def read_resource(resource_spans: dict[str, Any]) -> Origin:
-    attributes = _attributes(_object(resource_spans.get("resource"), "resource"))
-    return Origin(attributes, resource_schema_url=_text(resource_spans, "schemaUrl"))
+    attributes = read_attributes(_object(resource_spans.get("resource"), "resource"))
+    return Origin(attributes, resource_schema_url=read_text(resource_spans, "schemaUrl"))
 
 
 def read_scope(scope_spans: dict[str, Any], resource: Origin) -> Origin:
     scope = _object(scope_spans.get("scope"), "scope")
     return Origin(
         resource.resource,
-        _text(scope, "name"),
-        _text(scope, "version"),
-        _attributes(scope),
+        read_text(scope, "name"),
+        read_text(scope, "version"),
+        read_attributes(scope),
         resource.resource_schema_url,
-        _text(scope_spans, "schemaUrl"),
+        read_text(scope_spans, "schemaUrl"),
     )
 
 
 def read_span(message: dict[str, Any], origin: Origin) -> Span:
-    trace_id, span_id = _id(message, "traceId", 16), _id(message, "spanId", 8)
-    parent_id = _id(message, "parentSpanId", 8)
+    trace_id, span_id = read_id(message, "traceId", 16), read_id(message, "spanId", 8)
+    parent_id = read_id(message, "parentSpanId", 8)
     if fault := id_fault(trace_id, span_id, parent_id):
         raise BadInput(fault)
     status = _object(message.get("status"), "status")
@@ -92,41 +93,41 @@ def read_span(message: dict[str, Any], origin: Origin) -> Span:
         trace_id,
         span_id,
         parent_id if parent_id.strip("0") else "",
-        _text(message, "name"),
-        _unsigned(message, "startTimeUnixNano", 64),
-        _unsigned(message, "endTimeUnixNano", 64),
-        _attributes(message),
+        read_text(message, "name"),
+        read_unsigned(message, "startTimeUnixNano", 64),
+        read_unsigned(message, "endTimeUnixNano", 64),
+        read_attributes(message),
         origin,
-        _unsigned(message, "kind", 31),
-        _unsigned(status, "code", 31),
-        _text(status, "message"),
-        _unsigned(message, "flags"),
-        tuple(map(_event, _objects(message, "events"))),
-        tuple(map(_link, _objects(message, "links"))),
-        _text(message, "traceState"),
-        _unsigned(message, "droppedAttributesCount"),
-        _unsigned(message, "droppedEventsCount"),
-        _unsigned(message, "droppedLinksCount"),
+        read_unsigned(message, "kind", 31),
+        read_unsigned(status, "code", 31),
+        read_text(status, "message"),
+        read_unsigned(message, "flags"),
+        tuple(map(_event, read_objects(message, "events"))),
+        tuple(map(_link, read_objects(message, "links"))),
+        read_text(message, "traceState"),
+        read_unsigned(message, "droppedAttributesCount"),
+        read_unsigned(message, "droppedEventsCount"),
+        read_unsigned(message, "droppedLinksCount"),
     )
 
 
 def _event(event: dict[str, Any]) -> Event:
     return Event(
-        _text(event, "name"),
-        _unsigned(event, "timeUnixNano", 64),
-        _attributes(event),
-        _unsigned(event, "droppedAttributesCount"),
+        read_text(event, "name"),
+        read_unsigned(event, "timeUnixNano", 64),
+        read_attributes(event),
+        read_unsigned(event, "droppedAttributesCount"),
     )
 
 
 def _link(link: dict[str, Any]) -> Link:
     return Link(
-        _id(link, "traceId", 16),
-        _id(link, "spanId", 8),
-        _attributes(link),
-        _text(link, "traceState"),
-        _unsigned(link, "flags"),
-        _unsigned(link, "droppedAttributesCount"),
+        read_id(link, "traceId", 16),
+        read_id(link, "spanId", 8),
+        read_attributes(link),
+        read_text(link, "traceState"),
+        read_unsigned(link, "flags"),
+        read_unsigned(link, "droppedAttributesCount"),
     )
 
 
@@ -143,7 +144,7 @@ def _object(value: Any, name: str) -> dict[str, Any]:
     return value
 
 
-def _objects(message: dict[str, Any], name: str) -> list[dict[str, Any]]:
+def read_objects(message: dict[str, Any], name: str) -> list[dict[str, Any]]:
     items = _field(message, name)
     if items is None:
         return []
@@ -152,14 +153,14 @@ def _objects(message: dict[str, Any], name: str) -> list[dict[str, Any]]:
     return items
 
 
-def _text(message: dict[str, Any], name: str) -> str:
+def read_text(message: dict[str, Any], name: str) -> str:
     value = _field(message, name)
     if value is not None and not isinstance(value, str):
         raise BadInput(f"{name} must be a string")
     return clean_text(value or "")
 
 
-def _unsigned(message: dict[str, Any], name: str, bits: int = 32) -> int:
+def read_unsigned(message: dict[str, Any], name: str, bits: int = 32) -> int:
     value = _field(message, name)
     try:
         number = _integer(_ENUMS.get(value, value) or 0)
@@ -177,8 +178,8 @@ def _integer(value: Any) -> int:
         return int(float(value))  # "1e3" and "12.0" are integers to protobuf
 
 
-def _id(message: dict[str, Any], name: str, size: int) -> str:
-    value = _text(message, name)
+def read_id(message: dict[str, Any], name: str, size: int) -> str:
+    value = read_text(message, name)
     try:
         # The lengths differ, so neither spelling can pass for the other.
         is_base64 = len(value) != 2 * size and value.endswith("=")
@@ -191,13 +192,16 @@ def _base64(value: str) -> bytes:
     return base64.b64decode(value.rstrip("=") + "==", altchars=b"-_")
 
 
-def _attributes(message: dict[str, Any], name: str = "attributes", depth: int = 0) -> Attributes:
+def read_attributes(
+    message: dict[str, Any], name: str = "attributes", depth: int = 0
+) -> Attributes:
     return {
-        _text(pair, "key"): _value(pair.get("value"), depth) for pair in _objects(message, name)
+        read_text(pair, "key"): read_value(pair.get("value"), depth)
+        for pair in read_objects(message, name)
     }
 
 
-def _value(value: Any, depth: int) -> Any:
+def read_value(value: Any, depth: int) -> Any:
     for kind, item in _object(value, "an attribute's value").items():
         if item is None:
             continue
@@ -212,9 +216,12 @@ def _value(value: Any, depth: int) -> Any:
                 case "bytesValue" | "bytes_value":
                     return _base64(item)
                 case "arrayValue" | "array_value" if depth < MAX_NESTING:
-                    return [_value(x, depth + 1) for x in _objects(_object(item, kind), "values")]
+                    return [
+                        read_value(x, depth + 1)
+                        for x in read_objects(_object(item, kind), "values")
+                    ]
                 case "kvlistValue" | "kvlist_value" if depth < MAX_NESTING:
-                    return _attributes(_object(item, kind), "values", depth + 1)
+                    return read_attributes(_object(item, kind), "values", depth + 1)
                 case "arrayValue" | "array_value" | "kvlistValue" | "kvlist_value":
                     return TOO_DEEP
         except (ValueError, TypeError, OverflowError, AttributeError):

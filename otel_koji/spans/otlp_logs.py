@@ -1,0 +1,172 @@
+"""OTLP log records to span records, so that GenAI events are screened and stored as spans are.
+
+A kept record becomes a carrier: a span marked `koji.log`, whose parent is the span that the
+record names and whose one event is the record. `Decoded.rejected` has a reason for each other one.
+"""
+
+import hashlib
+from collections import Counter
+from typing import Any, NamedTuple
+
+import msgspec
+from google.protobuf.message import DecodeError
+from opentelemetry.proto.collector.logs.v1.logs_service_pb2 import ExportLogsServiceRequest
+
+from otel_koji import attributes as koji
+from otel_koji.errors import BadInput
+from otel_koji.spans import evaluations, otlp_json, otlp_proto
+from otel_koji.spans.otlp_proto import Decoded, id_fault
+from otel_koji.spans.record import Attributes, Event, Origin, Span
+from otel_koji.spans.values import clean_text, parse_object
+
+NOT_GENAI = "log records other than GenAI events are not kept"
+NO_SPAN = "a GenAI event that names no span is not kept"
+
+_GENAI = "gen_ai."
+_NAME = "event.name"  # where the name was before records had a field for it
+_LATEST_NS = 2**64 - 1
+_pack = msgspec.msgpack.Encoder(order="sorted").encode
+
+
+class _Record(NamedTuple):
+    name: str
+    trace_id: str
+    span_id: str
+    time_ns: int
+    attributes: Attributes
+    body: Any
+    dropped_attributes: int
+
+
+class Carriers:
+    """Makes the carriers of one request, in the order of its records."""
+
+    def __init__(self) -> None:
+        self._moment: tuple[str, int] = "", 0
+        self._at_that_moment = Counter[bytes]()
+        self._place = 0
+
+    def from_json(self, message: dict[str, Any], origin: Origin) -> Span:
+        """Raises BadInput, with the reason, for a record that is not kept."""
+        attributes = otlp_json.read_attributes(message)
+        name = otlp_json.read_text(message, "eventName") or attributes.get(_NAME)
+        if not isinstance(name, str) or not name.startswith(_GENAI):
+            raise BadInput(NOT_GENAI)
+        record = _Record(
+            name,
+            otlp_json.read_id(message, "traceId", 16),
+            otlp_json.read_id(message, "spanId", 8),
+            otlp_json.read_unsigned(message, "timeUnixNano", 64)
+            or otlp_json.read_unsigned(message, "observedTimeUnixNano", 64),
+            attributes,
+            otlp_json.read_value(message.get("body"), 0),
+            otlp_json.read_unsigned(message, "droppedAttributesCount"),
+        )
+        return self._carrier(record, origin)
+
+    def from_protobuf(self, message: Any, origin: Origin) -> Span:
+        """Raises BadInput, with the reason, for a record that is not kept."""
+        name = getattr(message, "event_name", "") or next(
+            (pair.value.string_value for pair in message.attributes if pair.key == _NAME), ""
+        )
+        if not name.startswith(_GENAI):
+            raise BadInput(NOT_GENAI)
+        record = _Record(
+            clean_text(name),
+            message.trace_id.hex(),
+            message.span_id.hex(),
+            message.time_unix_nano or message.observed_time_unix_nano,
+            otlp_proto._read_attributes(message.attributes),
+            otlp_proto._read_value(message.body, 0),
+            message.dropped_attributes_count,
+        )
+        return self._carrier(record, origin)
+
+    def _carrier(self, record: _Record, origin: Origin) -> Span:
+        fields = _fields_of(record.body) | record.attributes
+        fields.pop(_NAME, None)
+        event = Event(record.name, record.time_ns, fields, record.dropped_attributes)
+        trace_id, parent_id = _parent_of(record, event)
+        # A clock that counts milliseconds gives all the messages of a prompt one time. They keep
+        # their order by a nanosecond each, and two that are alike stay two.
+        if (moment := (parent_id, record.time_ns)) == self._moment:
+            self._place += 1
+        else:
+            self._moment, self._place = moment, 0
+            self._at_that_moment.clear()
+        content = hashlib.sha256(_pack((trace_id, parent_id, event))).digest()
+        self._at_that_moment[content] += 1
+        span_id = hashlib.sha256(content + b"%d" % self._at_that_moment[content]).hexdigest()[:16]
+        at = event.time_ns = min(record.time_ns + self._place, _LATEST_NS)
+        marks = {koji.LOG: True}
+        return Span(
+            trace_id, span_id, parent_id, event.name, at, at, marks, origin, events=(event,)
+        )
+
+
+def decode_protobuf(body: bytes, carriers: Carriers | None = None) -> Decoded:
+    """Read one ExportLogsServiceRequest."""
+    decoded, carriers = Decoded([], []), carriers or Carriers()
+    for resource_logs in _parse(body).resource_logs:
+        resource = otlp_proto._read_attributes(resource_logs.resource.attributes)
+        for scope_logs in resource_logs.scope_logs:
+            origin = Origin(
+                resource,
+                clean_text(scope_logs.scope.name),
+                clean_text(scope_logs.scope.version),
+                otlp_proto._read_attributes(scope_logs.scope.attributes),
+                clean_text(resource_logs.schema_url),
+                clean_text(scope_logs.schema_url),
+            )
+            for message in scope_logs.log_records:
+                try:
+                    decoded.spans.append(carriers.from_protobuf(message, origin))
+                except BadInput as reason:
+                    decoded.rejected.append(str(reason))
+    return decoded
+
+
+def decode_json(body: bytes | str) -> Decoded:
+    """Read one ExportLogsServiceRequest in OTLP/JSON."""
+    request = otlp_json.load_json(body)
+    if not isinstance(request, dict):
+        raise BadInput("the request must be a JSON object")
+    decoded, carriers = Decoded([], []), Carriers()
+    for resource_logs in otlp_json.read_objects(request, "resourceLogs"):
+        resource = otlp_json.read_resource(resource_logs)
+        for scope_logs in otlp_json.read_objects(resource_logs, "scopeLogs"):
+            origin = otlp_json.read_scope(scope_logs, resource)
+            for message in otlp_json.read_objects(scope_logs, "logRecords"):
+                try:
+                    decoded.spans.append(carriers.from_json(message, origin))
+                except BadInput as reason:
+                    decoded.rejected.append(str(reason))
+    return decoded
+
+
+def _parse(body: bytes) -> ExportLogsServiceRequest:
+    try:
+        return ExportLogsServiceRequest.FromString(body)
+    except DecodeError as error:
+        raise BadInput(f"not a valid OTLP protobuf logs request: {error}") from None
+
+
+def _fields_of(body: Any) -> Attributes:
+    """SDKs whose bodies can only be text send the map as JSON."""
+    if isinstance(body, dict):
+        return body
+    if body is None or body == "":
+        return {}
+    return parse_object(body) or ({} if body == "{}" else {"content": body})
+
+
+def _parent_of(record: _Record, event: Event) -> tuple[str, str]:
+    if not id_fault(record.trace_id, record.span_id, ""):
+        return record.trace_id, record.span_id
+    if event.name != evaluations.RESULT or not (response := evaluations.response_id(event)):
+        raise BadInput(NO_SPAN)
+    if evaluations.value_of(event) is None:
+        raise BadInput(evaluations.NO_SCORE)
+    # It scores a call in a trace that it does not know, so it travels in a trace of its own.
+    digest = hashlib.sha256(evaluations.response_target(response).encode()).hexdigest()
+    return digest[:32], digest[32:48]
