@@ -7,6 +7,7 @@ from aiohttp import web
 from msgspec import Meta, Struct
 
 from otel_koji.formats import Row
+from otel_koji.runs.doubts import DOUBTS
 from otel_koji_collector import samples
 from otel_koji_collector.api.guard import KEY_COOKIE, identify, require_same_origin
 from otel_koji_collector.api.routing import Ask, Routes
@@ -102,6 +103,7 @@ def context(ask: Ask) -> Row:
     return {
         "agents": agents,
         "models": names("model"),
+        "doubts": {code: doubt._asdict() for code, doubt in DOUBTS.items()},
         "has_samples": not samples.AGENT_IDS.isdisjoint(agents),
         "tenant": None if ask.services.access.is_open() else ask.caller.tenant,
         "jaeger_url": ask.services.jaeger_url,

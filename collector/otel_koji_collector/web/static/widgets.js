@@ -27,6 +27,24 @@ export const piiBadge = (kinds, spelled = false) =>
     spelled ? `PII: ${kinds.join(", ")}` : "PII",
   );
 
+/** `context.doubts` has the meaning and the remedy of each code. */
+export const doubtBadge = (codes, { doubts }) =>
+  codes.length > 0 &&
+  h(
+    "span.badge.warn",
+    { title: codes.map((code) => doubts[code]?.meaning ?? code).join("\n") },
+    "in doubt",
+  );
+
+export const doubtNotices = (codes, { doubts }) =>
+  codes.map((code) =>
+    notice("warn", h("strong", doubts[code]?.meaning ?? code), " ", withCode(doubts[code]?.remedy)),
+  );
+
+/** The collector's own sentences put commands between backticks. */
+export const withCode = (text = "") =>
+  text.split("`").map((part, index) => (index % 2 ? h("code", part) : part));
+
 export const stageColor = ({ status, order }) =>
   status === "failed"
     ? "var(--bad-fill)"
