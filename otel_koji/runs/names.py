@@ -3,37 +3,50 @@
 import re
 from functools import lru_cache
 
-_ID = re.compile(
-    r"(?<![a-z0-9])(?:[0-9a-f]{8}(?:[-_][0-9a-f]{4}){3}[-_][0-9a-f]{12}"
-    r"|(?:0x)?(?=[a-f]*\d)(?=\d*[a-f])[0-9a-f]{8,}"
-    # Base 62, as in call_Xy3kP9qLm2Zt. Digits in two places tell it from a word such as Llama3Chat.
-    r"|(?=[a-z0-9]{12})(?:[a-z]*\d+[a-z]+\d[a-z0-9]*|(?=[a-z]*\d)(?<=[_-])[a-z0-9]{20,}))(?![a-z0-9])",
-    re.IGNORECASE,
-)
+# One mark for both: a random id is all digits now and then, and must not start a group of its own.
+PLACEHOLDER = "{n}"
+_MAX_MESSAGE, _MAX_GROUP = 1000, 200
+
 # A model's digits are its name: gpt-4 and gpt-5 are not two rounds of one thing.
-_MODEL_OR_COUNTER = re.compile(
-    r"(?P<model>(?<![a-z])(?:gpt|claude|gemini|gemma|llama|mistral|mixtral|ministral|qwen|grok|phi"
-    r"|deepseek|nova|titan|command|voyage|whisper|dall-e|tts|text-embedding|o\d)(?![a-z])[\w.:@-]*)"
-    r"|(?<![a-z0-9])(?<!\d\.)\d+(?![a-z0-9]|\.\d)",
+_MODEL = (
+    r"(?P<model>(?:gpt|claude|gemini|gemma|llama|mistral|mixtral|ministral|qwen|grok|phi|deepseek"
+    r"|nova|titan|command-[ar]|voyage|whisper|dall-e|tts|text-embedding|o[134](?!\d))"
+    r"(?:_?\d[a-z]?)?(?:[.:@-](?:[a-z]+\d?|[a-z]?\d{1,4}[a-z]{0,2}|20\d{6})(?![a-z0-9]))*)"
+)
+_IDS = (
+    r"[0-9a-f]{8}(?:[-_][0-9a-f]{4}){3}[-_][0-9a-f]{12}",
+    r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d:\d\d)?)?",
+    r"\d{1,3}(?:\.\d{1,3}){3}",
+    r"0x[0-9a-f]+|[0-9a-f]{8,}|(?<!\d\.)(?=[a-f]*\d)[0-9a-f]{4,}(?!\.\d)",
+    # Base 62, as in call_Xy3kP9qLm2Zt. Digits in two places tell it from a word like Llama3Chat.
+    r"(?=[a-z0-9]{8})[a-z]*\d+[a-z]+\d[a-z0-9]*",
+    # So does a change of case that no CamelCase has, where chance gave it few digits.
+    r"(?<=[_-])(?=[a-z0-9]{12})(?-i:(?=[A-Za-z]*\d|(?:[a-z]*[A-Z]){3}))"
+    r"(?-i:(?!(?:[A-Z]{0,5}[a-z]{2,}+\d?)++[A-Z]{0,4}(?![A-Za-z0-9])))[a-z0-9]+",
+    r"[a-z]{1,12}\d{4,}",
+)
+_COUNTER = r"(?<!\d\.)\d+(?!\.\d)"
+_COUNTED = r"(?P<word>step|turn|round|iter|iteration|attempt|retry|try|worker|task|chunk|page)\d+"
+_IN_NAME = re.compile(
+    rf"(?<![a-z0-9])(?:{_MODEL}|{'|'.join(_IDS)}|{_COUNTER}|{_COUNTED})(?![a-z0-9])", re.IGNORECASE
+)
+_IN_MESSAGE = re.compile(
+    rf"(?<![a-z0-9])(?:(?:{_MODEL}|[\w.+-]{{1,64}}@[a-z0-9-]+(?:\.[a-z0-9-]+)+|{'|'.join(_IDS)}"
+    rf"|(?<=[_#-])(?=[a-z]*\d)[a-z0-9]{{5,}}|{_COUNTED})(?![a-z0-9])|\d+(?:[.,:]\d+)*)",
     re.IGNORECASE,
 )
-_MODEL_OR_NUMBER = re.compile(
-    _MODEL_OR_COUNTER.pattern.partition("|(?<![a-z0-9])")[0] + r"|(?<![a-z0-9])\d+(?:[.,:T-]\d+)*",
-    re.IGNORECASE,
-)
-_MAX_GROUP = 200
 
 
 def _placeholder(match: re.Match[str]) -> str:
-    return match["model"] or "{n}"
+    return match["model"] or (match["word"] or "") + PLACEHOLDER
 
 
 @lru_cache(maxsize=4096)
 def general_name(name: str) -> str:
-    """`Step 3` is `Step {n}`, and `GET /orders/9f8a6c21e0` is `GET /orders/{id}`."""
-    return _MODEL_OR_COUNTER.sub(_placeholder, _ID.sub("{id}", name))
+    """`Step 3` is `Step {n}`, and `GET /orders/9f8a6c21e0` is `GET /orders/{n}`."""
+    return _IN_NAME.sub(_placeholder, name)
 
 
 def error_group(message: str) -> str:
-    """`timed out after 30.5s on req_9f8a6c21e0` is `timed out after {n}s on req_{id}`."""
-    return _MODEL_OR_NUMBER.sub(_placeholder, _ID.sub("{id}", message))[:_MAX_GROUP]
+    """`timed out after 30.5s on req_9f8a6c21e0` is `timed out after {n}s on req_{n}`."""
+    return _IN_MESSAGE.sub(_placeholder, message[:_MAX_MESSAGE])[:_MAX_GROUP]

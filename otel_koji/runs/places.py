@@ -1,16 +1,21 @@
 """The critical path of a run, and the one place that each of its milliseconds goes to."""
 
+from collections.abc import Iterator
 from operator import attrgetter
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from otel_koji.runs.inference import step_name
 from otel_koji.runs.model import Node, Run, Stage
 from otel_koji.runs.names import general_name
 from otel_koji.runs.stages import MAX_NAME
+from otel_koji.spans.record import OPEN
 
 UNTRACED = "(untraced)"
 _MS = 1_000_000
+# How far rounding and clocks may carry a span past what follows it: this, and a part of its length.
+_SLACK_MS, _SLACK = 2, 0.05
 
 
 class Segment(Struct, gc=False):
@@ -42,48 +47,26 @@ class _Work(Struct, gc=False):
     reach_end: int
     node: Node | None
     stage: Stage | None
-    children: list["_Work"] = []
+    children: list["_Work"] | None = None
 
 
 _REACH_END = attrgetter("reach_end")
 
 
 def critical_path(run: Run) -> list[Segment]:
-    """Segments in order of time, without gaps, from the run's start to its end.
+    """Segments in order of time, without gaps, from the run's start to its end."""
+    return _walk(_plant(run)[0], through_stages=True)
 
-    The walk goes back from the end, through the child that finished last. A child that was still
-    at work when that one began takes the time before it, where Jaeger would give it to the parent.
+
+def stage_paths(run: Run) -> Iterator[tuple[Stage, list[Segment]]]:
+    """The same walk inside each stage's span, whether or not the run waited for that stage.
+
+    A stage nested in it is one segment.
     """
-    end = run.end_ms
-    if end is None:
-        end = max(run.start_ms, *(node.span.interval_ns[1] // _MS for node in run.nodes))
-    top = _Work(run.start_ms, end, run.start_ms, end, None, None, _tops(run))
-    path: list[Segment] = []
-    cursor = end
-    top.children.sort(key=_REACH_END)
-    stack = [(top, run.start_ms)]
-    while stack:
-        work, floor = stack[-1]
-        children = work.children
-        while children and children[-1].reach_start >= cursor:
-            children.pop()
-        child = children.pop() if children and children[-1].reach_end > floor else None
-        until = floor if child is None else child.reach_end
-        if until < cursor:
-            if child is not None and child.reach_start == until:
-                continue  # it took no time, and need not split a segment
-            _spend(path, work, until, cursor)
-            cursor = until
-        if child is None or cursor <= floor:
-            stack.pop()
-        elif child.children:
-            child.children.sort(key=_REACH_END)
-            stack.append((child, max(floor, child.reach_start)))
-        else:
-            until, cursor = cursor, max(floor, child.reach_start)
-            path.append(Segment(cursor, until, child.node, child.stage))
-    path.reverse()
-    return path
+    for work in _plant(run)[1]:
+        if work.node is not None and work.node.is_stage and work.stage is not None:
+            inside = replace(work, reach_start=work.start, reach_end=work.end)
+            yield work.stage, _walk(inside, through_stages=False)
 
 
 def places(run: Run) -> list[Place]:
@@ -99,7 +82,7 @@ def places(run: Run) -> list[Place]:
         elif node is None or stage is None or node.is_stage:
             place.own_ms += ms
         else:
-            name = _name_of(node)
+            name = span_name(node)
             place.spans_ms[name] = place.spans_ms.get(name, 0) + ms
     return list(found.values())
 
@@ -107,15 +90,70 @@ def places(run: Run) -> list[Place]:
 def place_name(segment: Segment) -> str:
     if segment.stage is not None:
         return general_name(segment.stage.name)
-    return UNTRACED if segment.node is None else _name_of(segment.node)
+    return UNTRACED if segment.node is None else span_name(segment.node)
 
 
-def _name_of(node: Node) -> str:
+def span_name(node: Node) -> str:
     return general_name(step_name(node)[:MAX_NAME])
+
+
+def _walk(top: _Work, *, through_stages: bool) -> list[Segment]:
+    """Back from the end, through the child that finished last. It uses up `children`."""
+    path: list[Segment] = []
+    cursor = top.reach_end
+    if top.children:
+        top.children.sort(key=_REACH_END)
+    stack = [(top, top.reach_start)]
+    while stack:
+        work, floor = stack[-1]
+        child = _awaited(work.children, floor, cursor) if work.children else None
+        until = floor if child is None else child.reach_end
+        if until < cursor:
+            _spend(path, work, until, cursor)
+            cursor = until
+        if child is None:
+            stack.pop()
+            continue
+        if child.reach_start > floor:
+            floor = child.reach_start
+        if child.children and (through_stages or not (child.node and child.node.is_stage)):
+            child.children.sort(key=_REACH_END)
+            stack.append((child, floor))
+        else:
+            _spend(path, child, floor, cursor)
+            cursor = floor
+    path.reverse()
+    return path
+
+
+def _awaited(children: list[_Work], floor: int, cursor: int) -> _Work | None:
+    """Take the child that the work at `cursor` had waited for: the last to finish by then.
+
+    Jaeger passes over any child that was still at work. Here one is taken if it ran over by so
+    little that clocks explain it, or if nothing finished while it ran, as with a stream.
+    """
+    if cursor <= floor:
+        return None
+    busy = None
+    while children and children[-1].reach_end > cursor:
+        if (child := children.pop()).reach_start < cursor:
+            busy = child
+    done = children[-1] if children and children[-1].reach_end > floor else None
+    if busy is not None:
+        if done is None or done.reach_end <= busy.reach_start + _SLACK_MS:
+            return busy
+        overrun = busy.reach_end - cursor
+        is_slight = overrun <= _SLACK_MS + _SLACK * (busy.reach_end - busy.reach_start)
+        if is_slight and overrun < cursor - done.reach_end:
+            return busy
+    return None if done is None else children.pop()
 
 
 def _spend(path: list[Segment], work: _Work, start: int, end: int) -> None:
     """Give `work` this time, but for any part in which it had not begun or was over."""
+    if work.start <= start and end <= work.end:
+        path.append(Segment(start, end, work.node, work.stage))
+        return
     inner_start, inner_end = max(start, work.start), min(end, work.end)
     if inner_start >= inner_end:
         path.append(Segment(start, end, None, None))
@@ -127,43 +165,58 @@ def _spend(path: list[Segment], work: _Work, start: int, end: int) -> None:
         path.append(Segment(start, inner_start, None, None))
 
 
-def _tops(run: Run) -> list[_Work]:
-    works = [_work_of(node) for node in run.nodes]
-    tops: list[_Work] = []
+def _plant(run: Run) -> tuple[_Work, list[_Work]]:
+    """The whole run as one piece of work, and the work of each of its nodes."""
+    end = run.end_ms
+    if end is None:
+        end = max(run.start_ms, *(node.span.interval_ns[1] // _MS for node in run.nodes))
+    top = _Work(run.start_ms, end, run.start_ms, end, None, None)
+    works: list[_Work] = []
     hosts: dict[Stage, _Work] = {}
-    above_a_stage: set[int] = set()
-    for node in reversed(run.nodes):
-        work, parent = works[node.position], node.parent
+    for node in run.nodes:
+        first, last = node.extent_ns or node.span.interval_ns
+        first //= _MS
+        last = max(first, end) if node.span.end_ns == OPEN else last // _MS
+        works.append(work := _Work(first, last, first, last, node, node.stage))
         if node.is_stage and node.stage is not None:
             hosts[node.stage] = work
-        if parent is None:
-            continue
-        outer = works[parent.position]
-        outer.children.append(work)
-        if node.is_stage or node.position in above_a_stage:
-            above_a_stage.add(parent.position)
-            outer.reach_start = min(outer.reach_start, work.reach_start)
-            outer.reach_end = max(outer.reach_end, work.reach_end)
-    for node, work in zip(run.nodes, works, strict=True):
-        if node.parent is not None:
+        elif node.parent is not None and node.call is None and node.facts.kind is None:
             above = works[node.parent.position].node
-            if above is not None and above.call is not None and not (node.call or node.is_stage):
-                work.node = above if above.stage is node.stage else node  # a call's HTTP request
+            if above is not None and above.call is not None:
+                work.node = above  # a call's HTTP request is the call
+    above_a_stage = set()
+    for node in reversed(run.nodes):
+        work, holds_stage = works[node.position], node.is_stage or node.position in above_a_stage
+        if node.parent is not None:
+            outer = works[node.parent.position]
+            if holds_stage:
+                above_a_stage.add(node.parent.position)
+                if work.reach_start < outer.reach_start:
+                    outer.reach_start = work.reach_start
+                if work.reach_end > outer.reach_end:
+                    outer.reach_end = work.reach_end
         elif node.is_root and not node.is_stage and node.call is None:
-            tops += work.children  # a root's own time is untraced
-        elif node.stage in hosts and not node.is_stage and node.position not in above_a_stage:
-            hosts[node.stage].children.append(work)  # its parent was lost
+            for child in work.children or ():
+                _adopt(top, child)
+            continue  # a root's own time is untraced
+        elif node.stage in hosts and not holds_stage:
+            outer = hosts[node.stage]  # its parent was lost
         else:
-            tops.append(work)
-    for stage in run.stages:
-        # Those of an imported envelope have no spans.
-        if stage not in hosts and stage.start_ms is not None and stage.end_ms is not None:
-            times = stage.start_ms, stage.end_ms
-            tops.append(_Work(*times, *times, None, stage))
-    return tops
+            outer = top
+        _adopt(outer, work)
+    if len(hosts) < len(run.stages):
+        for stage in run.stages:
+            # Those of an imported envelope have no spans.
+            if stage not in hosts and stage.start_ms is not None and stage.end_ms is not None:
+                times = stage.start_ms, stage.end_ms
+                _adopt(top, _Work(*times, *times, None, stage))
+    return top, works
 
 
-def _work_of(node: Node) -> _Work:
-    start, end = node.extent_ns or node.span.interval_ns
-    start, end = start // _MS, end // _MS
-    return _Work(start, end, start, end, node, node.stage)
+def _adopt(outer: _Work, work: _Work) -> None:
+    if work.reach_start >= work.reach_end:
+        return  # nothing waits for what takes no time
+    if outer.children is None:
+        outer.children = [work]
+    else:
+        outer.children.append(work)
