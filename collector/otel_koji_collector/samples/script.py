@@ -4,12 +4,13 @@ import json
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from random import Random
-from typing import Any
+from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 from openinference.semconv.trace import SpanAttributes as OI
 
 from otel_koji import attributes as koji
+from otel_koji.dialects.genai import FIRST_CHUNK_SECONDS
 from otel_koji.spans.record import FLAG_KNOWS_REMOTE, STATUS_ERROR, Attributes, Origin, Span
 
 _MS = 1_000_000
@@ -18,10 +19,23 @@ _MS = 1_000_000
 class Failure(Exception):
     """Fails every span that it passes through, as an application's error would."""
 
+    def __init__(self, kind: str, message: str) -> None:
+        super().__init__(message)
+        self.kind = kind
+
+
+class Visit(NamedTuple):
+    """Who asked, and how far into which conversation."""
+
+    user: str
+    customer: str
+    session: int
+    turn: int = 0
+
 
 class Script:
-    def __init__(self, chance: Random, agent_id: str) -> None:
-        self.chance = chance
+    def __init__(self, chance: Random, agent_id: str, visit: Visit) -> None:
+        self.chance, self.visit = chance, visit
         self.clock = 0.0  # milliseconds since the run began
         self._trace_id = f"{chance.getrandbits(128):032x}"
         self._origin = Origin({"service.name": agent_id}, "otel-koji sample data")
@@ -45,7 +59,7 @@ class Script:
         self.clock += self.about(typical_ms)
 
     @contextmanager
-    def span(self, name: str, kind: str, attributes: Attributes | None = None) -> Iterator[Span]:
+    def span(self, name: str, kind: str | None, attributes: Attributes) -> Iterator[Span]:
         span = Span(
             self._trace_id,
             f"{self.chance.getrandbits(64):016x}",
@@ -53,7 +67,7 @@ class Script:
             name,
             round(self.clock * _MS),
             0,
-            {OI.OPENINFERENCE_SPAN_KIND: kind, **(attributes or {})},
+            {OI.OPENINFERENCE_SPAN_KIND: kind, **attributes} if kind else attributes,
             self._origin,
             flags=FLAG_KNOWS_REMOTE,
         )
@@ -63,6 +77,7 @@ class Script:
             yield span
         except Failure as failure:
             span.status, span.status_message = STATUS_ERROR, str(failure)
+            span.attributes["error.type"] = failure.kind
             raise
         finally:
             self._open.pop()
@@ -70,15 +85,22 @@ class Script:
             span.end_ns = round(self.clock * _MS)
 
     @contextmanager
-    def pipeline(self, name: str, version: str, catalog: str | list[str]) -> Iterator[None]:
+    def pipeline(
+        self, name: str, version: str, catalog: str | list[str], dialogue: tuple[str, str]
+    ) -> Iterator[Attributes]:
+        """`dialogue` is the run's input, and its output if it succeeds."""
         attributes = {
             koji.PIPELINE_NAME: name,
             koji.RUN_CATALOG: catalog,
             koji.AGENT_VERSION: version,
             koji.REQUEST_ID: f"sample-{self.chance.getrandbits(24):06x}",
+            koji.LABEL_PREFIX + "customer": self.visit.customer,
+            OI.USER_ID: self.visit.user,
+            OI.INPUT_VALUE: dialogue[0],
         }
-        with suppress(Failure), self.span(name, "CHAIN", attributes):
-            yield
+        with suppress(Failure), self.span(name, "CHAIN", attributes) as span:
+            yield span.attributes
+            span.attributes[OI.OUTPUT_VALUE] = dialogue[1]
 
     @contextmanager
     def stage(self, name: str, **summary: Any) -> Iterator[None]:
@@ -94,31 +116,52 @@ class Script:
         with self.span(name, kind, {OI.INPUT_VALUE: given, OI.OUTPUT_VALUE: result}):
             self.wait(typical_ms)
 
+    def query(self, name: str, statement: str, typical_ms: float) -> None:
+        with self.span(name, None, {"db.system.name": "postgresql", "db.query.text": statement}):
+            self.wait(typical_ms)
+
     def chat(
         self,
         model: str,
         dialogue: tuple[str, str, str],
         tokens: tuple[float, float],
         typical_ms: float,
-        error: str | None = None,
+        error: Failure | None = None,
+        *,
+        cached: float = 0,
+        streamed: bool = False,
+        counted: bool = True,
+        spread: float = 0.2,
     ) -> None:
-        """`model` is provider/name; `dialogue` is the system's, the user's and the answer."""
+        """`model` is provider/name; `dialogue` is the system's, the user's and the answer.
+
+        A call of the typical `tokens` takes `typical_ms`; one with more of them takes longer.
+        """
+        prompt, completion = round(self.about(tokens[0], spread)), round(self.about(tokens[1], 0.2))
         provider, _, name = model.partition("/")
         attributes: Attributes = {OI.LLM_PROVIDER: provider, OI.LLM_MODEL_NAME: name}
         for index, role in enumerate(("system", "user")):
             attributes[f"{OI.LLM_INPUT_MESSAGES}.{index}.message.role"] = role
             attributes[f"{OI.LLM_INPUT_MESSAGES}.{index}.message.content"] = dialogue[index]
         with self.span("chat", "LLM", attributes) as span:
-            self.wait(typical_ms)
+            first_ms = self.about(0.25 * typical_ms * prompt / tokens[0])
+            self.clock += first_ms
             if error:
-                raise Failure(error)
+                raise error
+            self.clock += self.about(0.75 * typical_ms * completion / tokens[1], 0.12)
             span.attributes |= {
                 f"{OI.LLM_OUTPUT_MESSAGES}.0.message.role": "assistant",
                 f"{OI.LLM_OUTPUT_MESSAGES}.0.message.content": dialogue[2],
-                OI.LLM_TOKEN_COUNT_PROMPT: round(self.about(tokens[0], 0.2)),
-                OI.LLM_TOKEN_COUNT_COMPLETION: round(self.about(tokens[1], 0.2)),
                 OI.LLM_FINISH_REASON: "stop",
             }
+            if streamed:
+                span.attributes[FIRST_CHUNK_SECONDS] = round(first_ms / 1000, 3)
+            if counted:
+                span.attributes[OI.LLM_TOKEN_COUNT_PROMPT] = prompt
+                span.attributes[OI.LLM_TOKEN_COUNT_COMPLETION] = completion
+            if counted and cached:
+                read = round(prompt * cached)
+                span.attributes[OI.LLM_TOKEN_COUNT_PROMPT_DETAILS_CACHE_READ] = read
 
     def embed(self, model: str, text: str, typical_ms: float) -> None:
         provider, _, name = model.partition("/")
