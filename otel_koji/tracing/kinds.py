@@ -11,6 +11,8 @@ from openinference.semconv.trace import RerankerAttributes
 from openinference.semconv.trace import SpanAttributes as OI
 from opentelemetry.context import Context
 
+from otel_koji.dialects.genai import FIRST_CHUNK_SECONDS
+from otel_koji.process_state import state
 from otel_koji.spans.record import Attributes
 from otel_koji.spans.values import clean_text
 from otel_koji.tracing import recording
@@ -65,6 +67,11 @@ class KindSpan(Scope):
             OI.LLM_COST_TOTAL: cost_usd,
         }
         self._figures |= {key: value for key, value in given.items() if value is not None}
+
+    def mark_first_token(self) -> None:
+        """Call it as a stream's output arrives. Only the first call counts."""
+        if self._started and FIRST_CHUNK_SECONDS not in self._figures:
+            self._figures[FIRST_CHUNK_SECONDS] = max(state.clock() - self._start_ns, 0) / 1e9
 
     def _for_function(self, function: Callable[..., Any]) -> Self:
         template = copy.copy(self)
@@ -135,6 +142,8 @@ class KindSpan(Scope):
         if self._items is None:
             self._items = []
         if self._kind is Kind.LLM:
+            if FIRST_CHUNK_SECONDS not in self._figures and not recording.is_preamble(item):
+                self.mark_first_token()
             self._note_response(item)
             item = recording.response_text(item) or ""
         if len(self._items) < MAX_YIELDS_KEPT and self._is_kept:

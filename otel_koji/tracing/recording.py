@@ -22,6 +22,19 @@ from otel_koji.spans.values import clean_text, clean_value, json_safe
 REDACTED = "__REDACTED__"
 _JSON, _TEXT = OpenInferenceMimeTypeValues.JSON.value, OpenInferenceMimeTypeValues.TEXT.value
 _NO_OVERRIDES = SimpleNamespace()
+# Anthropic's and the Responses API's events that come before any output.
+_OPENING_EVENTS = (
+    "message_start",
+    "content_block_start",
+    "ping",
+    "response.created",
+    "response.queued",
+    "response.in_progress",
+    "response.output_item.added",
+    "response.content_part.added",
+)
+_OUTPUT_FIELDS = ("content", "tool_calls", "tool_call_chunks", "function_call", "refusal", "audio")
+_REASONING_FIELDS = ("reasoning", "reasoning_content", "additional_kwargs")
 
 
 class Hiding:
@@ -154,6 +167,19 @@ def response_text(response: Any) -> str | None:
         "text",
     )
     return text if isinstance(text, str) else None
+
+
+def is_preamble(chunk: Any) -> bool:
+    """Whether a stream's chunk only opens it: no text, reasoning or tool call has come yet."""
+    if isinstance(chunk, str | bytes):
+        return not chunk
+    if field(chunk, "type") in _OPENING_EVENTS or field(chunk, "choices") == []:
+        return True
+    delta = field(chunk, "choices.0.delta")
+    if delta is None and field(chunk, "content") is None:
+        return False  # of a shape unknown here, so any chunk counts
+    said = chunk if delta is None else delta
+    return not any(field(said, name) for name in (*_OUTPUT_FIELDS, *_REASONING_FIELDS))
 
 
 def message_attributes(prefix: str, messages: Sequence[Any], hide_text: bool) -> Attributes:

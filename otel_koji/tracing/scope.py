@@ -43,6 +43,7 @@ class Scope:
         self._context: Context = Context()
         self._token: Any = None
         self._started = self._ended = False
+        self._start_ns = 0
 
     def __enter__(self) -> Self:
         if self._started:
@@ -121,6 +122,7 @@ class Scope:
         if not is_run and outer is not None:
             self._ledger = outer._ledger
         parent, now = self._context, state.clock()
+        self._start_ns = now
         self._context = context.set_value(_SCOPE, self, parent)
         # Sinks run suppressed: a traced function called by one would feed it runs for ever.
         if not context.get_value(context._SUPPRESS_INSTRUMENTATION_KEY, parent):

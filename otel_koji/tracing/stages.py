@@ -1,6 +1,7 @@
 """`pipeline()` and `stage()`."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from enum import Enum
 from functools import cache
 from typing import Any
 
@@ -13,6 +14,7 @@ from opentelemetry.sdk.trace import ReadableSpan
 
 from otel_koji import attributes as koji
 from otel_koji import core
+from otel_koji.dialects.labels import MAX_KEY, MAX_LABELS
 from otel_koji.formats.koji import trace as trace_object
 from otel_koji.process_state import logger, state
 from otel_koji.runs.assembly import koji_id
@@ -169,11 +171,13 @@ def pipeline(
     session_id: str | None = None,
     user_id: str | None = None,
     version: str | None = None,
+    labels: Mapping[str, object] | None = None,
 ) -> PipelineRun:
     """One run of a pipeline.
 
     `catalog` is Koji's, your own list of stage names, or None for any name. `plan` lists the
     stages meant to run this time. `run_key` makes the `trc_` id the same across retries.
+    `labels`, such as a customer or a feature, are what runs can be filtered and grouped by.
     """
     if not isinstance(name, str):
         raise ValueError('a pipeline needs a name, as in pipeline("invoice")')
@@ -189,6 +193,8 @@ def pipeline(
         OI.USER_ID: user_id,
     }
     attributes |= {key: clean_text(str(v)) for key, v in optional.items() if v is not None}
+    if labels is not None:
+        attributes |= _label_attributes(labels)
     run = PipelineRun(clean_text(name), names, attributes)
     if plan:
         attributes[koji.RUN_PLAN] = _stage_names("plan", plan)
@@ -236,6 +242,32 @@ def _stage_names(what: str, names: Sequence[str]) -> tuple[str, ...]:
     if len(set(listed)) < len(listed):
         raise ValueError(f"{what} names a stage twice")
     return listed
+
+
+def _label_attributes(labels: Mapping[str, object]) -> Attributes:
+    """Labels often come from a request, so one past a limit is left out or cut, not refused."""
+    if not isinstance(labels, Mapping):
+        raise ValueError('labels must be a mapping, as in labels={"customer": "acme"}')
+    attributes: Attributes = {}
+    for key, value in labels.items():
+        if value is None:
+            continue
+        if not isinstance(key, str) or not 0 < len(key) <= MAX_KEY or len(attributes) == MAX_LABELS:
+            _note_label_left_out()
+            continue
+        value = value.value if isinstance(value, Enum) else value
+        spelled = str(value).lower() if isinstance(value, bool) else str(value)
+        attributes[koji.LABEL_PREFIX + clean_text(key)] = clean_text(spelled)
+    return attributes
+
+
+@cache
+def _note_label_left_out() -> None:
+    logger.warning(
+        "a label was left out: a run has at most %d, each named by text of 1 to %d characters",
+        MAX_LABELS,
+        MAX_KEY,
+    )
 
 
 def _causes(error: BaseException) -> Iterator[BaseException]:
