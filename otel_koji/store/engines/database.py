@@ -8,6 +8,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
+from otel_koji.errors import Unavailable
+
 Rows = list[Any]  # of tuples
 
 # Connection options, where the URL does not say otherwise.
@@ -18,6 +20,10 @@ POSTGRES_DEFAULTS = {
     "tcp_user_timeout": 20_000,
     "keepalives_idle": 10,
 }
+
+
+class DataFault(Unavailable):
+    """The engine objects to a value, so the rest of the same commit may succeed without it."""
 
 
 class Session(ABC):
@@ -73,6 +79,14 @@ class Database(ABC):
     @abstractmethod
     def reclaim(self) -> None:
         """Free the space of deleted rows."""
+
+    @abstractmethod
+    def wipe(self) -> None:
+        """Leave as little of deleted rows in the files as the engine allows. It may take long."""
+
+    def writers(self, session: Session, table: str) -> set[str]:
+        """The open transactions that may yet commit a row with a lower id than one now visible."""
+        return set()
 
     def checkpoint(self) -> None:  # noqa: B027
         """Do now, off the write path, what a later commit would otherwise have to."""

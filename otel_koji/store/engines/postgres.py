@@ -13,6 +13,7 @@ from otel_koji.errors import BadInput, Unavailable, import_extra
 from otel_koji.store.engines.database import (
     POSTGRES_DEFAULTS,
     Database,
+    DataFault,
     Rows,
     Session,
     in_chunks,
@@ -27,12 +28,21 @@ else:
     psycopg = import_extra("psycopg", "postgres")
 
 _IDLE_CONNECTIONS = 8
-_SESSION = (
-    "SET lock_timeout = '10s'; SET jit = off; SET TimeZone = 'UTC';"
+_BEGIN_WRITING = "BEGIN ISOLATION LEVEL READ COMMITTED"
+_SETTINGS = (
+    "SET {scope} lock_timeout = '10s'; SET {scope} jit = off; SET {scope} TimeZone = 'UTC';"
     # So that the server soon notices a collector whose machine died, and frees its claims.
-    "SET tcp_keepalives_idle = 10; SET tcp_keepalives_interval = 5;"
-    "SELECT set_config('synchronous_commit', 'on', false)"
+    "SET {scope} tcp_keepalives_idle = 10; SET {scope} tcp_keepalives_interval = 5;"
+    "SELECT set_config('synchronous_commit', 'on', '{scope}' = 'LOCAL')"
     " WHERE current_setting('synchronous_commit') = 'off'"
+)
+_STAY_OPEN = (
+    "SELECT set_config(name, '0', true) FROM pg_settings"
+    " WHERE name IN ('idle_in_transaction_session_timeout', 'transaction_timeout')"
+)
+_TABLES = (
+    "SELECT relname FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace"
+    " WHERE nspname = current_schema()"
 )
 # Postgres reuses the space of deleted rows but keeps its files' size, so live data is estimated.
 _LIVE_BYTES = """
@@ -49,12 +59,10 @@ def _translate(sql: str) -> str:
     return re.sub(r"\?", lambda _: f"${next(numbers)}", sql)
 
 
-def _lock_number(name: str) -> int:
-    return int.from_bytes(hashlib.sha256(f"otel-koji {name}".encode()).digest()[:8], signed=True)
-
-
-class DataFault(Unavailable):
-    """Postgres objects to a value, so other requests of the same commit may succeed alone."""
+def _lock_key(name: str) -> str:
+    """As SQL. Advisory locks are the whole database's, which may hold a store in each schema."""
+    seed = int.from_bytes(hashlib.sha256(f"otel-koji {name}".encode()).digest()[:7])
+    return f"hashtextextended(current_schema(), {seed})"
 
 
 class _Session(Session):
@@ -81,7 +89,7 @@ class _Session(Session):
         return returned
 
     def exclude_others(self, purpose: str) -> None:
-        self.run("SELECT pg_advisory_xact_lock(?)", _lock_number(purpose))
+        self._cursor.execute(f"SELECT pg_advisory_xact_lock({_lock_key(purpose)})")
 
 
 class Postgres(Database):
@@ -104,6 +112,7 @@ class Postgres(Database):
         if "@" in str(self._options.get("host")) or self._url.rest.count("@") > 1:
             raise BadInput(f"{self.label}: write an @ in the password as %40")
         self._idle: list[psycopg.Connection[Any]] = []
+        self._is_pooled = False
         self._claims: psycopg.Connection[Any] | None = None
         self._claimed: set[str] = set()
         self._claiming = threading.Lock()
@@ -112,17 +121,32 @@ class Postgres(Database):
         return self._transaction("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
 
     def write(self) -> AbstractContextManager[Session]:
-        return self._transaction("BEGIN ISOLATION LEVEL READ COMMITTED")
+        return self._transaction(_BEGIN_WRITING)
 
     def tables(self, session: Session) -> set[str]:
-        sql = "SELECT relname FROM pg_class WHERE relnamespace = current_schema()::regnamespace"
-        return {name for (name,) in session.run(sql)}
+        path, schema = session.run("SELECT current_setting('search_path'), current_schema()")[0]
+        if schema is None:
+            raise BadInput(
+                f"{self.label}: the search path ({path}) names no schema that exists and may be "
+                "used; create it, and put a name with capitals in double quotes (%22 in a URL)"
+            )
+        return {name for (name,) in session.run(_TABLES)}
+
+    def writers(self, session: Session, table: str) -> set[str]:
+        # An insert takes this lock before it takes an id, and keeps it until its rows are visible.
+        rows = session.run(
+            "SELECT virtualtransaction FROM pg_locks JOIN pg_database d ON d.oid = database"
+            " WHERE datname = current_database() AND relation = to_regclass(?)"
+            " AND mode = 'RowExclusiveLock'",
+            table,
+        )
+        return {name for (name,) in rows}
 
     def query(self, sql: str) -> Iterator[tuple[Any, ...]]:
         with self._translated():
             connection = self._connect()
         try:
-            connection.execute("BEGIN READ ONLY")
+            self._start(connection, "BEGIN READ ONLY")
             # A server-side cursor streams, and takes exactly one SELECT.
             cursor = connection.cursor("query")
             cursor.itersize = 1000
@@ -144,16 +168,26 @@ class Postgres(Database):
         with self._translated(), self._connect() as connection:
             connection.execute("VACUUM koji_fragments, koji_runs, koji_calls, koji_traces")
 
+    def wipe(self) -> None:
+        """Nothing: only its administrator can rewrite the tables, and drop the log and backups."""
+
     def claim(self, name: str) -> bool:
-        """An advisory lock: the server frees it the moment that the holder's connection ends."""
+        """An advisory lock: the server frees it the moment that the holder's connection ends.
+
+        A pooler keeps a server connection for us only during a transaction, so there the claims
+        are those of one that stays open. It has no snapshot, and so holds up no vacuum.
+        """
         with self._claiming, self._translated():
             try:
-                self._claims = self._claims or self._connect()
+                if self._claims is None:
+                    self._claims = self._connect()
+                    if self._is_pooled:
+                        self._start(self._claims, f"{_BEGIN_WRITING}; {_STAY_OPEN}")
                 if name in self._claimed:
                     self._claims.execute("SELECT 1")
                 else:
-                    sql = "SELECT pg_try_advisory_lock(%s)"
-                    if self._claims.execute(sql, [_lock_number(name)]).fetchall()[0][0]:
+                    take = f"pg_try_advisory{'_xact' if self._is_pooled else ''}_lock"
+                    if self._claims.execute(f"SELECT {take}({_lock_key(name)})").fetchall()[0][0]:
                         self._claimed.add(name)
             except psycopg.Error:
                 self._drop_claims()
@@ -190,17 +224,26 @@ class Postgres(Database):
         with suppress(IndexError):
             while connection := self._idle.pop():
                 try:
-                    connection.execute(begin)
+                    self._start(connection, begin)
                     return connection
                 except psycopg.Error:
                     connection.close()  # the server was restarted while it lay idle
         connection = self._connect()
-        connection.execute(begin)
+        self._start(connection, begin)
         return connection
+
+    def _start(self, connection: "psycopg.Connection[Any]", begin: str) -> None:
+        # Behind a pooler a session's settings would go to other clients, and not stay with us.
+        local = f"; {_SETTINGS.format(scope='LOCAL')}" if self._is_pooled else ""
+        connection.execute(begin + local)
 
     def _connect(self) -> "psycopg.Connection[Any]":
         connection = psycopg.connect(autocommit=True, prepare_threshold=None, **self._options)
-        connection.execute(_SESSION)
+        # A pooler makes up the process id that it tells a client.
+        served_by = connection.execute("SELECT pg_backend_pid()").fetchall()[0][0]
+        self._is_pooled = self._is_pooled or served_by != connection.info.backend_pid
+        if not self._is_pooled:
+            connection.execute(_SETTINGS.format(scope="SESSION"))
         return connection
 
     @contextmanager

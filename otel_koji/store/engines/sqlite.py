@@ -5,7 +5,7 @@ import sqlite3
 import threading
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
 from functools import lru_cache
 from itertools import chain
 from pathlib import Path
@@ -13,13 +13,21 @@ from typing import Any
 
 from otel_koji.errors import BadInput, Unavailable
 from otel_koji.store.engines.database import Database, Rows, Session, in_chunks, insert_statement
+from otel_koji.store.engines.lock_file import lock_file_of
 
 _OLDEST = (3, 35)  # RETURNING
 _BUSY_SECONDS = 4  # under the five that otelcol gives a request
 _IDLE_READERS = 4
+_WIPE_SECONDS = 30
 _READ_ONLY_ACTIONS = frozenset(
     {sqlite3.SQLITE_SELECT, sqlite3.SQLITE_READ, sqlite3.SQLITE_FUNCTION, sqlite3.SQLITE_RECURSIVE}
 )
+
+
+def has_wal_reset_bug(version: tuple[int, ...]) -> bool:
+    """Whether a checkpoint that overlaps another connection's write can lose commits."""
+    mended_from = {(3, 44): (3, 44, 6), (3, 50): (3, 50, 7)}
+    return version < mended_from.get((version[0], version[1]), (3, 51, 3))
 
 
 @lru_cache(maxsize=128)
@@ -69,6 +77,7 @@ class SQLite(Database):
         self.location, self.label = str(self._path), path
         self._writer: sqlite3.Connection | None = None
         self._writing = threading.Lock()
+        self._locks = lock_file_of(self._path)
         self._readers: list[sqlite3.Connection] = []
 
     @contextmanager
@@ -129,22 +138,35 @@ class SQLite(Database):
                 (free,) = connection.execute("PRAGMA freelist_count").fetchone()
                 if not free or free == before:
                     # Without waiting for readers: the log is trimmed another time if one is there.
-                    connection.execute("PRAGMA busy_timeout = 100")
-                    connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
-                    connection.execute(f"PRAGMA busy_timeout = {_BUSY_SECONDS * 1000}")
+                    _empty_the_log(connection)
                     return
                 connection.executescript("PRAGMA incremental_vacuum(2000)")
             before = free
             time.sleep(0.001)
 
+    def wipe(self) -> None:
+        # secure_delete would miss the copies that splitting pages and older revisions left behind.
+        with self._the_writer() as connection:
+            connection.execute("VACUUM")
+        deadline = time.monotonic() + _WIPE_SECONDS
+        while time.monotonic() < deadline:
+            with self._the_writer() as connection:
+                if _empty_the_log(connection):
+                    return
+            time.sleep(0.05)
+        raise Unavailable(f"{self.label}: a long read keeps the old pages in use")
+
     def checkpoint(self) -> None:
-        with self._translated(), closing(self._connect()) as connection:
+        # The checkpoint that ends a large commit is within the writer's turn already.
+        alone = self.write() if has_wal_reset_bug(sqlite3.sqlite_version_info) else nullcontext()
+        with self._translated(), closing(self._connect()) as connection, alone:
             connection.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
 
     def claim(self, name: str) -> bool:
-        return True  # a file has one collector
+        return self._locks.claim(name, self)
 
     def close(self) -> None:
+        self._locks.drop_claims(self)
         while self._readers:
             self._readers.pop().close()
         with self._writing:
@@ -154,10 +176,19 @@ class SQLite(Database):
 
     @contextmanager
     def _the_writer(self) -> Iterator[sqlite3.Connection]:
-        with self._writing, self._translated():
+        with self._writing, self._translated(), self._turn():
             if self._writer is None:
                 self._writer = self._connect_writer()
             yield self._writer
+
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        with ExitStack() as held:
+            try:
+                held.enter_context(self._locks.turn(_BUSY_SECONDS))
+            except TimeoutError:
+                raise sqlite3.OperationalError("database is locked") from None
+            yield
 
     def _connect_writer(self) -> sqlite3.Connection:
         connection = self._connect(
@@ -201,6 +232,15 @@ class SQLite(Database):
                     "salvage it with sqlite3's .recover"
                 ) from None
             raise Unavailable(f"{self.label}: {error}") from None
+
+
+def _empty_the_log(connection: sqlite3.Connection) -> bool:
+    """False if a reader still needs it."""
+    connection.execute("PRAGMA busy_timeout = 100")
+    try:
+        return not connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()[0][0]
+    finally:
+        connection.execute(f"PRAGMA busy_timeout = {_BUSY_SECONDS * 1000}")
 
 
 def _allow_reading(action: int, *_: object) -> int:
