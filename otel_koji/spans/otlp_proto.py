@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from functools import cache
 from typing import Any, NamedTuple
+from zlib import crc32
 
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 from google.protobuf.message import DecodeError
@@ -34,24 +35,28 @@ def id_fault(trace_id: str, span_id: str, parent_id: str) -> str | None:
     return None
 
 
-def decode(body: bytes) -> Decoded:
-    """Read one ExportTraceServiceRequest."""
+def decode(body: bytes, share: tuple[int, int] = (0, 1)) -> Decoded:
+    """Read one ExportTraceServiceRequest, or with `share` the n-th of so many sets of traces."""
+    mine, shares = share
     spans: list[Span] = []
     rejected: list[str] = []
-    for resource_spans in _parse(body).resource_spans:
-        resource = _read_attributes(resource_spans.resource.attributes)
+    for resource_spans in parse(body).resource_spans:
+        resource = read_attributes(resource_spans.resource.attributes)
         for scope_spans in resource_spans.scope_spans:
             scope = scope_spans.scope
             origin = Origin(
                 resource,
                 clean_text(scope.name),
                 clean_text(scope.version),
-                _read_attributes(scope.attributes),
+                read_attributes(scope.attributes),
                 clean_text(resource_spans.schema_url),
                 clean_text(scope_spans.schema_url),
             )
             for message in scope_spans.spans:
-                ids = message.trace_id.hex(), message.span_id.hex(), message.parent_span_id.hex()
+                trace_id = message.trace_id
+                if shares > 1 and crc32(trace_id) % shares != mine:
+                    continue
+                ids = trace_id.hex(), message.span_id.hex(), message.parent_span_id.hex()
                 if fault := id_fault(*ids):
                     rejected.append(fault)
                 else:
@@ -61,8 +66,8 @@ def decode(body: bytes) -> Decoded:
 
 def decode_resource(body: bytes) -> Origin:
     """Read the first resource of a request, which need hold no span."""
-    resource_spans = _parse(body).resource_spans[0]
-    attributes = _read_attributes(resource_spans.resource.attributes)
+    resource_spans = parse(body).resource_spans[0]
+    attributes = read_attributes(resource_spans.resource.attributes)
     return Origin(attributes, resource_schema_url=clean_text(resource_spans.schema_url))
 
 
@@ -75,7 +80,7 @@ def _read_span(message: Any, origin: Origin, trace_id: str, span_id: str, parent
         message.name.replace("\0", "\ufffd"),
         message.start_time_unix_nano,
         message.end_time_unix_nano,
-        _read_attributes(message.attributes),
+        read_attributes(message.attributes),
         origin,
         max(message.kind, 0),  # protobuf lets any number through as an enum
         max(status.code, 0),
@@ -91,7 +96,7 @@ def _read_span(message: Any, origin: Origin, trace_id: str, span_id: str, parent
 
 
 def _read_event(event: Any) -> Event:
-    attributes = _read_attributes(event.attributes)
+    attributes = read_attributes(event.attributes)
     name = clean_text(event.name)
     return Event(name, event.time_unix_nano, attributes, event.dropped_attributes_count)
 
@@ -100,14 +105,14 @@ def _read_link(link: Any) -> Link:
     return Link(
         link.trace_id.hex(),
         link.span_id.hex(),
-        _read_attributes(link.attributes),
+        read_attributes(link.attributes),
         clean_text(link.trace_state),
         link.flags,
         link.dropped_attributes_count,
     )
 
 
-def _read_attributes(pairs: Any, depth: int = 0) -> Attributes:
+def read_attributes(pairs: Any, depth: int = 0) -> Attributes:
     # The hottest loop of ingest. Most values are text, and protobuf has already refused
     # surrogates, so only NUL is left to replace. A slice is faster than the container's iterator.
     attributes = {}
@@ -119,11 +124,11 @@ def _read_attributes(pairs: Any, depth: int = 0) -> Attributes:
         if text and "\0" not in text:
             attributes[key] = text
         else:
-            attributes[key] = value.int_value or _read_value(value, depth)
+            attributes[key] = value.int_value or read_value(value, depth)
     return attributes
 
 
-def _read_value(value: Any, depth: int) -> Any:
+def read_value(value: Any, depth: int) -> Any:
     match value.WhichOneof("value"):
         case "int_value":
             return value.int_value
@@ -132,32 +137,38 @@ def _read_value(value: Any, depth: int) -> Any:
         case "array_value" | "kvlist_value" if depth >= MAX_NESTING:
             return TOO_DEEP
         case "array_value":
-            return [_read_value(item, depth + 1) for item in value.array_value.values]
+            return [read_value(item, depth + 1) for item in value.array_value.values]
         case "kvlist_value":
-            return _read_attributes(value.kvlist_value.values, depth + 1)
+            return read_attributes(value.kvlist_value.values, depth + 1)
         case None:
             return None
         case field:
             return getattr(value, field)
 
 
-def _parse(body: bytes) -> ExportTraceServiceRequest:
+# Until otlp_logs has the public names.
+_read_attributes, _read_value = read_attributes, read_value
+
+
+def parse(body: bytes, kind: Any = ExportTraceServiceRequest) -> Any:
+    """Parse an OTLP request of the given class."""
     try:
-        return ExportTraceServiceRequest.FromString(body)
+        return kind.FromString(body)
     except DecodeError:
         pass
     # Some producers cut text in the middle of a character. Protobuf then refuses the whole
     # batch, so read it again with every string as bytes and repair those.
     try:
-        lenient = _lenient_request().FromString(body)
-        _repair_text(lenient, ExportTraceServiceRequest.DESCRIPTOR)
-        return ExportTraceServiceRequest.FromString(lenient.SerializeToString())
+        lenient = _lenient_request(kind.DESCRIPTOR).FromString(body)
+        _repair_text(lenient, kind.DESCRIPTOR)
+        return kind.FromString(lenient.SerializeToString())
     except DecodeError as error:
-        raise BadInput(f"not a valid OTLP protobuf trace request: {error}") from None
+        signal = kind.__name__.removeprefix("Export").removesuffix("ServiceRequest").lower()
+        raise BadInput(f"not a valid OTLP protobuf {signal} request: {error}") from None
 
 
 @cache
-def _lenient_request() -> Any:
+def _lenient_request(request: Any) -> Any:
     pool = descriptor_pool.DescriptorPool()
 
     def relax(message: descriptor_pb2.DescriptorProto) -> None:
@@ -175,7 +186,6 @@ def _lenient_request() -> Any:
             relax(message)
         pool.Add(copy)
 
-    request = ExportTraceServiceRequest.DESCRIPTOR
     add(request.file)
     return message_factory.GetMessageClass(pool.FindMessageTypeByName(request.full_name))
 

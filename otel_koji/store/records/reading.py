@@ -11,7 +11,8 @@ from otel_koji.settings import Settings
 from otel_koji.spans.record import Span
 from otel_koji.store.engines.database import Session
 from otel_koji.store.records import fragments
-from otel_koji.store.records.rows import RUN_COLUMNS, TRACE_COLUMNS, RunRow, TraceRow
+from otel_koji.store.records.rows import RUN_COLUMNS, RunRow
+from otel_koji.store.records.traces import TRACE_COLUMNS, TraceRow
 
 logger = logging.getLogger("otel_koji")
 

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 
 from otel_koji.store.engines.database import Database, Session
+from otel_koji.store.records.rows import CallRow, RunRow
 from otel_koji.store.state import marks, scores
 from otel_koji.store.write.writing import Writing
 from otel_koji.times import now_ms
@@ -17,14 +18,13 @@ _STEP = 200  # traces a transaction, so that ingest gets its turns
 
 def prune(
     database: Database,
-    begin: Callable[[Session], Writing],
     settle: Callable[[], object],
     before_ms: int | None,
     max_bytes: int | None,
 ) -> int:
     """Return the number of runs deleted. What a destination still awaits is kept."""
     runs = 0
-    while before_ms is not None and (deleted := _delete_oldest(database, begin, before_ms, _STEP)):
+    while before_ms is not None and (deleted := _delete_oldest(database, before_ms, _STEP)):
         runs += deleted[0]
         settle()
     if before_ms is not None:
@@ -36,7 +36,7 @@ def prune(
             traces = session.value("SELECT count(*) FROM koji_traces")
         # Measuring is slow, so delete most of the estimated excess before measuring again.
         quota = max(1, int(0.8 * traces * excess / size))
-        while quota > 0 and (deleted := _delete_oldest(database, begin, 2**62, min(quota, _STEP))):
+        while quota > 0 and (deleted := _delete_oldest(database, 2**62, min(quota, _STEP))):
             runs, quota = runs + deleted[0], quota - deleted[1]
             settle()
         if quota > 0:
@@ -55,9 +55,7 @@ def forget_unused_destinations(database: Database) -> None:
                 session.run(f"DELETE FROM {table} WHERE destination = ?", destination)
 
 
-def _delete_oldest(
-    database: Database, begin: Callable[[Session], Writing], before_ms: int, limit: int
-) -> tuple[int, int] | None:
+def _delete_oldest(database: Database, before_ms: int, limit: int) -> tuple[int, int] | None:
     """The numbers of runs and of traces deleted, or None if nothing could be."""
     time.sleep(0.001)  # a lock that is released and taken again at once would starve ingest
     with database.write() as session:
@@ -71,11 +69,19 @@ def _delete_oldest(
         refs = [trace_ref for (trace_ref,) in found]
         if not refs:
             return None
-        writing = begin(session)
-        runs, calls = writing.tables.remove("trace_ref IN ?", refs)
-        for table in ("koji_fragments", "koji_span_ids", "koji_set_aside", "koji_outbox"):
-            session.run(f"DELETE FROM {table} WHERE trace_ref IN ?", refs)
-        session.run("DELETE FROM koji_traces WHERE id IN ?", refs)
-        marks.remove(session, runs, calls)
+        writing = Writing(session, now_ms())
+        runs, _ = delete_traces(session, writing, refs)
         writing.finish()  # last, because ingest also locks scores before profiles
     return len(runs), len(refs)
+
+
+def delete_traces(
+    session: Session, writing: Writing, refs: list[int]
+) -> tuple[list[RunRow], list[CallRow]]:
+    """Delete locked traces with all that they hold. The caller ends with `writing.finish()`."""
+    runs, calls = writing.tables.remove("trace_ref IN ?", refs)
+    for table in ("koji_fragments", "koji_span_ids", "koji_set_aside", "koji_outbox"):
+        session.run(f"DELETE FROM {table} WHERE trace_ref IN ?", refs)
+    session.run("DELETE FROM koji_traces WHERE id IN ?", refs)
+    marks.remove(session, runs, calls)
+    return runs, calls

@@ -1,28 +1,28 @@
 """Everything that changes a store's spans and rows."""
 
-import logging
 import threading
 import time
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from bisect import bisect
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from itertools import accumulate
 from typing import Any
 
+from otel_koji import core
 from otel_koji.errors import Unavailable
 from otel_koji.runs.model import Caller
 from otel_koji.settings import Settings
 from otel_koji.spans.record import Span
 from otel_koji.store.engines.database import Database, Session
-from otel_koji.store.records import rollups
-from otel_koji.store.records.fragments import DamagedTrace, Packer
-from otel_koji.store.records.rows import TRACE_COLUMNS, TraceRow
+from otel_koji.store.records import rollups, traces
+from otel_koji.store.records.fragments import Packer
 from otel_koji.store.state import saved_settings
 from otel_koji.store.write import retention
-from otel_koji.store.write.writing import Batch, Writing
+from otel_koji.store.write.planning import Batch, Plan, Planner, is_log
+from otel_koji.store.write.writing import Writing
 from otel_koji.times import now_ms
 
-logger = logging.getLogger("otel_koji")
-
-_TRACES_A_STEP = 50
+_TRACES_A_STEP, _BYTES_A_STEP = 50, 2**23
 _QUIET_SECONDS, _BUSY_SECONDS = 0.04, 0.2
 _WAITING = "due_ms IS NOT NULL AND tenant = ? AND otel_trace_id IN ?"
 _ANYONE = Caller()
@@ -36,6 +36,7 @@ class Writer:
         self._idle_ms = round(idle_seconds * 1000)
         self._packer = Packer()
         self._adding = threading.Lock()
+        self._adders: list[None] = []  # its length counts; a list is safe across threads
         self._added_at = self._busy_until = 0.0
         self._constant_response_ids: set[tuple[str, str]] = set()
 
@@ -43,18 +44,42 @@ class Writer:
         saved_settings.save(self.database, self.settings, self._idle_ms / 1000)
 
     def add(self, spans: Sequence[Span], caller: Caller = _ANYONE) -> int:
-        """Commit screened spans, and return how many were new."""
+        """Commit screened spans, and return how many were new, not counting log records."""
         return self.add_batches([(caller, spans)])
 
     def add_batches(self, batches: Iterable[Batch]) -> int:
         """As `add`, for several senders in one transaction."""
-        with self._adding:
+        with self.receiving(), self._adding:
+            planner, packer = self._planner(), self._packer
+            with self.database.read() as session:
+                plans = planner.arrivals(session, batches, packer)
+            if not plans:
+                return 0
             with self.database.write() as session:
-                writing = self._writing(session)
-                added = writing.add(batches, self._packer)
+                writing = Writing(session, now_ms())
+                plans = writing.add(
+                    plans,
+                    lambda old, trace: planner.arrival(
+                        session, trace, old.caller, old.arrived, packer
+                    ),
+                )
                 writing.finish()
+            for plan in plans:
+                if plan.after.rooted > plan.before.rooted:
+                    packer.forget(plan.after)
+                else:
+                    packer.remember(plan.after, plan.tail)
+        return sum(not is_log(span) for plan in plans for span in plan.fresh)
+
+    @contextmanager
+    def receiving(self) -> Iterator[None]:
+        """Say that spans are being added, here or by a worker, so readers do not queue to fold."""
+        self._adders.append(None)
+        try:
+            yield
+        finally:
             self._added_at = time.monotonic()
-        return added
+            self._adders.pop()
 
     def sweep(self, *, catch_up: bool = False) -> None:
         """Do what is due: derive large traces, close idle ones, fold the statistics.
@@ -85,13 +110,36 @@ class Writer:
     def rebuild(self) -> int:
         """Derive every trace again with the present settings; return how many there were."""
         self.save_settings()
-        traces = self._rederive("1 = 1")
+        count = self._rederive("1 = 1", reprice=True)
         self._fold()
-        return traces
+        return count
+
+    def count_outdated(self) -> int:
+        """How many traces have rows that an earlier release derived."""
+        with self.database.read() as session:
+            return int(
+                session.value("SELECT count(*) FROM koji_traces WHERE rules < ?", core.RULES)
+            )
+
+    def upgrade_rows(self, *, send: bool = False) -> Iterator[int]:
+        """Derive those again, newest first, yielding the number done by each transaction.
+
+        Each trace records its own rules, so this can be left and begun again at any point.
+        """
+        sql = "SELECT id FROM koji_traces WHERE rules < ? AND id < ? ORDER BY id DESC LIMIT ?"
+        before = 2**62
+        while True:
+            with self.database.read() as session:
+                refs = [ref for (ref,) in session.run(sql, core.RULES, before, _TRACES_A_STEP)]
+            if not refs:
+                return
+            self._rederive_some(refs, send=send)
+            before = refs[-1]
+            yield len(refs)
 
     def prune(self, *, before_ms: int | None = None, max_bytes: int | None = None) -> int:
         retention.forget_unused_destinations(self.database)
-        return retention.prune(self.database, self._writing, self._fold, before_ms, max_bytes)
+        return retention.prune(self.database, self._fold, before_ms, max_bytes)
 
     def fold_if_quiet(self) -> None:
         if self._is_quiet():
@@ -103,15 +151,15 @@ class Writer:
         if time.monotonic() < self._busy_until:
             return False
         added_at = self._added_at
-        while not self._adding.locked() and self._added_at == added_at:
+        while not self._adders and self._added_at == added_at:
             if time.monotonic() >= added_at + _QUIET_SECONDS:
                 return True
             time.sleep(0.003)
         self._busy_until = time.monotonic() + _BUSY_SECONDS
         return False
 
-    def _writing(self, session: Session) -> Writing:
-        return Writing(session, self.settings, self._idle_ms, now_ms())
+    def _planner(self) -> Planner:
+        return Planner(self.settings, self._idle_ms, now_ms())
 
     def _fold(self) -> None:
         with self.database.read() as session:
@@ -122,7 +170,9 @@ class Writer:
                 if not session.run("SELECT 1 FROM koji_deltas WHERE id <= ? LIMIT 1", last):
                     return
 
-    def _rederive(self, where: str, *values: Any, close: bool = False) -> int:
+    def _rederive(
+        self, where: str, *values: Any, close: bool = False, reprice: bool = False
+    ) -> int:
         # The partial index, where it applies, keeps a sweep from walking every trace.
         index = "INDEXED BY koji_traces_due" if "due_ms" in where else ""
         done = after = 0
@@ -135,23 +185,38 @@ class Writer:
                 return done
             done, after = done + len(refs), refs[-1]
             for start in range(0, len(refs), _TRACES_A_STEP):
-                self._rederive_some(refs[start : start + _TRACES_A_STEP], close)
-                time.sleep(0.001)  # lets a waiting writer in
+                some = refs[start : start + _TRACES_A_STEP]
+                self._rederive_some(some, close=close, reprice=reprice)
 
-    def _rederive_some(self, refs: list[int], close: bool) -> None:
-        try:
-            with self.database.write() as session:
-                # Locked in the order that ingest uses.
-                rows = session.run(
-                    f"SELECT {TRACE_COLUMNS} FROM koji_traces WHERE id IN ?"
-                    f" ORDER BY otel_trace_id, tenant {self.database.row_lock}",
-                    refs,
-                )
-                writing = self._writing(session)
-                writing.rederive([TraceRow(*row) for row in rows], close_all=close)
-                writing.finish()
-        except DamagedTrace as damage:
-            logger.warning("%s; its rows are left as they are", damage)
-            with self.database.write() as session:
-                session.run("UPDATE koji_traces SET due_ms = NULL WHERE id = ?", damage.trace_ref)
-            self._rederive_some([ref for ref in refs if ref != damage.trace_ref], close)
+    def _rederive_some(
+        self, refs: list[int], *, close: bool = False, reprice: bool = False, send: bool = True
+    ) -> None:
+        while refs:
+            planner, how = self._planner(), {"close": close, "reprice": reprice}
+            with self.database.read() as session:
+                step, refs = _first_that_fit(session, refs)
+                plans = [planner.again(session, t, **how) for t in traces.by_ref(session, step)]
+            self._apply_again(plans, planner, how, send)
+            time.sleep(0.001)  # lets a waiting writer in
+
+    def _apply_again(
+        self, plans: list[Plan], planner: Planner, how: dict[str, bool], send: bool
+    ) -> None:
+        with self.database.write() as session:
+            writing = Writing(session, now_ms())
+            writing.rederive(
+                plans,
+                lambda _, trace: planner.again(session, trace, **how),
+                self.database.row_lock,
+                send=send,
+            )
+            writing.finish()
+
+
+def _first_that_fit(session: Session, refs: list[int]) -> tuple[list[int], list[int]]:
+    """As many traces as may be in memory together, at least one; and the rest."""
+    sql = "SELECT trace_ref, sum(size) FROM koji_fragments WHERE trace_ref IN ? GROUP BY trace_ref"
+    sizes = dict(session.run(sql, refs))
+    totals = list(accumulate(sizes.get(ref, 0) for ref in refs))
+    count = max(1, bisect(totals, _BYTES_A_STEP))
+    return refs[:count], refs[count:]

@@ -1,0 +1,203 @@
+"""Work out what a write will change, by reading alone.
+
+Compressing and deriving are most of a write's work. Done before the transaction, they hold no
+lock, so other processes can write meanwhile.
+"""
+
+import logging
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+from otel_koji import attributes as koji
+from otel_koji import core
+from otel_koji.errors import Unavailable
+from otel_koji.runs.model import Caller, Run
+from otel_koji.runs.tree import is_trace_root
+from otel_koji.settings import Settings
+from otel_koji.spans.record import Span
+from otel_koji.store.engines.database import Session
+from otel_koji.store.records import fragments, traces
+from otel_koji.store.records.traces import TraceRow
+from otel_koji.store.write import outdated
+
+logger = logging.getLogger("otel_koji")
+
+# A small trace is read and derived again whenever a span arrives. A larger one is derived when a
+# root arrives, and otherwise after a delay in proportion to its size, so that spans arriving one
+# at a time cost linear time.
+SMALL_TRACE, SMALL_TRACE_BYTES = 64, 2**15
+_DELAY_MS_A_SPAN, _BYTES_A_MS_OF_DELAY = 1, 4096
+_HUGE_TRACE_BYTES = 2**22  # only its root is a reason to derive it at once
+_LOADED_BYTES = 2**26  # for one transaction; further traces are left to the next sweep
+
+Batch = tuple[Caller, Sequence[Span]]
+
+
+@dataclass(slots=True)
+class Plan:
+    """One trace's change. It holds only while the stored row is still `before`."""
+
+    before: TraceRow
+    after: TraceRow
+    caller: Caller
+    arrived: dict[str, Span] = field(default_factory=dict)
+    fresh: Sequence[Span] = ()  # those that were not stored before
+    fragment: fragments.Fragment | None = None
+    tail: bytes = b""
+    span_ids: Sequence[str] = ()  # for koji_span_ids
+    runs: list[Run] | None = None  # None leaves its rows as they are
+    closed: bool = False
+
+
+def is_log(span: Span) -> bool:
+    return koji.LOG in span.attributes
+
+
+class Planner:
+    """For one transaction."""
+
+    def __init__(self, settings: Settings, idle_ms: int, now_ms: int) -> None:
+        self._settings, self._idle_ms, self._now = settings, idle_ms, now_ms
+        self._loaded_bytes = 0
+
+    def arrivals(
+        self, session: Session, batches: Iterable[Batch], packer: fragments.Packer
+    ) -> list[Plan]:
+        """A plan for each trace that gains a span."""
+        incoming: dict[tuple[str, str], tuple[Caller, dict[str, Span]]] = {}
+        for caller, spans in batches:
+            for span in spans:
+                entry = incoming.get(key := (span.trace_id, caller.tenant))
+                if entry is None:
+                    entry = incoming[key] = caller, {}
+                entry[1].setdefault(span.span_id, span)
+        stored = {
+            (trace.otel_trace_id, tenant): trace
+            for tenant in {tenant for _, tenant in incoming}
+            for trace in traces.by_otel_id(session, tenant, [t for t, x in incoming if x == tenant])
+        }
+        plans = (
+            self.arrival(
+                session, stored.get(key) or self.blank(key[0], caller), caller, by_id, packer
+            )
+            for key, (caller, by_id) in incoming.items()
+        )
+        return [plan for plan in plans if plan.fresh]
+
+    def blank(self, otel_trace_id: str, caller: Caller) -> TraceRow:
+        who, now = (caller.app, caller.key_id, caller.subject), self._now
+        return TraceRow(
+            0, caller.tenant, otel_trace_id, *who, 0, 0, 0, now, now, 0, None, core.RULES
+        )
+
+    def arrival(
+        self,
+        session: Session,
+        trace: TraceRow,
+        caller: Caller,
+        arrived: dict[str, Span],
+        packer: fragments.Packer,
+    ) -> Plan:
+        plan = Plan(trace, trace, caller, arrived)
+        earlier = self._load(session, trace) if _is_small(trace) else None
+        if earlier is None:  # large or damaged
+            sql = "SELECT span_id FROM koji_span_ids WHERE trace_ref = ? AND span_id IN ?"
+            known = {span_id for (span_id,) in session.run(sql, trace.id, list(arrived))}
+        else:
+            known = {span.span_id for span in earlier}
+        plan.fresh = fresh = [span for span_id, span in arrived.items() if span_id not in known]
+        if not fresh:
+            return plan
+        plan.fragment, plan.tail = packer.pack(session, trace, fresh)
+        plan.after = grown = self._grown(trace, fresh, plan.fragment.size)
+        if earlier is None or not _is_small(grown):
+            plan.span_ids = [span.span_id for span in (*(earlier or ()), *fresh)]
+
+        if earlier is None and not _is_small(trace):
+            if self._loaded_bytes > _LOADED_BYTES or not _is_urgent(trace, grown, fresh):
+                delay = grown.span_count * _DELAY_MS_A_SPAN + grown.size // _BYTES_A_MS_OF_DELAY
+                due = self._now + delay
+                plan.after = grown._replace(due_ms=min(due, grown.due_ms or due))
+                return plan
+            earlier = self._load(session, trace)
+        if earlier is None:  # damaged: the new spans are kept, and its rows stay as they are
+            plan.after = grown._replace(derived_count=grown.span_count)
+        else:
+            self._derive(session, plan, earlier + fresh)
+        return plan
+
+    def again(
+        self, session: Session, trace: TraceRow, *, close: bool = False, reprice: bool = False
+    ) -> Plan:
+        """Derive a trace from its stored spans, closing it if it has been idle."""
+        idle = self._now - trace.touched_ms >= self._idle_ms
+        plan = Plan(trace, trace, trace.caller, closed=close or idle or trace.due_ms is None)
+        try:
+            spans = fragments.load(session, [trace.id])[trace.id]
+        except fragments.DamagedTrace as damage:
+            logger.warning("%s; its rows are left as they are", damage)
+            plan.after = trace._replace(due_ms=None, rules=core.RULES)
+        else:
+            self._derive(session, plan, spans, reprice)
+        return plan
+
+    def _load(self, session: Session, trace: TraceRow) -> list[Span] | None:
+        if not trace.span_count:
+            return []
+        self._loaded_bytes += trace.size
+        return fragments.load_sound(session, [trace.id]).get(trace.id)
+
+    def _grown(self, trace: TraceRow, fresh: Sequence[Span], size: int) -> TraceRow:
+        latest = max(span.end_ns or span.start_ns for span in fresh) // 1_000_000
+        # Log records alone, which a stuck process can write for ever, keep no trace from idling.
+        spans = [span for span in fresh if koji.LOG not in span.attributes]
+        return trace._replace(
+            span_count=trace.span_count + len(fresh),
+            size=trace.size + size,
+            rooted=trace.rooted or int(any(map(is_trace_root, spans))),
+            touched_ms=self._now if spans else trace.touched_ms,
+            latest_ms=max(trace.latest_ms, min(latest or self._now, self._now)),
+        )
+
+    def _derive(
+        self, session: Session, plan: Plan, spans: list[Span], reprice: bool = False
+    ) -> None:
+        trace = plan.after
+        if plan.fresh and trace.touched_ms < self._now - self._idle_ms:
+            plan.closed = True  # a late log record does not set a closed run going again
+        try:
+            if trace.rules < core.RULES and not reprice:
+                plan.runs = outdated.derive(session, trace, spans, self._settings, plan.closed)
+            else:
+                plan.runs = core.derive(spans, self._settings, closed=plan.closed)
+        except Unavailable:
+            raise
+        except Exception:
+            log_underived(trace)
+        waiting = any(run.status == "running" for run in plan.runs or ())
+        plan.after = trace._replace(
+            derived_count=trace.span_count,
+            due_ms=trace.touched_ms + self._idle_ms if waiting else None,
+            rules=core.RULES,
+        )
+
+
+def log_underived(trace: TraceRow) -> None:
+    # Refusing the request would lose the spans; kept, they can be rebuilt after a fix.
+    logger.exception("trace %s is stored, but its rows could not be made", trace.otel_trace_id)
+
+
+def _is_small(trace: TraceRow) -> bool:
+    return trace.span_count <= SMALL_TRACE and trace.size <= SMALL_TRACE_BYTES
+
+
+def _is_urgent(trace: TraceRow, grown: TraceRow, fresh: Sequence[Span]) -> bool:
+    """Whether a large trace is derived with this arrival, and not by a sweep."""
+    if grown.rooted > trace.rooted:
+        return True
+    if grown.size > _HUGE_TRACE_BYTES:
+        return False
+    if trace.span_count > SMALL_TRACE:
+        return grown.span_count >= trace.derived_count * 1.5
+    # Only a run that stays under way can wait.
+    return trace.due_ms is None or any(koji.PIPELINE_NAME in span.attributes for span in fresh)
