@@ -2,12 +2,10 @@
 
 import asyncio
 import errno
-import gc
 import os
 import signal
 import socket
 import ssl
-import sys
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -20,16 +18,14 @@ os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 
 from aiohttp import web
 
-from otel_koji import core
 from otel_koji.compression import MAX_REQUEST_BYTES
 from otel_koji.errors import BadInput
-from otel_koji.spans.record import Span
 from otel_koji.store import Store
 from otel_koji_collector.api.app import close_silent_connections, make_app
 from otel_koji_collector.api.routing import Services
 from otel_koji_collector.receivers import over_grpc
 from otel_koji_collector.routes import ROUTES
-from otel_koji_collector.service import throttled_log
+from otel_koji_collector.service import interpreter, throttled_log
 from otel_koji_collector.service.access import Access, TokenVerifier
 from otel_koji_collector.service.addresses import Address
 from otel_koji_collector.service.delivery import Delivery, Destination
@@ -53,14 +49,13 @@ class Config:
     allow_open: bool = False
     max_request_bytes: int = MAX_REQUEST_BYTES
     jaeger_url: str | None = None
+    workers: int = 1
+    resend_corrected: bool = False
 
 
 def serve(store: Store, config: Config, on_ready: Callable[[str, str], None]) -> None:
     """Run until SIGTERM or SIGINT. `on_ready` gets the HTTP URL and the gRPC address."""
-    # Each SQLite call gives up the GIL; by default it would wait 5 ms to get it back from ingest.
-    sys.setswitchinterval(0.0005)
-    # Ingest makes millions of short-lived objects and no cycles.
-    gc.set_threshold(50_000, 10, 10)
+    interpreter.tune()
     asyncio.run(_serve(store, config, on_ready))
 
 
@@ -75,11 +70,12 @@ async def _serve(store: Store, config: Config, on_ready: Callable[[str, str], No
     tls = _tls_context(config, "http/1.1")
     listener, grpc_listener = _listen(config.http, "--http"), _listen(config.grpc, "--grpc")
     store.save_settings()
-    ingest = Ingest(store, config.max_request_bytes)
+    ingest = Ingest(store, config.max_request_bytes, config.workers)
     grpc_server = over_grpc.make_server(ingest, access)
     # Before the first request, so that no span is stored without being queued for them.
     deliveries = [Delivery(store, destination) for destination in config.destinations]
-    upkeep = Upkeep(store, config.retention)
+    upkeep = Upkeep(store, config.retention, config.resend_corrected)
+    ingest.wait_until_ready()
 
     services = Services(store, ingest, access, config.http.is_loopback, config.jaeger_url, ROUTES)
     runner = web.AppRunner(
@@ -102,7 +98,7 @@ async def _serve(store: Store, config: Config, on_ready: Callable[[str, str], No
     http_address = config.http._replace(port=listener.getsockname()[1])
     grpc_address = config.grpc._replace(port=grpc_listener.getsockname()[1])
     on_ready(f"{'https' if tls else 'http'}://{http_address}", str(grpc_address))
-    threading.Thread(target=_warm_up, args=(store,), daemon=True).start()
+    threading.Thread(target=interpreter.warm_up, args=(store.settings,), daemon=True).start()
     await stopping.wait()
 
     # Never cancelled: closing the store, and Python's own exit, can wait on a frozen server too.
@@ -138,13 +134,6 @@ async def _finish_http(runner: web.AppRunner, ingest: Ingest) -> None:
     while ingest.is_busy and time.monotonic() < deadline:
         await asyncio.sleep(0.02)
     await runner.cleanup()
-
-
-def _warm_up(store: Store) -> None:
-    """Load the price and energy tables while waiting for the first request."""
-    usage = {"gen_ai.request.model": "gpt-4o", "gen_ai.usage.output_tokens": 1}
-    core.derive([Span("1" * 32, "1" * 16, "", "warm-up", 1, 2, usage)], store.settings)
-    gc.freeze()
 
 
 def _listen(address: Address, flag: str) -> socket.socket:

@@ -35,12 +35,17 @@ def id_fault(trace_id: str, span_id: str, parent_id: str) -> str | None:
     return None
 
 
-def decode(body: bytes, share: tuple[int, int] = (0, 1)) -> Decoded:
-    """Read one ExportTraceServiceRequest, or with `share` the n-th of so many sets of traces."""
+def decode(body: bytes) -> Decoded:
+    """Read one ExportTraceServiceRequest."""
+    return read(parse(body))
+
+
+def read(request: Any, share: tuple[int, int] = (0, 1)) -> Decoded:
+    """Read a parsed request, or with `share` the n-th of so many sets of its traces."""
     mine, shares = share
     spans: list[Span] = []
     rejected: list[str] = []
-    for resource_spans in parse(body).resource_spans:
+    for resource_spans in request.resource_spans:
         resource = read_attributes(resource_spans.resource.attributes)
         for scope_spans in resource_spans.scope_spans:
             scope = scope_spans.scope

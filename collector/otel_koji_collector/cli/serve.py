@@ -14,6 +14,8 @@ from otel_koji_collector.quantities import parse_duration, parse_size
 from otel_koji_collector.service.addresses import parse_address
 from otel_koji_collector.service.retention import Retention
 
+MAX_WORKERS = 64
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     def add(flag: str, metavar: str, meaning: str, parse: Any = str, default: Any = None) -> None:
@@ -40,6 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--max-age", "DURATION", "delete runs older than this, such as 30d", parse_duration)
     add("--max-size", "SIZE", "delete the oldest runs beyond this size, such as 2GB", parse_size)
     add("--max-request", "SIZE", "the largest request, once inflated", parse_size, "64MiB")
+    add("--workers", "N", "processes that decode, screen and store spans", _worker_count, "1")
     add("--tls-cert", "FILE", "serve both ports over TLS with this PEM certificate", Path)
     add("--tls-key", "FILE", "its private key", Path)
     add("--jwt-key", "FILE", "accept JWTs signed for this public key, JWK set or secret", Path)
@@ -51,6 +54,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="listen beyond loopback although no API key exists",
     )
+    parser.add_argument(
+        "--resend-corrected",
+        action="store_true",
+        help="send sinks the old runs that are derived again after an upgrade",
+    )
+
+
+def _worker_count(text: str) -> int:
+    if not (text.isascii() and text.isdigit() and 1 <= int(text) <= MAX_WORKERS):
+        raise ValueError(f"{text!r} is not a whole number from 1 to {MAX_WORKERS}")
+    return int(text)
 
 
 def _web_url(text: str) -> str:
@@ -90,6 +104,8 @@ def run(arguments: argparse.Namespace) -> None:
         allow_open=arguments.allow_open or switch("ALLOW_OPEN"),
         max_request_bytes=min(arguments.max_request, 2**31 - 1),
         jaeger_url=arguments.jaeger_url,
+        workers=arguments.workers,
+        resend_corrected=arguments.resend_corrected or switch("RESEND_CORRECTED"),
     )
     with open_store(arguments.db, settings, idle_seconds=arguments.idle_timeout / 1000) as store:
 

@@ -1,38 +1,35 @@
 """The one path from an OTLP request, by any transport, to a commit.
 
-One thread decodes and writes. So only one large request is ever unpacked at a time, and small
-requests that arrive together share a transaction.
+Requests wait here within a budget of memory, and go to a lane. With workers, a large request goes
+to every lane, and each takes its share of the traces: one sender can then use every core, and a
+trace keeps to the process that remembers it.
 """
 
 import asyncio
-import logging
-import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from queue import Empty, SimpleQueue
 
-from otel_koji import core
-from otel_koji.compression import MAX_REQUEST_BYTES, TooLarge, inflate
-from otel_koji.errors import BadInput, Unavailable
+from otel_koji.compression import MAX_REQUEST_BYTES, TooLarge
+from otel_koji.errors import Unavailable
 from otel_koji.runs.model import Caller
-from otel_koji.spans import otlp_json, otlp_proto
-from otel_koji.spans.otlp_proto import Decoded
+from otel_koji.spans.otlp_logs import NOT_GENAI
 from otel_koji.store import Store
-from otel_koji.store.records.fragments import DamagedTrace
-from otel_koji_collector.service import metrics, parsed_size, throttled_log
-
-logger = logging.getLogger("otel_koji")
+from otel_koji_collector.service import metrics, throttled_log
+from otel_koji_collector.service.intake import Commit, Intake, Job, Signal
+from otel_koji_collector.service.lane import Lane, Ticket
+from otel_koji_collector.service.worker import Worker
 
 RETRY_SECONDS = 1
 MAX_PENDING_BYTES = 32 * 2**20  # beyond the one largest request
 _REQUEST_OVERHEAD = 2**14  # so that the budget also limits the number of requests
 _QUEUE_SECONDS = 4  # otelcol gives up on an attempt after five
 _ANSWER_SECONDS = 30
-_GROUP_SPANS = 2048
-_GROUP_BYTES = 4 * 2**20
+# Below this, a commit for each share costs more than it saves; above, a copy for each.
+_SHARED_BYTES = range(2**17, 2**24)
+_USUAL_COMPRESSION = 4
 
 
 @dataclass(eq=False)
@@ -42,24 +39,36 @@ class Request:
     caller: Caller
     is_json: bool = False
     encoding: str | None = None
+    signal: Signal = "traces"
     chunks: list[bytes] = field(default_factory=list)
     size: int = 0
-    queued_at: float = 0.0
-    done: Future[list[str]] = field(default_factory=Future)
 
 
 class Ingest:
-    def __init__(self, store: Store, max_request_bytes: int = MAX_REQUEST_BYTES) -> None:
+    def __init__(
+        self, store: Store, max_request_bytes: int = MAX_REQUEST_BYTES, workers: int = 1
+    ) -> None:
         self.max_request_bytes = max_request_bytes
         self._failed_at: float | None = None
         self.draining = False
-        self._store = store
         self._open: set[Request] = set()
         self._pending_bytes = 0
-        self._queue: SimpleQueue[Request | None] = SimpleQueue()
-        self._thread = threading.Thread(target=self._work, name="ingest", daemon=True)
-        self._thread.start()
+        self._lanes = [
+            Lane(
+                Worker(store, max_request_bytes, _count_death)
+                if workers > 1
+                else Intake(store, max_request_bytes),
+                self._count,
+            )
+            for _ in range(workers)
+        ]
         metrics.PENDING_BYTES.set_function(lambda: self._pending_bytes)
+
+    def wait_until_ready(self) -> None:
+        for lane in self._lanes:
+            lane.started.wait()
+        if not self._ready_lanes():
+            raise Unavailable("no worker could be started")
 
     # These three are called from the event loop.
 
@@ -88,14 +97,26 @@ class Ingest:
         request.chunks.append(chunk)
 
     async def commit(self, request: Request) -> list[str]:
-        """Return, once the valid spans are on disk, a reason for each invalid one."""
-        request.queued_at = time.monotonic()
-        self._queue.put(request)
+        """Return, once the valid records are on disk, a reason for each one that is not kept."""
+        tickets = self._hand_out(request)
         try:
             async with asyncio.timeout(_ANSWER_SECONDS):
-                return await asyncio.wrap_future(request.done)
+                shares = await asyncio.gather(
+                    *(asyncio.wrap_future(ticket.done) for ticket in tickets),
+                    return_exceptions=True,
+                )
         except TimeoutError:
             raise Unavailable("the store does not answer") from None
+        finally:
+            for ticket in tickets:
+                ticket.body.clear()
+        rejected = []
+        for outcome in shares:
+            if isinstance(outcome, BaseException):
+                raise outcome  # a share that was stored is recognised when it comes again
+            rejected += outcome
+        _count_rejected(request.signal, rejected)
+        return rejected
 
     @property
     def is_busy(self) -> bool:
@@ -110,88 +131,57 @@ class Ingest:
         return TooLarge(f"larger than the limit of {self.max_request_bytes / 2**20:g} MiB")
 
     def stop(self) -> None:
-        self._queue.put(None)
-        self._thread.join(_ANSWER_SECONDS)
+        deadline = time.monotonic() + _ANSWER_SECONDS
+        for lane in self._lanes:
+            lane.put(None)
+        for lane in self._lanes:
+            lane.join(max(0, deadline - time.monotonic()))
 
-    def _work(self) -> None:
-        while (first := self._queue.get()) is not None:
-            self._commit_group(self._decode_group(first))
+    def _ready_lanes(self) -> list[Lane]:
+        return [lane for lane in self._lanes if lane.worker is None or lane.worker.is_ready]
 
-    def _decode_group(self, request: Request | None) -> list[tuple[Request, Decoded]]:
-        group, spans, size = [], 0, 0
-        while request is not None:
-            # Taken before the check: a sender that leaves later empties the request.
-            chunks = request.chunks
-            if request.done.set_running_or_notify_cancel():
-                try:
-                    body = self._body(request, chunks)
-                    size += len(body)
-                    group.append((request, decoded := self._decode(request, body)))
-                    spans += len(decoded.spans)
-                except Exception as error:
-                    request.done.set_exception(_as_answer(error))
-            if spans >= _GROUP_SPANS or size >= _GROUP_BYTES:
-                break
-            try:
-                if (request := self._queue.get_nowait()) is None:
-                    self._queue.put(None)
-            except Empty:
-                break
-        return group
+    def _hand_out(self, request: Request) -> list[Ticket]:
+        for lane in self._lanes:
+            if lane.worker:
+                lane.worker.end_if_stuck()
+        lanes = self._ready_lanes() or self._lanes
+        size = request.size * (_USUAL_COMPRESSION if request.encoding else 1)
+        # Each worker parses the whole body, which is cheap only for protobuf.
+        if request.is_json or request.signal != "traces" or size not in _SHARED_BYTES:
+            lanes = [min(lanes, key=lambda lane: lane.load)]
+        body, request.chunks = b"".join(request.chunks), []
+        form = request.caller, request.signal, request.is_json, request.encoding
+        expires_at, tickets = time.monotonic() + _QUEUE_SECONDS, []
+        for number, lane in enumerate(lanes):
+            job = Job(*form, b"", (number, len(lanes)), expires_at)
+            tickets.append(Ticket(job, [body], Future()))
+            lane.put(tickets[-1])
+        return tickets
 
-    def _body(self, request: Request, chunks: list[bytes]) -> bytes:
-        if time.monotonic() - request.queued_at > _QUEUE_SECONDS:
-            raise Unavailable("the collector is busy")
-        body = b"".join(chunks)
-        chunks.clear()
-        return inflate(body, request.encoding, self.max_request_bytes) if request.encoding else body
-
-    def _decode(self, request: Request, body: bytes) -> Decoded:
-        if request.is_json and body:
-            parsed_size.check_json(body)
-            spans, rejected = otlp_json.decode(body)
-        else:
-            parsed_size.check_protobuf(body)
-            spans, rejected = otlp_proto.decode(body)
-        parsed_size.check_span_count(len(spans) + len(rejected))
-        return Decoded(core.screen(spans, self._store.settings), rejected)
-
-    def _commit_group(self, group: list[tuple[Request, Decoded]]) -> None:
-        batches = [(request.caller, decoded.spans) for request, decoded in group if decoded.spans]
-        try:
-            if batches:
-                with metrics.COMMIT_SECONDS.time():
-                    added = self._store.add_batches(batches)
-                self._failed_at = None
-                metrics.SPANS_STORED.inc(added)
-                metrics.SPANS_DUPLICATE.inc(sum(len(spans) for _, spans in batches) - added)
-        except Exception as error:
-            if len(group) > 1 and type(error) is not Unavailable:
-                for member in group:  # one request's fault must not fail the others
-                    self._commit_group([member])
-                return
-            if not isinstance(error, DamagedTrace):  # other senders are still served
-                self._failed_at = time.monotonic()
-            cause = _as_answer(error)
-            metrics.STORE_ERRORS.inc()
-            throttled_log.warn("refusing spans for now", cause)
-            for request, _ in group:
-                request.done.set_exception(Unavailable(cause))
+    def _count(self, commit: Commit) -> None:
+        metrics.COMMIT_SECONDS.observe(commit.seconds)
+        if commit.failure is None:
+            self._failed_at = None
+            metrics.SPANS_STORED.inc(commit.new)
+            metrics.SPANS_DUPLICATE.inc(commit.known)
+            metrics.LOGS_STORED.inc(commit.logs)
             return
-        for request, decoded in group:
-            if decoded.rejected:
-                metrics.SPANS_REJECTED.inc(len(decoded.rejected))
-                throttled_log.warn("rejected invalid spans", decoded.rejected[0])
-            request.done.set_result(decoded.rejected)
+        if commit.stops_others:
+            self._failed_at = time.monotonic()
+        metrics.STORE_ERRORS.inc()
+        throttled_log.warn("refusing spans for now", commit.failure)
 
 
-def _as_answer(error: Exception) -> Exception:
-    """Anything unforeseen is retryable: a sender drops what it is told is a server error."""
-    if isinstance(error, BadInput | Unavailable):
-        # Its traceback would keep the request's body alive.
-        error.__context__ = None
-        return error.with_traceback(None)
-    if isinstance(error, MemoryError):
-        return Unavailable("the collector is out of memory")
-    logger.error("ingest failed", exc_info=error)
-    return Unavailable("the collector failed on this request; see its log")
+def _count_rejected(signal: Signal, reasons: list[str]) -> None:
+    if signal == "logs":
+        metrics.NOT_KEPT.labels(signal).inc(len(reasons))
+        if fault := next((reason for reason in reasons if reason != NOT_GENAI), None):
+            throttled_log.warn("rejected invalid log records", fault)
+    elif reasons:
+        metrics.SPANS_REJECTED.inc(len(reasons))
+        throttled_log.warn("rejected invalid spans", reasons[0])
+
+
+def _count_death(cause: str) -> None:
+    metrics.WORKER_RESTARTS.inc()
+    throttled_log.warn("replacing a worker", cause)

@@ -17,7 +17,7 @@ MAX_SPANS = 100_000
 _MESSAGE_TAGS = bytes(number << 3 | 2 | padding for number in range(1, 14) for padding in (0, 128))
 _SPAN_TAGS = (b"\x12", b"\x92")
 # The parts that take the most memory count as spans.
-_SPAN_SIZED = ("ResourceSpans", "ScopeSpans", "Span")
+_SPAN_SIZED = ("ResourceSpans", "ScopeSpans", "Span", "ResourceLogs", "ScopeLogs", "LogRecord")
 
 
 def check_json(body: bytes) -> None:
@@ -27,7 +27,7 @@ def check_json(body: bytes) -> None:
         raise TooLarge(f"the request holds more than {MAX_VALUES:,} values; send smaller batches")
 
 
-def check_protobuf(body: bytes) -> None:
+def check_protobuf(body: bytes, kind: Any = ExportTraceServiceRequest) -> None:
     # Counting tag bytes overestimates at the speed of C, and clears nearly every real request.
     if len(body) <= 2**20 or (
         sum(map(body.count, _SPAN_TAGS)) <= 5 * MAX_SPANS
@@ -35,7 +35,7 @@ def check_protobuf(body: bytes) -> None:
     ):
         return
     try:
-        _walk(body)
+        _walk(body, kind)
     except IndexError:
         return  # cut short; the parser will say so
 
@@ -45,10 +45,10 @@ def check_span_count(spans: int) -> None:
         raise TooLarge(f"the request holds more than {MAX_SPANS:,} spans; send smaller batches")
 
 
-def _walk(body: bytes) -> None:
+def _walk(body: bytes, kind: Any) -> None:
     position = values = steps = 0
     large = dict.fromkeys(_SPAN_SIZED, 0)
-    stack: list[tuple[int, Any]] = [(len(body), ExportTraceServiceRequest.DESCRIPTOR)]
+    stack: list[tuple[int, Any]] = [(len(body), kind.DESCRIPTOR)]
     while stack:
         end, descriptor = stack[-1]
         if position >= end:

@@ -1,5 +1,6 @@
-"""The collector's background work on the store: sweeping and retention."""
+"""The collector's background work on the store: sweeping, retention and catching up."""
 
+import logging
 import threading
 import time
 from collections.abc import Callable
@@ -9,14 +10,20 @@ from otel_koji.store.write.retention import forget_unused_destinations
 from otel_koji_collector.service import metrics, throttled_log
 from otel_koji_collector.service.retention import Retention
 
+logger = logging.getLogger("otel_koji")
+
 _SWEEP_SECONDS = 1
 _CHECKPOINT_SECONDS = 0.25
 _PRUNE_SECONDS = 60
+_UPGRADE_SECONDS = 1
+# During a rolling upgrade, collectors of the earlier release go on writing.
+_UPGRADE_AGAIN_SECONDS = 3600
 
 
 class Upkeep:
-    def __init__(self, store: Store, retention: Retention) -> None:
-        self._store, self._retention = store, retention
+    def __init__(self, store: Store, retention: Retention, resend: bool = False) -> None:
+        self._store, self._retention, self._resend = store, retention, resend
+        self._upgrade_at = 0.0
         self._stopping = threading.Event()
         # A short age limit is checked more often than a long one.
         prune_seconds = max(1, min(_PRUNE_SECONDS, (retention.max_age_ms or 100_000) / 10_000))
@@ -25,6 +32,7 @@ class Upkeep:
             for job in (
                 (store.sweep, _SWEEP_SECONDS),
                 (self._prune, prune_seconds),
+                (self._upgrade, _UPGRADE_SECONDS),
                 (store.database.checkpoint, _CHECKPOINT_SECONDS),
             )
         ]
@@ -40,6 +48,26 @@ class Upkeep:
     def _repeat(self, job: Callable[[], None], seconds: float) -> None:
         while not self._stopping.wait(seconds):
             _attempt(job)
+
+    def _upgrade(self) -> None:
+        """Derive again the rows that an earlier release made, in at most half of the time."""
+        if time.monotonic() < self._upgrade_at:
+            return
+        metrics.OUTDATED_TRACES.set(left := self._store.count_outdated())
+        if left:
+            if not self._store.database.claim("upgrade"):
+                self._upgrade_at = time.monotonic() + _PRUNE_SECONDS
+                return
+            logger.warning("deriving the rows of %d traces again in the background", left)
+            began = time.monotonic()
+            for done in self._store.upgrade_rows(send=self._resend):
+                metrics.OUTDATED_TRACES.set(left := max(0, left - done))
+                if self._stopping.wait(min(time.monotonic() - began, 1)):
+                    return
+                began = time.monotonic()
+            metrics.OUTDATED_TRACES.set(0)
+            logger.warning("every trace's rows are now this release's")
+        self._upgrade_at = time.monotonic() + _UPGRADE_AGAIN_SECONDS
 
     def _prune(self) -> None:
         if self._retention == Retention():

@@ -49,10 +49,6 @@ class Plan:
     closed: bool = False
 
 
-def is_log(span: Span) -> bool:
-    return koji.LOG in span.attributes
-
-
 class Planner:
     """For one transaction."""
 

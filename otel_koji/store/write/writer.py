@@ -6,8 +6,9 @@ from bisect import bisect
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
+from otel_koji import attributes as koji
 from otel_koji import core
 from otel_koji.errors import Unavailable
 from otel_koji.runs.model import Caller
@@ -18,7 +19,7 @@ from otel_koji.store.records import rollups, traces
 from otel_koji.store.records.fragments import Packer
 from otel_koji.store.state import saved_settings
 from otel_koji.store.write import retention
-from otel_koji.store.write.planning import Batch, Plan, Planner, is_log
+from otel_koji.store.write.planning import Batch, Plan, Planner
 from otel_koji.store.write.writing import Writing
 from otel_koji.times import now_ms
 
@@ -28,12 +29,18 @@ _WAITING = "due_ms IS NOT NULL AND tenant = ? AND otel_trace_id IN ?"
 _ANYONE = Caller()
 
 
+class Added(NamedTuple):
+    new: int
+    known: int  # spans that were stored already
+    logs: int  # new log records, which count as neither
+
+
 class Writer:
     """The half of `Store` that writes."""
 
     def __init__(self, database: Database, settings: Settings, idle_seconds: float) -> None:
         self.database, self.settings = database, settings
-        self._idle_ms = round(idle_seconds * 1000)
+        self.idle_seconds = idle_seconds
         self._packer = Packer()
         self._adding = threading.Lock()
         self._adders: list[None] = []  # its length counts; a list is safe across threads
@@ -41,20 +48,20 @@ class Writer:
         self._constant_response_ids: set[tuple[str, str]] = set()
 
     def save_settings(self) -> None:
-        saved_settings.save(self.database, self.settings, self._idle_ms / 1000)
+        saved_settings.save(self.database, self.settings, self.idle_seconds)
 
     def add(self, spans: Sequence[Span], caller: Caller = _ANYONE) -> int:
         """Commit screened spans, and return how many were new, not counting log records."""
-        return self.add_batches([(caller, spans)])
+        return self.add_batches([(caller, spans)]).new
 
-    def add_batches(self, batches: Iterable[Batch]) -> int:
+    def add_batches(self, batches: Sequence[Batch]) -> Added:
         """As `add`, for several senders in one transaction."""
         with self.receiving(), self._adding:
             planner, packer = self._planner(), self._packer
             with self.database.read() as session:
                 plans = planner.arrivals(session, batches, packer)
             if not plans:
-                return 0
+                return _count(batches, plans)
             with self.database.write() as session:
                 writing = Writing(session, now_ms())
                 plans = writing.add(
@@ -69,7 +76,7 @@ class Writer:
                     packer.forget(plan.after)
                 else:
                     packer.remember(plan.after, plan.tail)
-        return sum(not is_log(span) for plan in plans for span in plan.fresh)
+        return _count(batches, plans)
 
     @contextmanager
     def receiving(self) -> Iterator[None]:
@@ -159,7 +166,7 @@ class Writer:
         return False
 
     def _planner(self) -> Planner:
-        return Planner(self.settings, self._idle_ms, now_ms())
+        return Planner(self.settings, round(self.idle_seconds * 1000), now_ms())
 
     def _fold(self) -> None:
         with self.database.read() as session:
@@ -211,6 +218,13 @@ class Writer:
                 send=send,
             )
             writing.finish()
+
+
+def _count(batches: Sequence[Batch], plans: list[Plan]) -> Added:
+    logs = sum(koji.LOG in span.attributes for plan in plans for span in plan.fresh)
+    new = sum(len(plan.fresh) for plan in plans) - logs
+    sent = sum(koji.LOG not in span.attributes for _, spans in batches for span in spans)
+    return Added(new, sent - new, logs)
 
 
 def _first_that_fit(session: Session, refs: list[int]) -> tuple[list[int], list[int]]:

@@ -1,0 +1,147 @@
+"""Decode, screen and commit requests: the part of ingest that a worker process can do."""
+
+import logging
+import time
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from opentelemetry.proto.collector.logs.v1.logs_service_pb2 import ExportLogsServiceRequest
+
+from otel_koji import core
+from otel_koji.compression import inflate
+from otel_koji.errors import BadInput, Unavailable
+from otel_koji.runs.model import Caller
+from otel_koji.spans import otlp_json, otlp_logs, otlp_proto
+from otel_koji.spans.otlp_proto import Decoded
+from otel_koji.spans.record import Span
+from otel_koji.store import Store
+from otel_koji.store.records.fragments import DamagedTrace
+from otel_koji_collector.service import parsed_size
+
+logger = logging.getLogger("otel_koji")
+
+_GROUP_SPANS = 2048
+_GROUP_BYTES = 4 * 2**20
+
+Signal = Literal["traces", "logs"]
+Outcome = list[str] | Exception  # a reason for each record not kept, or why none was
+
+
+class Job(NamedTuple):
+    caller: Caller
+    signal: Signal
+    is_json: bool
+    encoding: str | None
+    body: bytes
+    share: tuple[int, int]  # as `otlp_proto.read` takes it
+    expires_at: float  # by `time.monotonic`, which all processes of a machine share
+
+
+class Commit(NamedTuple):
+    """One transaction, for the metrics."""
+
+    seconds: float
+    new: int = 0
+    known: int = 0
+    logs: int = 0
+    failure: str | None = None
+    stops_others: bool = False
+
+
+@dataclass
+class Report:
+    outcomes: list[Outcome] = field(default_factory=list)  # one for each job
+    commits: list[Commit] = field(default_factory=list)
+
+
+class _Member(NamedTuple):
+    number: int
+    caller: Caller
+    spans: list[Span]
+
+
+class Intake:
+    """One request is unpacked at a time, and small ones share a transaction."""
+
+    def __init__(self, store: Store, max_request_bytes: int) -> None:
+        self._store, self._max_request_bytes = store, max_request_bytes
+
+    def take(self, jobs: list[Job]) -> Report:
+        """Empties `jobs` as it goes, so that a body is freed before its commit."""
+        report = Report()
+        jobs.reverse()
+        while jobs:
+            if group := self._decode_group(jobs, report.outcomes):
+                self._commit(group, report)
+        return report
+
+    def _decode_group(self, jobs: list[Job], outcomes: list[Outcome]) -> list[_Member]:
+        group, spans, size = [], 0, 0
+        while jobs and spans < _GROUP_SPANS and size < _GROUP_BYTES:
+            job = jobs.pop()
+            try:
+                job = self._inflated(job)
+                size += len(job.body)
+                decoded, rejected = _decode(job)
+                screened = core.screen(decoded, self._store.settings)
+            except Exception as error:
+                outcomes.append(_as_answer(error))
+                continue
+            if screened:
+                group.append(_Member(len(outcomes), job.caller, screened))
+            spans += len(screened)
+            outcomes.append(rejected)
+        return group
+
+    def _inflated(self, job: Job) -> Job:
+        if time.monotonic() > job.expires_at:
+            raise Unavailable("the collector is busy")
+        if not job.encoding:
+            return job
+        return job._replace(body=inflate(job.body, job.encoding, self._max_request_bytes))
+
+    def _commit(self, group: list[_Member], report: Report) -> None:
+        began = time.monotonic()
+        try:
+            added = self._store.add_batches([(member.caller, member.spans) for member in group])
+        except Exception as error:
+            if len(group) > 1 and type(error) is not Unavailable:
+                for member in group:  # one request's fault must not fail the others
+                    self._commit([member], report)
+                return
+            cause, stops_others = str(_as_answer(error)), not isinstance(error, DamagedTrace)
+            report.commits.append(Commit(time.monotonic() - began, 0, 0, 0, cause, stops_others))
+            for member in group:
+                report.outcomes[member.number] = Unavailable(cause)
+        else:
+            report.commits.append(Commit(time.monotonic() - began, *added))
+
+
+def _decode(job: Job) -> Decoded:
+    body, is_logs = job.body, job.signal == "logs"
+    if job.is_json and body:
+        parsed_size.check_json(body)
+        decoded = otlp_logs.decode_json(body) if is_logs else otlp_json.decode(body)
+    elif is_logs:
+        parsed_size.check_protobuf(body, ExportLogsServiceRequest)
+        decoded = otlp_logs.decode_protobuf(body)
+    else:
+        parsed_size.check_protobuf(body)
+        request = otlp_proto.parse(body)
+        scopes = (scope for resource in request.resource_spans for scope in resource.scope_spans)
+        parsed_size.check_span_count(sum(len(scope.spans) for scope in scopes))
+        return otlp_proto.read(request, job.share)
+    parsed_size.check_span_count(len(decoded.spans) + len(decoded.rejected))
+    return decoded
+
+
+def _as_answer(error: Exception) -> Exception:
+    """Anything unforeseen is retryable: a sender drops what it is told is a server error."""
+    if isinstance(error, BadInput | Unavailable):
+        # Its traceback would keep the request's body alive.
+        error.__context__ = None
+        return error.with_traceback(None)
+    if isinstance(error, MemoryError):
+        return Unavailable("the collector is out of memory")
+    logger.error("ingest failed", exc_info=error)
+    return Unavailable("the collector failed on this request; see its log")

@@ -1,0 +1,22 @@
+"""Settle Python for a process that ingests."""
+
+import gc
+import sys
+
+from otel_koji import core
+from otel_koji.settings import Settings
+from otel_koji.spans.record import Span
+
+
+def tune() -> None:
+    # Each SQLite call gives up the GIL; by default it would wait 5 ms to get it back from ingest.
+    sys.setswitchinterval(0.0005)
+    # Ingest makes millions of short-lived objects and no cycles.
+    gc.set_threshold(50_000, 10, 10)
+
+
+def warm_up(settings: Settings) -> None:
+    """Load the price and energy tables while waiting for the first request."""
+    usage = {"gen_ai.request.model": "gpt-4o", "gen_ai.usage.output_tokens": 1}
+    core.derive([Span("1" * 32, "1" * 16, "", "warm-up", 1, 2, usage)], settings)
+    gc.freeze()
