@@ -173,10 +173,10 @@ class Ingest:
 
 
 def _count_rejected(signal: Signal, reasons: list[str]) -> None:
-    if signal == "logs":
+    if signal != "traces":
         metrics.NOT_KEPT.labels(signal).inc(len(reasons))
-        if fault := next((reason for reason in reasons if reason != NOT_GENAI), None):
-            throttled_log.warn("rejected invalid log records", fault)
+        if signal == "logs" and (faults := [reason for reason in reasons if reason != NOT_GENAI]):
+            throttled_log.warn("rejected invalid log records", faults[0])
     elif reasons:
         metrics.SPANS_REJECTED.inc(len(reasons))
         throttled_log.warn("rejected invalid spans", reasons[0])

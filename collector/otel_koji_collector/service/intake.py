@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from opentelemetry.proto.collector.logs.v1.logs_service_pb2 import ExportLogsServiceRequest
+from opentelemetry.proto.collector.metrics.v1.metrics_service_pb2 import ExportMetricsServiceRequest
 
 from otel_koji import core
 from otel_koji.compression import inflate
@@ -15,15 +16,17 @@ from otel_koji.spans import otlp_json, otlp_logs, otlp_proto
 from otel_koji.spans.otlp_proto import Decoded
 from otel_koji.spans.record import Span
 from otel_koji.store import Store
+from otel_koji.store.engines.database import DataFault
 from otel_koji.store.records.fragments import DamagedTrace
-from otel_koji_collector.service import parsed_size
+from otel_koji_collector.service import metric_points, parsed_size, throttled_log
 
 logger = logging.getLogger("otel_koji")
 
+UNSTORABLE = "the store cannot hold a value of this trace"
 _GROUP_SPANS = 2048
 _GROUP_BYTES = 4 * 2**20
 
-Signal = Literal["traces", "logs"]
+Signal = Literal["traces", "logs", "metrics"]
 Outcome = list[str] | Exception  # a reason for each record not kept, or why none was
 
 
@@ -109,6 +112,9 @@ class Intake:
                 for member in group:  # one request's fault must not fail the others
                     self._commit([member], report)
                 return
+            if isinstance(error, DataFault):
+                self._commit_around_fault(group[0], error, report)
+                return
             cause, stops_others = str(_as_answer(error)), not isinstance(error, DamagedTrace)
             report.commits.append(Commit(time.monotonic() - began, 0, 0, 0, cause, stops_others))
             for member in group:
@@ -116,8 +122,30 @@ class Intake:
         else:
             report.commits.append(Commit(time.monotonic() - began, *added))
 
+    def _commit_around_fault(self, member: _Member, fault: DataFault, report: Report) -> None:
+        """Sending it again would never help, so store the other traces and reject this one."""
+        trace_ids = sorted({span.trace_id for span in member.spans})
+        if len(trace_ids) > 1:
+            middle = trace_ids[len(trace_ids) // 2]
+            for is_low in (True, False):
+                half = [span for span in member.spans if (span.trace_id < middle) == is_low]
+                self._commit([member._replace(spans=half)], report)
+        elif isinstance(reasons := report.outcomes[member.number], list):
+            throttled_log.warn(UNSTORABLE, fault)
+            reasons += [UNSTORABLE] * len(member.spans)
+
+
+def _count_points(job: Job) -> int:
+    if job.is_json and job.body:
+        parsed_size.check_json(job.body)
+        return metric_points.count_json(job.body)
+    parsed_size.check_protobuf(job.body, ExportMetricsServiceRequest)
+    return metric_points.count_protobuf(job.body)
+
 
 def _decode(job: Job) -> Decoded:
+    if job.signal == "metrics":
+        return Decoded([], [metric_points.NOT_KEPT] * _count_points(job))
     body, is_logs = job.body, job.signal == "logs"
     if job.is_json and body:
         parsed_size.check_json(body)

@@ -13,7 +13,7 @@ from otel_koji_collector.service.retention import Retention
 logger = logging.getLogger("otel_koji")
 
 _SWEEP_SECONDS = 1
-_CHECKPOINT_SECONDS = 0.25
+_CHECKPOINT_SECONDS = 1
 _PRUNE_SECONDS = 60
 _UPGRADE_SECONDS = 1
 # During a rolling upgrade, collectors of the earlier release go on writing.
