@@ -35,6 +35,7 @@ SCORE_BY = "koji.score.by"
 # Written by otel-koji.
 PII = "koji.pii"
 ENVELOPE = "koji.envelope"  # an imported envelope line, whole
+READ_PREFIX = "koji.read."  # then a fact that was only in content, now masked or dropped
 LOG = "koji.log"  # marks a span that stands for a log record; its one event joins its parent
 FORWARDED_TRACE_ID = "koji.trace_id"
 FORWARDED_STAGE = "koji.stage"

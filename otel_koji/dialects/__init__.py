@@ -1,74 +1,94 @@
 """Attributes to meaning. A dialect is a module with `MARKERS`, `read_facts` and `read_content`.
 
-A span may speak several dialects at once; for each fact, the first that knows it wins.
+It may also have `SPAN_NAMES`, for spans of its own that no attribute marks.
+A dialect only says what a span is and where things are. Counts are read and reconciled in one way
+for all of them. A span may speak several dialects; for each fact, the first that knows it wins.
 """
 
-from functools import lru_cache
-from types import ModuleType
+import re
 
-from otel_koji.dialects import genai, langfuse, openinference, openllmetry, vercel
-from otel_koji.dialects.facts import Content, Facts, amount
-from otel_koji.spans.record import Attributes, Span
+from msgspec.structs import replace
 
-DIALECTS = (openinference, vercel, langfuse, openllmetry, genai)
-
-_MARKERS = frozenset().union(*(dialect.MARKERS for dialect in DIALECTS))
-_MAX_NAME = 256
-_PROVIDER_SPELLINGS = {
-    "aws.bedrock": "aws",
-    "amazon-bedrock": "aws",
-    "bedrock": "aws",
-    "az.ai.openai": "azure",
-    "az.ai.inference": "azure",
-    "gcp": "google",
-    "gemini": "google",
-    "google_genai": "google",
-    "vertex_ai": "google",
-    "vertexai": "google",
-    "mistral_ai": "mistral",
-    "mistralai": "mistral",
-    "x_ai": "x-ai",
-    "xai": "x-ai",
-}
-# Gateways write these before the model's name. Others, as in meta-llama/..., are part of it.
-_PROVIDER_PREFIXES = frozenset(
-    {"openai", "anthropic", "azure", "aws", "google", "mistral", "cohere", "groq", "x-ai"}
-    | {"deepseek", "ollama", "openrouter"}
+from otel_koji.dialects import (
+    adk,
+    agent_framework,
+    circumstances,
+    genai,
+    genkit,
+    haystack,
+    langfuse,
+    langsmith,
+    lifted,
+    litellm,
+    logfire,
+    mastra,
+    messages,
+    mlflow,
+    model_names,
+    openinference,
+    openllmetry,
+    vercel,
 )
-# At a host of others' models, openai/gpt-oss is the model's own name.
-_GATEWAY_CLIENTS = (None, "openai", "litellm")
+from otel_koji.dialects.facts import (
+    AGENT,
+    AS_LAST_CHILD,
+    CACHE_UNREPORTED,
+    CHAIN,
+    ECHO,
+    EMBEDDING,
+    FAILED,
+    LLM,
+    PLUMBING,
+    Content,
+    Evidence,
+    Facts,
+)
+from otel_koji.dialects.producers import Producer, producer_of
+from otel_koji.dialects.shapes import Shape, Shapes
+from otel_koji.dialects.usage import read_usage
+from otel_koji.spans.record import STATUS_ERROR, Span
 
+DIALECTS = (
+    *(litellm, logfire, openinference, vercel, langfuse, openllmetry, langsmith, mlflow),
+    *(mastra, genkit, haystack, adk, agent_framework, genai),
+)
 
-@lru_cache(maxsize=1024)
-def _spoken(markers: frozenset[str]) -> list[ModuleType]:
-    return [dialect for dialect in DIALECTS if not markers.isdisjoint(dialect.MARKERS)]
-
-
-def _dialects_of(attributes: Attributes) -> list[ModuleType]:
-    return _spoken(_MARKERS.intersection(attributes))
+_shapes = Shapes(DIALECTS)
+_NAMED_SPANS = {name: [each] for each in DIALECTS for name in getattr(each, "SPAN_NAMES", ())}
+_TRANSPORT_NAMES = (" http send", " http receive", " websocket send", " websocket receive")
+# The conventions' name for a call's span, which is all that some producers leave of a failed one.
+_CALL_NAME = re.compile(r"(chat|text_completion|generate_content|embeddings) (\S*\d\S*)")
 
 
 def read_facts(span: Span) -> Facts:
+    if span.events:
+        span = _with_details(span)
+    attributes = span.attributes
+    shape = _shapes.of(attributes)
+    evidence = Evidence()
     facts = None
-    for dialect in _dialects_of(span.attributes):
-        found: Facts = dialect.read_facts(span)
+    for dialect in _NAMED_SPANS.get(span.name, shape.dialects):
+        found: Facts = dialect.read_facts(span, evidence)
         if facts is None:
             facts = found
         else:
             facts.fill_from(found)
     if facts is None:
-        return Facts()
+        facts = _unmarked(span)
+    producer = producer_of(span.origin.scope_name)
+    has_counts = shape.counts or shape.foreign_counts or shape.usage_objects
+    if has_counts or facts.kind in (LLM, EMBEDDING) or evidence.usage is not None:
+        _read_call(span, shape, facts, evidence, producer)
     if facts.model or facts.request_model or facts.provider:
-        names = facts.provider, facts.model, facts.request_model
-        is_short = sum(map(len, filter(None, names))) <= _MAX_NAME  # no long key enters the cache
-        tidy = _tidy_names if is_short else _tidy_names.__wrapped__
-        facts.provider, facts.model, facts.request_model = tidy(*names)
-    if (seconds := amount(span.attributes, genai.FIRST_CHUNK_SECONDS)) is not None:
-        facts.time_to_first_token_ms = round(seconds * 1000, 3)
-    cached = (facts.cache_read_tokens or 0) + (facts.cache_write_tokens or 0)
-    if cached > (facts.prompt_tokens or 0):
-        # The producer left the cache out of its input count.
-        facts.prompt_tokens = (facts.prompt_tokens or 0) + cached
+        names = model_names.tidy(facts.provider, facts.model, facts.request_model)
+        facts.provider, facts.route, facts.model, facts.request_model = names
+    is_transport = shape.is_transport or span.name.endswith(_TRANSPORT_NAMES)
+    if is_transport and facts.kind is None and not facts.has_usage:
+        facts.role = PLUMBING
+    if span.events or span.status == STATUS_ERROR or facts.outcome or producer.hides_failure:
+        facts.outcome = _outcome(span, facts, producer)
+    if shape.lifted:
+        lifted.restore(attributes, shape.lifted, facts)
     return facts
 
 
@@ -76,35 +96,46 @@ def read_content(*spans: Span) -> Content:
     """The text of a span, or of the spans that record one call."""
     content = Content()
     for span in spans:
-        # Plain input.value and output.value are common on spans that name no kind.
-        for dialect in dict.fromkeys([*_dialects_of(span.attributes), openinference]):
-            found: Content = dialect.read_content(span.attributes)
+        # Plain input.value and output.value, and GenAI events, come on spans that name no kind.
+        spoken = _NAMED_SPANS.get(span.name) or _shapes.of(span.attributes).dialects
+        for dialect in dict.fromkeys([*spoken, openinference, genai]):
+            found: Content = dialect.read_content(span)
             content.input = content.input or found.input
             content.output = content.output or found.output
             content.input_messages = content.input_messages or found.input_messages
             content.output_messages = content.output_messages or found.output_messages
+    content.input = content.input and messages.without_blobs(content.input)
+    content.output = content.output and messages.without_blobs(content.output)
     return content
 
 
-@lru_cache(maxsize=1024)
-def _tidy_names(
-    provider: str | None, model: str | None, request_model: str | None
-) -> tuple[str | None, str | None, str | None]:
-    provider = _provider_name(provider[:_MAX_NAME]) if provider else None
-    names = []
-    for name in (model or request_model, request_model):
-        if name and "/" in name:
-            prefix, _, rest = name.partition("/")
-            prefix = _provider_name(prefix[:_MAX_NAME])
-            is_routing = prefix in _PROVIDER_PREFIXES and provider in _GATEWAY_CLIENTS
-            if rest and (prefix == provider or is_routing):
-                provider, name = provider or prefix, rest
-        names.append(name and name[:_MAX_NAME])
-    return provider, names[0], names[1]
+def _with_details(span: Span) -> Span:
+    """A call's details event has the attributes that its span would have had."""
+    details = genai.event_details(span)
+    return replace(span, attributes=details | span.attributes) if details else span
 
 
-@lru_cache(maxsize=256)
-def _provider_name(spelling: str) -> str:
-    spelling = spelling.lower()
-    family = spelling.partition(".")[0]  # openai.chat, anthropic.messages, gcp.vertex_ai
-    return _PROVIDER_SPELLINGS.get(spelling) or _PROVIDER_SPELLINGS.get(family, family)
+def _unmarked(span: Span) -> Facts:
+    if span.status == STATUS_ERROR and (match := _CALL_NAME.fullmatch(span.name[:300])):
+        return Facts(genai.KINDS[match[1]], request_model=match[2])
+    return Facts()
+
+
+def _read_call(span: Span, shape: Shape, facts: Facts, evidence: Evidence, by: Producer) -> None:
+    evidence.input_excludes_cache |= by.input_excludes_cache
+    if shape.circumstances or span.events:
+        circumstances.read_call(span, shape.circumstances, facts)
+    read_usage(span.attributes, shape, facts, evidence)
+    if by.omits_cache and facts.kind == LLM and facts.cache_read_tokens is None:
+        facts.doubt(CACHE_UNREPORTED)
+    if by.lifetime_totals and facts.kind in (AGENT, CHAIN):
+        facts.role = facts.role or ECHO
+
+
+def _outcome(span: Span, facts: Facts, producer: Producer) -> str | None:
+    # Elsewhere, an exception event on a span that did not fail is one that was handled.
+    raised = producer.cannot_set_error and bool(circumstances.raised_by(span))
+    if span.failed or raised or facts.outcome == FAILED:
+        return circumstances.control_flow(span) or (None if span.failed else FAILED)
+    hides = producer.hides_failure and facts.kind in (AGENT, CHAIN)
+    return facts.outcome or (AS_LAST_CHILD if hides else None)

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from msgspec import Struct
+from msgspec.structs import astuple
 
 from otel_koji.spans.record import Attributes
 
@@ -18,7 +19,31 @@ RERANKER = "reranker"
 GUARDRAIL = "guardrail"
 PROMPT = "prompt"
 
+# A span's part in the tree, where its kind does not tell.
+NODE = "node"  # a step that the author of a graph or workflow named
+PLUMBING = "plumbing"  # never a stage, though work beneath it may be
+STREAM_END = "stream_end"  # holds the usage of a stream that an earlier sibling requested
+ANSWER = "answer"  # a turn that holds the answer of the call beneath it
+RAW = "raw"  # the provider's side of a call to which a gateway above gave an id of its own
+ECHO = "echo"  # its usage may be that of its object's whole life
+
+# How a span ended, where its status does not tell.
+FAILED = "failed"
+PAUSED = "paused"  # for a person
+PASSED = "passed"  # its error is only a framework's control flow
+AS_LAST_CHILD = "as_last_child"
+
+# The doubts that one span can raise; `runs.doubts` explains them.
+COUNTS_DISAGREE = "counts_disagree"
+UNREAD_USAGE = "unread_usage"
+CACHE_UNREPORTED = "cache_unreported"
+HIDDEN_CALLS = "hidden_calls"
+STEPS_UNNAMED = "steps_unnamed"
+
 MAX_COUNT = 10**12
+
+# By genai-prices' names for units: input_tokens, cache_write_1h_tokens, web_searches...
+Counts = dict[str, float]
 
 
 class Facts(Struct, gc=False):
@@ -26,18 +51,26 @@ class Facts(Struct, gc=False):
 
     kind: str | None = None
     step: str | None = None  # what a person would call the span, where that is not its name
+    role: str | None = None
+    outcome: str | None = None
     model: str | None = None  # the model that answered, else the one asked for
     request_model: str | None = None
     provider: str | None = None
+    route: str | None = None  # the prefix that was taken off the model's name
+    address: str | None = None  # host or host:port
+    service_tier: str | None = None
     prompt_tokens: int | None = None  # includes cache reads and writes
-    completion_tokens: int | None = None
+    completion_tokens: int | None = None  # includes reasoning
     cache_read_tokens: int | None = None
     cache_write_tokens: int | None = None
     total_tokens: int | None = None
-    cost_usd: float | None = None  # the producer's own estimate
+    units: Counts | None = None  # every other count
+    cost_usd: float | None = None  # the producer's own figure
     response_id: str | None = None
     finish_reason: str | None = None  # in the producer's spelling
     time_to_first_token_ms: float | None = None
+    stream_ms: float | None = None  # of a `STREAM_END`
+    doubts: tuple[str, ...] | None = None
 
     @property
     def has_usage(self) -> bool:
@@ -45,14 +78,32 @@ class Facts(Struct, gc=False):
 
     def fill_from(self, other: "Facts") -> None:
         """Take from `other` whatever is not known here."""
-        for name in self.__struct_fields__:
-            if getattr(self, name) is None:
-                setattr(self, name, getattr(other, name))
+        for name, mine, theirs in zip(_FIELDS, astuple(self), astuple(other), strict=False):
+            if mine is None and theirs is not None:
+                setattr(self, name, theirs)
+
+    def doubt(self, code: str) -> None:
+        if code not in (self.doubts or ()):
+            self.doubts = (*(self.doubts or ()), code)
+
+
+_FIELDS = Facts.__struct_fields__
+
+
+class Evidence(Struct, gc=False):
+    """Where a span's usage is, besides the attributes that are named for it."""
+
+    reply: Any = None  # the provider's raw reply, as text or as a structure
+    usage: Any = None  # a usage object alone
+    counts: Counts | None = None  # already read, by a dialect with arithmetic of its own
+    input_excludes_cache: bool = False
+    model_is_final: bool = False  # it is the one that answered, so the reply need not say
 
 
 class Message(Struct):
     role: str
     text: str
+    reasoning: str = ""
 
 
 class Content(Struct):
@@ -69,10 +120,15 @@ class Content(Struct):
 
     @property
     def response(self) -> str | None:
-        return _readable(self.output_messages) or self.output
+        return _readable(self.output_messages) or (None if self.reasoning else self.output)
+
+    @property
+    def reasoning(self) -> str | None:
+        return "\n\n".join(filter(None, (m.reasoning for m in self.output_messages))) or None
 
 
 def _readable(messages: list[Message]) -> str:
+    messages = [message for message in messages if message.text or not message.reasoning]
     if len(messages) == 1:
         return messages[0].text
     return "\n\n".join(f"{message.role}: {message.text}" for message in messages)

@@ -1,26 +1,28 @@
-"""OpenTelemetry's `gen_ai.*` conventions, in every spelling that producers have shipped.
-
-The official instrumentors, Anthropic's SDK, OpenLLMetry, Pydantic AI and Vercel AI 7 write these.
-"""
+"""OpenTelemetry's `gen_ai.*` conventions, in every spelling that producers have shipped."""
 
 from otel_koji.dialects import messages
+from otel_koji.dialects.circumstances import FIRST_CHUNK_SECONDS as FIRST_CHUNK_SECONDS
 from otel_koji.dialects.facts import (
     AGENT,
     CHAIN,
     EMBEDDING,
+    FAILED,
     LLM,
+    PLUMBING,
     RERANKER,
     RETRIEVER,
+    STEPS_UNNAMED,
     TOOL,
     TURN,
     Content,
+    Evidence,
     Facts,
     Message,
     amount,
-    count,
     text,
 )
 from otel_koji.spans.record import Attributes, Span
+from otel_koji.spans.values import parse_json
 
 OPERATION = "gen_ai.operation.name"
 PROVIDER = "gen_ai.provider.name"
@@ -30,106 +32,137 @@ RESPONSE_ID = "gen_ai.response.id"
 FINISH_REASONS = "gen_ai.response.finish_reasons"
 AGENT_NAME = "gen_ai.agent.name"
 TOOL_NAME = "gen_ai.tool.name"
-FIRST_CHUNK_SECONDS = "gen_ai.response.time_to_first_chunk"
 INPUT_TOKENS = "gen_ai.usage.input_tokens"
 OUTPUT_TOKENS = "gen_ai.usage.output_tokens"
 CACHE_READ_TOKENS = "gen_ai.usage.cache_read.input_tokens"
 CACHE_WRITE_TOKENS = "gen_ai.usage.cache_creation.input_tokens"
 
-_INPUT = (INPUT_TOKENS, "gen_ai.usage.prompt_tokens", "gen_ai.aggregated_usage.input_tokens")
-_OUTPUT = (OUTPUT_TOKENS, "gen_ai.usage.completion_tokens", "gen_ai.aggregated_usage.output_tokens")
-_CACHE_READ = (
-    CACHE_READ_TOKENS,
-    "gen_ai.usage.cache_read_input_tokens",
-    "gen_ai.usage.details.cache_read_tokens",
-    "gen_ai.usage.details.cache_read_input_tokens",
-    "gen_ai.aggregated_usage.cache_read.input_tokens",
-)
-_CACHE_WRITE = (
-    CACHE_WRITE_TOKENS,
-    "gen_ai.usage.cache_write.input_tokens",
-    "gen_ai.usage.cache_creation_input_tokens",
-    "gen_ai.usage.details.cache_write_tokens",
-    "gen_ai.usage.details.cache_creation_input_tokens",
-    "gen_ai.aggregated_usage.cache_creation.input_tokens",
-)
 KINDS = {
-    "chat": LLM,
-    "text_completion": LLM,
-    "generate_content": LLM,
-    "completion": LLM,
-    "responses": LLM,
-    "embeddings": EMBEDDING,
-    "embedding": EMBEDDING,
+    **dict.fromkeys(("chat", "text_completion", "generate_content", "completion"), LLM),
+    **dict.fromkeys(("responses", "acompletion", "aresponses", "image", "audio"), LLM),
+    **dict.fromkeys(("embeddings", "embedding", "aembedding"), EMBEDDING),
+    **dict.fromkeys(("agent_step", "execute_event_loop_cycle"), TURN),
+    **dict.fromkeys(("create_agent", "invoke_workflow", "invoke_graph", "invoke_swarm"), CHAIN),
     "invoke_agent": AGENT,
-    "create_agent": CHAIN,
-    "invoke_workflow": CHAIN,
-    "agent_step": TURN,
     "execute_tool": TOOL,
     "retrieval": RETRIEVER,
     "rerank": RERANKER,
 }
-
-MARKERS = frozenset(
-    {OPERATION, REQUEST_MODEL, RESPONSE_MODEL, "gen_ai.system", "llm.request.type"}
-    | {*_INPUT, *_OUTPUT}
+_STEP_NAMES = {
+    "invoke_agent": AGENT_NAME,
+    "execute_tool": TOOL_NAME,
+    "invoke_workflow": "gen_ai.workflow.name",
+}
+_COSTS = ("operation.cost", "gen_ai.usage.cost", "gen_ai.usage.total_cost")
+_FINISH = (
+    *(FINISH_REASONS, "gen_ai.response.finish_reason", "gen_ai.response.stop_reason"),
+    *("anthropic.message.stop_reason", "gen_ai.completion.0.finish_reason"),
 )
+_INPUT_MESSAGES, _OUTPUT_MESSAGES = "gen_ai.input.messages", "gen_ai.output.messages"
+_DETAILS_EVENTS = (
+    "gen_ai.client.inference.operation.details",
+    "gen_ai.content.prompt",
+    "gen_ai.content.completion",
+)
+_CHOICE_EVENT = "gen_ai.choice"
+_MESSAGE_EVENTS = {
+    f"gen_ai.{role}.message": role for role in ("system", "developer", "user", "assistant", "tool")
+}
+
+MARKERS = frozenset({OPERATION, REQUEST_MODEL, RESPONSE_MODEL, "gen_ai.system", "llm.request.type"})
 
 
-def read_facts(span: Span) -> Facts:
+def read_facts(span: Span, evidence: Evidence) -> Facts:
     attributes = span.attributes
-    operation = text(attributes, OPERATION, "llm.request.type")
-    request_model = text(attributes, REQUEST_MODEL)
-    kind = KINDS.get(operation, CHAIN) if operation else LLM if request_model else None
-    step = None
-    if kind == AGENT:
-        step = text(attributes, AGENT_NAME)
-    elif kind == TOOL:
-        step = text(attributes, TOOL_NAME)
-    return Facts(
+    operation = text(attributes, OPERATION, "llm.request.type") or ""
+    request_model, model = text(attributes, REQUEST_MODEL), text(attributes, RESPONSE_MODEL)
+    kind = KINDS.get(operation, CHAIN) if operation else LLM if request_model or model else None
+    facts = Facts(
         kind,
-        step=step,
-        model=text(attributes, RESPONSE_MODEL, REQUEST_MODEL, "model_name"),
+        step=text(attributes, _STEP_NAMES[operation]) if operation in _STEP_NAMES else None,
+        role=PLUMBING if operation == "create_agent" else None,
+        outcome=FAILED if attributes.get("gen_ai.tool.status") == "error" else None,
+        model=model or request_model or text(attributes, "model_name"),
         request_model=request_model,
         provider=text(attributes, PROVIDER, "gen_ai.system"),
-        prompt_tokens=count(attributes, *_INPUT),
-        completion_tokens=count(attributes, *_OUTPUT),
-        cache_read_tokens=count(attributes, *_CACHE_READ),
-        cache_write_tokens=count(attributes, *_CACHE_WRITE),
-        total_tokens=count(attributes, "gen_ai.usage.total_tokens", "llm.usage.total_tokens"),
-        cost_usd=amount(attributes, "operation.cost", "gen_ai.usage.cost"),
+        cost_usd=amount(attributes, *_COSTS),
         response_id=text(attributes, RESPONSE_ID),
-        finish_reason=text(
-            attributes,
-            FINISH_REASONS,
-            "anthropic.message.stop_reason",
-            "gen_ai.completion.0.finish_reason",
-        ),
     )
+    evidence.model_is_final |= model is not None
+    if operation == span.name == "UNKNOWN":
+        facts.doubt(STEPS_UNNAMED)
+    if kind == LLM:
+        facts.finish_reason = _finish_reason(span)
+        if evidence.reply is None:
+            evidence.reply = attributes.get("gen_ai.completion") or _last_chunk(span)
+    return facts
 
 
-def read_content(attributes: Attributes) -> Content:
-    asked = messages.from_json(attributes.get("gen_ai.input.messages"))
-    answered = messages.from_json(attributes.get("gen_ai.output.messages"), "assistant")
-    instructions = messages.from_json(attributes.get("gen_ai.system_instructions"))
-    return Content(
-        messages.as_text(
-            attributes,
-            "gen_ai.input.messages",
-            "gen_ai.tool.call.arguments",
-            "tool_arguments",
-            "gen_ai.prompt",
-        ),
-        messages.as_text(
-            attributes,
-            "gen_ai.output.messages",
-            "gen_ai.tool.call.result",
-            "tool_response",
-            "final_result",
-            "gen_ai.completion",
-        ),
-        [Message("system", part.text) for part in instructions] + asked
-        if asked
-        else messages.from_flat(attributes, "gen_ai.prompt", "user"),
-        answered or messages.from_flat(attributes, "gen_ai.completion", "assistant"),
+def _finish_reason(span: Span) -> str | None:
+    reason = text(span.attributes, *_FINISH)
+    if reason is None:
+        choices = (event.attributes for event in span.events if event.name == _CHOICE_EVENT)
+        return text(next(choices, {}), "finish_reason")
+    # Many write the list as JSON text.
+    return text({"first": parse_json(reason)}, "first") if reason[0] == "[" else reason
+
+
+def _last_chunk(span: Span) -> str | None:
+    """A stream's usage is in its last chunk, which MLflow keeps as an event."""
+    return text(span.events[-1].attributes, "mlflow.chunk.value") if span.events else None
+
+
+def event_details(span: Span) -> Attributes:
+    details: Attributes = {}
+    for event in span.events:
+        if event.name in _DETAILS_EVENTS:
+            details |= event.attributes
+    return details
+
+
+def read_content(span: Span) -> Content:
+    attributes = event_details(span) | span.attributes if span.events else span.attributes
+    asked = (
+        messages.from_json(attributes.get(_INPUT_MESSAGES))
+        or messages.from_flat(attributes, "gen_ai.prompt", "user")
+        or messages.from_json(attributes.get("gen_ai.prompt"))
+        or _asked_in_events(span)
     )
+    answered = (
+        messages.answer_in(attributes.get(_OUTPUT_MESSAGES))
+        or messages.from_flat(attributes, "gen_ai.completion", "assistant")
+        or messages.answer_in(attributes.get("gen_ai.completion"))
+        or _answered_in_events(span)
+    )
+    if asked and all(
+        m.role != "system" for m in asked
+    ):  # some give the instructions in both places
+        asked = messages.instructions(attributes.get("gen_ai.system_instructions")) + asked
+    given = (_INPUT_MESSAGES, "gen_ai.tool.call.arguments", "tool_arguments", "gen_ai.prompt")
+    results = (_OUTPUT_MESSAGES, "gen_ai.tool.call.result", "tool_response", "final_result")
+    content = Content(
+        messages.as_text(attributes, *given),
+        messages.as_text(attributes, *results, "gen_ai.completion"),
+        asked,
+        answered,
+    )
+    if attributes.get(OPERATION) == "execute_tool":
+        content.input, content.output = (
+            content.input or content.prompt,
+            content.output or content.response,
+        )
+    return content
+
+
+def _asked_in_events(span: Span) -> list[Message]:
+    return [
+        messages.from_event(event.attributes, _MESSAGE_EVENTS[event.name])
+        for event in span.events
+        if event.name in _MESSAGE_EVENTS
+    ]
+
+
+def _answered_in_events(span: Span) -> list[Message]:
+    choices = (event.attributes for event in span.events if event.name == _CHOICE_EVENT)
+    answers = (messages.from_event(choice, "assistant") for choice in choices)
+    return [answer for answer in answers if answer.text or answer.reasoning]

@@ -1,4 +1,4 @@
-"""Who a run belongs to, and which spans are graph nodes or mere transport."""
+"""Who a run belongs to."""
 
 from collections.abc import Sequence
 
@@ -6,36 +6,41 @@ from openinference.semconv.trace import SpanAttributes as OI
 
 from otel_koji import attributes as koji
 from otel_koji.dialects.facts import text
-from otel_koji.spans.record import Span
+from otel_koji.dialects.labels import METADATA_PREFIXES
+from otel_koji.spans.record import Attributes, Span
 from otel_koji.spans.values import parse_object
+
+# What applications call each field in a framework's metadata.
+_IN_METADATA = {
+    "request_id": ("request_id", "requestId"),
+    "session_id": ("session_id", "sessionId", "thread_id", "threadId", "conversation_id"),
+    "user_id": ("user_id", "userId"),
+}
+
+
+def _flattened(field: str) -> list[str]:
+    return [prefix + name for name in _IN_METADATA[field] for prefix in METADATA_PREFIXES]
+
 
 # For each field of a run, the attributes that may carry it, best first.
 _FIELDS = {
     "agent_id": (koji.AGENT_ID, "coalex.agent_id"),
     "version": (koji.AGENT_VERSION, "coalex.agent_version", "gen_ai.agent.version"),
-    "request_id": (koji.REQUEST_ID, "coalex.request_id", "ai.telemetry.metadata.requestId"),
+    "request_id": (koji.REQUEST_ID, "coalex.request_id", *_flattened("request_id")),
     "session_id": (
-        OI.SESSION_ID,
-        "traceloop.association.properties.session_id",
-        "ai.telemetry.metadata.sessionId",
-        "gen_ai.conversation.id",
+        *(OI.SESSION_ID, "langfuse.session.id", "mlflow.trace.session", *_flattened("session_id")),
+        *("gen_ai.conversation.id", "gcp.vertex.agent.session_id", "genkit:metadata:sessionId"),
     ),
     "user_id": (
-        OI.USER_ID,
-        "traceloop.association.properties.user_id",
-        "ai.telemetry.metadata.userId",
-        "enduser.id",
+        *(OI.USER_ID, "langfuse.user.id", "mlflow.trace.user", *_flattened("user_id")),
+        *("enduser.id", "gen_ai.user.id", "gen_ai.request.user", "llm.user", "llm.openai.user"),
     ),
 }
 KEYS = frozenset(key for keys in _FIELDS.values() for key in keys)
-# Below the root these name a step or a delegate, not the agent that owns the run.
-_ROOT_AGENT = (OI.AGENT_NAME, "gen_ai.agent.id", "gen_ai.agent.name")
 _KEYS_AND_METADATA = KEYS | {OI.METADATA}
-_TRANSPORT = frozenset(
-    {"http.method", "http.request.method", "http.url", "url.full", "asgi.event.type"}
-    | {"http.status_code", "http.response.status_code", "rpc.system", "rpc.system.name"}
-    | {"db.system", "db.system.name", "messaging.system"}
-)
+# A response's id where a conversation's belongs, and what scrubbers leave of a value.
+_NOT_IDS = ("resp_", "[Scrubbed due to", "__REDACTED__")
+_GENERATED_ID = 32  # an agent's id this long is new in each process
 _MAX_ID = 256
 
 
@@ -45,46 +50,42 @@ def read_identity(spans: Sequence[Span], root: Span | None) -> dict[str, str | N
     metadata_read = False
     for span in spans:
         attributes = span.attributes
-        if _KEYS_AND_METADATA.isdisjoint(attributes):
+        if _KEYS_AND_METADATA.isdisjoint(attributes.keys()):
             continue
+        present = KEYS.intersection(attributes)
         for field, keys in _FIELDS.items():
-            found[field] = found[field] or text(attributes, *keys)
+            if present and found[field] is None:
+                found[field] = _first_id(attributes, [key for key in keys if key in present])
         if not metadata_read and OI.METADATA in attributes:
             # LangChain repeats the run's metadata on every span.
-            metadata, metadata_read = parse_object(attributes[OI.METADATA]), True
-            for field in ("user_id", "session_id", "request_id"):
-                found[field] = found[field] or text(metadata, field)
-    resource = spans[0].origin.resource
-    found["agent_id"] = (
-        found["agent_id"]
-        or (text(root.attributes, *_ROOT_AGENT) if root else None)
-        or text(resource, "service.name")
-    )
-    found["version"] = found["version"] or text(resource, "service.version")
+            metadata_read = True
+            for field, value in in_metadata(attributes).items():
+                found[field] = found[field] or value
+    origin = spans[0].origin
+    agent = _root_agent(root.attributes) if root else None
+    found["agent_id"] = found["agent_id"] or agent or text(origin.resource, "service.name")
+    if not origin.scope_name.startswith("@mastra/"):  # which puts its own version there
+        found["version"] = found["version"] or text(origin.resource, "service.version")
     return {field: value and value[:_MAX_ID] for field, value in found.items()}
 
 
-def graph_node_name(span: Span) -> str | None:
-    """The name of the graph node that this span is, if it is one."""
-    attributes = span.attributes
-    if name := text(attributes, OI.GRAPH_NODE_NAME, OI.GRAPH_NODE_ID):
-        return name
-    metadata = attributes.get(OI.METADATA)
-    if type(metadata) is str and "langgraph_node" in metadata:
-        # Every span inside a node carries the node's name; the node's own span also bears it.
-        name = text(parse_object(metadata), "langgraph_node")
-        return name if name == span.name else None
-    if name := text(attributes, "traceloop.association.properties.langgraph_node"):
-        return name if name == attributes.get("traceloop.entity.name") else None
-    return None
+def in_metadata(attributes: Attributes) -> dict[str, str | None]:
+    metadata = parse_object(attributes.get(OI.METADATA))
+    return {field: _first_id(metadata, names) for field, names in _IN_METADATA.items()}
+
+
+def _first_id(attributes: Attributes, keys: Sequence[str]) -> str | None:
+    values = (text(attributes, key) for key in keys)
+    return next((value for value in values if value and not value.startswith(_NOT_IDS)), None)
+
+
+def _root_agent(attributes: Attributes) -> str | None:
+    """Below the root these name a step or a delegate, not the agent that owns the run."""
+    name = text(attributes, OI.AGENT_NAME, "gen_ai.agent.id", "gen_ai.agent.name")
+    if name and len(name) >= _GENERATED_ID and name == attributes.get("gen_ai.agent.id"):
+        return text(attributes, "gen_ai.agent.name") or name
+    return name
 
 
 def is_langchain(span: Span) -> bool:
-    return span.origin.scope_name.endswith(".langchain")
-
-
-def is_transport(span: Span) -> bool:
-    """An HTTP, RPC, database or queue span: how work travelled, not a step of it."""
-    return not _TRANSPORT.isdisjoint(span.attributes) or span.name.endswith(
-        (" http send", " http receive", " websocket send", " websocket receive")
-    )
+    return span.origin.scope_name.endswith((".langchain", "-langchain", "langsmith"))

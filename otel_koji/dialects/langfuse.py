@@ -1,21 +1,27 @@
 """Langfuse's observations."""
 
-from otel_koji.dialects import messages
+from itertools import product
+from typing import Any
+
+from otel_koji.dialects import messages, units
 from otel_koji.dialects.facts import (
     AGENT,
     CHAIN,
     EMBEDDING,
+    FAILED,
     GUARDRAIL,
     LLM,
+    PLUMBING,
     RETRIEVER,
     TOOL,
     Content,
+    Counts,
+    Evidence,
     Facts,
     amount,
-    count,
     text,
 )
-from otel_koji.spans.record import Attributes, Span
+from otel_koji.spans.record import Span
 from otel_koji.spans.values import parse_object
 
 _TYPE = "langfuse.observation.type"
@@ -33,37 +39,54 @@ _KINDS = {
 MARKERS = frozenset({_TYPE})
 
 
-def read_facts(span: Span) -> Facts:
+def read_facts(span: Span, evidence: Evidence) -> Facts:
     attributes = span.attributes
+    kind = (text(attributes, _TYPE) or "").lower()
     usage = parse_object(attributes.get("langfuse.observation.usage_details"))
-    details = parse_object(usage.get("prompt_tokens_details") or usage.get("input_tokens_details"))
-    # In Langfuse's own flat shape, and in Anthropic's, each key is a separate share of the input.
-    read_apart = count(usage, "cache_read_input_tokens", "input_cached_tokens", "input_cache_read")
-    written_apart = count(usage, "cache_creation_input_tokens", "input_cache_creation")
-    prompt = count(usage, "prompt_tokens", "input_tokens", "input")
-    # Beside prompt_tokens, as LiteLLM writes them, Anthropic's keys are already part of it.
-    if prompt is not None and "prompt_tokens" not in usage:
-        prompt += (read_apart or 0) + (written_apart or 0)
+    if "input" in usage or "output" in usage:
+        evidence.counts = _flat_counts(usage)
+    elif usage:
+        evidence.usage = usage
+    costs = parse_object(attributes.get("langfuse.observation.cost_details"))
+    cost = amount(costs, "total")
     finish_reason = text(attributes, "langfuse.observation.metadata.finish_reason")
     return Facts(
-        _KINDS.get(text(attributes, _TYPE) or "", CHAIN),
+        _KINDS.get(kind, CHAIN),
+        role=PLUMBING if kind == "event" else None,
+        outcome=FAILED if attributes.get("langfuse.observation.level") == "ERROR" else None,
         model=text(attributes, "langfuse.observation.model.name"),
-        prompt_tokens=prompt,
-        completion_tokens=count(usage, "completion_tokens", "output_tokens", "output"),
-        cache_read_tokens=count(details, "cached_tokens") if read_apart is None else read_apart,
-        cache_write_tokens=(
-            count(details, "cache_write_tokens") if written_apart is None else written_apart
-        ),
-        total_tokens=count(usage, "total_tokens", "total"),
-        cost_usd=amount(parse_object(attributes.get("langfuse.observation.cost_details")), "total"),
+        cost_usd=cost or sum(amount(costs, part) or 0 for part in costs) or cost,
         finish_reason=finish_reason and finish_reason.strip('"'),
     )
 
 
-def read_content(attributes: Attributes) -> Content:
+def _flat_counts(usage: dict[str, Any]) -> Counts:
+    """In Langfuse's own shape, each detail has been taken out of the plain count."""
+    counts = units.counts_in(usage)
+    readings = list(product(_sums(usage, "input"), _sums(usage, "output")))
+    fitting = (pair for pair in readings if sum(pair) == counts.get(units.TOTAL))
+    prompt, completion = next(fitting, readings[0])
+    for unit, whole in ((units.INPUT, prompt), (units.OUTPUT, completion)):
+        if whole or unit in counts:
+            counts[unit] = whole
+    counts.pop(units.UNKNOWN, None)  # whatever a detail is, it is in its side's sum
+    return counts
+
+
+def _sums(usage: dict[str, Any], side: str) -> list[float]:
+    """What a side may come to, the likeliest first: a tier's count can overlap other details."""
+    names = [key for key in usage if side in units.words_of(key) and key not in (side, "total")]
+    details = {key: amount(usage, key) or 0 for key in names}
+    plain = amount(usage, side) or 0
+    tiers = [details[key] for tier in units.TIERS if (key := f"{side}_{tier}") in details]
+    return [plain + sum(details.values()), *(plain + count for count in tiers), plain]
+
+
+def read_content(span: Span) -> Content:
+    attributes = span.attributes
     return Content(
-        messages.as_text(attributes, _INPUT),
-        messages.as_text(attributes, _OUTPUT),
+        messages.as_text(attributes, _INPUT, "langfuse.trace.input"),
+        messages.as_text(attributes, _OUTPUT, "langfuse.trace.output"),
         messages.from_json(attributes.get(_INPUT)),
-        messages.from_json(attributes.get(_OUTPUT), "assistant"),
+        messages.answer_in(attributes.get(_OUTPUT)),
     )

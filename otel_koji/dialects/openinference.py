@@ -7,69 +7,69 @@ from openinference.semconv.trace import SpanAttributes as OI
 
 from otel_koji.dialects import messages
 from otel_koji.dialects.facts import (
+    AGENT,
     CHAIN,
     EMBEDDING,
+    HIDDEN_CALLS,
     LLM,
+    NODE,
+    PLUMBING,
     RERANKER,
     TOOL,
+    TURN,
     Content,
+    Evidence,
     Facts,
     amount,
-    count,
     text,
 )
-from otel_koji.spans.record import Attributes, Span
-from otel_koji.spans.values import parse_object
+from otel_koji.spans.record import Span
+from otel_koji.spans.values import parse_json, parse_object
 
 MARKERS = frozenset(
-    {
-        OI.OPENINFERENCE_SPAN_KIND,
-        OI.LLM_MODEL_NAME,
-        OI.LLM_TOKEN_COUNT_PROMPT,
-        OI.LLM_TOKEN_COUNT_COMPLETION,
-        OI.LLM_TOKEN_COUNT_TOTAL,
-        OI.LLM_COST_TOTAL,
-    }
+    {OI.OPENINFERENCE_SPAN_KIND, OI.LLM_MODEL_NAME, OI.LLM_TOKEN_COUNT_PROMPT, OI.LLM_COST_TOTAL}
+    | {OI.LLM_TOKEN_COUNT_COMPLETION, OI.LLM_TOKEN_COUNT_TOTAL}
+    | {OI.GRAPH_NODE_NAME, OI.GRAPH_NODE_ID, OI.METADATA}
 )
-_USAGE = MARKERS - {OI.OPENINFERENCE_SPAN_KIND}
+GRAPH_ENDS = ("__start__", "__end__")
 
-# The response id is only inside the raw response: first in it, or nested by a framework, whose
-# own ids stand beside it and are told apart by the provider's prefix.
-_RESPONSE_ID = re.compile(r'"id": ?"((?:chatcmpl-|cmpl-|resp_|msg_|gen-)[\w-]{1,200})"')
-_LEADING_ID = re.compile(r'\{\s*"id": ?"([\w-]{8,200})"')
+_NAMED = frozenset({OI.GRAPH_NODE_NAME, OI.GRAPH_NODE_ID, OI.METADATA, "task_name"})
+_USAGE = MARKERS - _NAMED - {OI.OPENINFERENCE_SPAN_KIND}
+_MODELS = (
+    *(OI.LLM_RESPONSE_MODEL_NAME, OI.LLM_MODEL_NAME),
+    *(OI.EMBEDDING_MODEL_NAME, RerankerAttributes.RERANKER_MODEL_NAME),
+)
 _MODEL_PARAMETER = re.compile(r'"model(?:_name)?": ?"([^"\\]{1,256})"')
-# DSPy 3.5 calls providers itself, and its usage is only in the printed form of the response.
-_PRINTED_USAGE = re.compile(
-    r",\\n    usage=Usage\(([\w=, ]{1,500})\),\\n(?:    id='([\w-]{1,200})')?"
-)
+_GRAPH_NODE = re.compile(r'"langgraph_node": ?("(?:[^"\\]|\\.){1,300}")')
+_FIRST_TOOL_CALL = f"{OI.LLM_OUTPUT_MESSAGES}.0.message.tool_calls.0.tool_call.function.name"
+_ENDED = ("stop", "end_turn", "complete", "completed")
+_TURN_NAME = re.compile(r"Step \d+")
+_SCOPE = "openinference.instrumentation."
 
 
-def read_facts(span: Span) -> Facts:
+def read_facts(span: Span, evidence: Evidence) -> Facts:
     attributes = span.attributes
     kind = text(attributes, OI.OPENINFERENCE_SPAN_KIND)
     kind = None if kind is None or kind == "UNKNOWN" else kind.lower()
+    facts = Facts(kind)
+    if kind != LLM and not _NAMED.isdisjoint(attributes) and (name := _node_name(span)):
+        facts.step, facts.role = name, NODE
+    if span.name in GRAPH_ENDS:
+        facts.role = PLUMBING
+    if kind in (CHAIN, AGENT) and span.origin.scope_name.startswith(_SCOPE):
+        _read_framework(span, facts, evidence)
     if kind == CHAIN and _USAGE.isdisjoint(attributes):
-        return Facts(kind)
-    facts = Facts(
-        kind,
-        step=text(attributes, OI.TOOL_NAME) if kind == TOOL else None,
-        model=text(
-            attributes,
-            OI.LLM_RESPONSE_MODEL_NAME,
-            OI.LLM_MODEL_NAME,
-            OI.EMBEDDING_MODEL_NAME,
-            RerankerAttributes.RERANKER_MODEL_NAME,
-        ),
-        request_model=text(attributes, OI.LLM_REQUEST_MODEL_NAME),
-        provider=text(attributes, OI.LLM_PROVIDER, OI.LLM_SYSTEM),
-        prompt_tokens=count(attributes, OI.LLM_TOKEN_COUNT_PROMPT),
-        completion_tokens=count(attributes, OI.LLM_TOKEN_COUNT_COMPLETION),
-        cache_read_tokens=count(attributes, OI.LLM_TOKEN_COUNT_PROMPT_DETAILS_CACHE_READ),
-        cache_write_tokens=count(attributes, OI.LLM_TOKEN_COUNT_PROMPT_DETAILS_CACHE_WRITE),
-        total_tokens=count(attributes, OI.LLM_TOKEN_COUNT_TOTAL),
-        cost_usd=amount(attributes, OI.LLM_COST_TOTAL),
-        finish_reason=text(attributes, OI.LLM_FINISH_REASON),
-    )
+        return facts
+    if kind == TOOL:
+        facts.step = text(attributes, OI.TOOL_NAME) or facts.step
+    facts.model = text(attributes, *_MODELS)
+    facts.request_model = text(attributes, OI.LLM_REQUEST_MODEL_NAME)
+    facts.provider = text(attributes, OI.LLM_PROVIDER, OI.LLM_SYSTEM)
+    facts.cost_usd = amount(attributes, OI.LLM_COST_TOTAL)
+    facts.finish_reason = text(attributes, OI.LLM_FINISH_REASON)
+    # OpenAI's Responses API has no reason of its own for a tool call.
+    if _FIRST_TOOL_CALL in attributes and (facts.finish_reason or "stop").lower() in _ENDED:
+        facts.finish_reason = "tool_calls"
     if kind in (LLM, EMBEDDING, RERANKER) and not facts.request_model:
         parameters = text(
             attributes, OI.LLM_INVOCATION_PARAMETERS, OI.EMBEDDING_INVOCATION_PARAMETERS
@@ -77,48 +77,55 @@ def read_facts(span: Span) -> Facts:
         if parameters and (match := _MODEL_PARAMETER.search(parameters)):
             facts.request_model = match[1]
         elif not facts.model:
-            request = parse_object(attributes.get(OI.INPUT_VALUE))
-            facts.request_model = text(request, "model")
-    if kind == LLM:
-        facts.response_id = text(attributes, "gen_ai.response.id") or _response_id(attributes)
-        if facts.prompt_tokens is None:
-            facts.fill_from(_printed_facts(attributes))
+            facts.request_model = text(parse_object(attributes.get(OI.INPUT_VALUE)), "model")
+    if kind in (LLM, EMBEDDING):
+        facts.response_id = text(attributes, "gen_ai.response.id")
+        evidence.reply = attributes.get(OI.OUTPUT_VALUE)
+        evidence.model_is_final |= OI.LLM_RESPONSE_MODEL_NAME in attributes
     return facts
 
 
-def _printed_facts(attributes: Attributes) -> Facts:
-    output = attributes.get(OI.OUTPUT_VALUE)
-    is_printed = type(output) is str and output.startswith('"Response(')
-    if not is_printed or not (found := _PRINTED_USAGE.findall(str(output))):
-        return Facts()
-    fields, response_id = found[-1]
-    usage = dict(re.findall(r"(\w+)=(\d+)", fields))
-    return Facts(
-        prompt_tokens=count(usage, "input_tokens"),
-        completion_tokens=count(usage, "output_tokens"),
-        cache_read_tokens=count(usage, "cache_read_tokens"),
-        cache_write_tokens=count(usage, "cache_write_tokens"),
-        response_id=response_id or None,
-    )
+def _node_name(span: Span) -> str | None:
+    attributes = span.attributes
+    # CrewAI's node is the agent's role, and the step is its task.
+    task = text(attributes, "task_name") if "task_key" in attributes else None
+    if name := task or text(attributes, OI.GRAPH_NODE_NAME, OI.GRAPH_NODE_ID):
+        return name
+    # Every span inside a LangGraph node carries the node's name; the node's own also bears it.
+    match = _GRAPH_NODE.search(text(attributes, OI.METADATA) or "")
+    is_own = match and (match[1][1:-1] == span.name or parse_json(match[1]) == span.name)
+    return span.name if is_own else None
 
 
-def _response_id(attributes: Attributes) -> str | None:
-    output = attributes.get(OI.OUTPUT_VALUE)
-    if type(output) is not str or not output.startswith(("{", "[")):
-        return None
-    match = _RESPONSE_ID.search(output)
-    if match is None and '"usage"' in output:
-        # Only in a raw response: in a model's structured answer, "id" is the user's own field.
-        match = _LEADING_ID.match(output)
-    return match[1] if match else None
+def _read_framework(span: Span, facts: Facts, evidence: Evidence) -> None:
+    framework = span.origin.scope_name.removeprefix(_SCOPE)
+    if framework == "smolagents":
+        if _TURN_NAME.fullmatch(span.name):
+            facts.kind = TURN
+        elif facts.kind == AGENT:
+            facts.step = span.name.removesuffix(".run")
+    elif framework == "haystack" and span.name in ("Agent.run", "Agent.run_async"):
+        # Its calls have no spans, unless the client is instrumented too.
+        result = parse_object(span.attributes.get(OI.OUTPUT_VALUE))
+        evidence.usage = result.get("token_usage")
+        facts.doubt(HIDDEN_CALLS)
 
 
-def read_content(attributes: Attributes) -> Content:
-    return Content(
-        messages.as_text(
-            attributes, OI.INPUT_VALUE, RerankerAttributes.RERANKER_QUERY, OI.TOOL_PARAMETERS
-        ),
+def read_content(span: Span) -> Content:
+    attributes = span.attributes
+    given = (OI.INPUT_VALUE, RerankerAttributes.RERANKER_QUERY, OI.TOOL_PARAMETERS)
+    content = Content(
+        messages.as_text(attributes, *given),
         messages.as_text(attributes, OI.OUTPUT_VALUE),
         messages.from_flat(attributes, OI.LLM_INPUT_MESSAGES, "user"),
         messages.from_flat(attributes, OI.LLM_OUTPUT_MESSAGES, "assistant"),
     )
+    if attributes.get(OI.OPENINFERENCE_SPAN_KIND) in ("LLM", "CHAIN", "AGENT"):
+        if not content.input_messages and '"role"' in (content.input or ""):
+            content.input_messages = messages.from_json(content.input)
+        if not content.output_messages and '"message' in (content.output or ""):
+            content.output_messages = messages.answer_in(content.output)
+    if "crew_key" in attributes or "task_key" in attributes:
+        content.output = text(parse_object(content.output), "raw") or content.output
+        content.output_messages = []
+    return content

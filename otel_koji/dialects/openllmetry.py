@@ -1,8 +1,8 @@
 """OpenLLMetry's workflows, tasks and tools. Its model calls are `gen_ai.*` spans."""
 
-from otel_koji.dialects.facts import AGENT, CHAIN, TOOL, Content, Facts, text
-from otel_koji.dialects.messages import as_text
-from otel_koji.spans.record import Attributes, Span
+from otel_koji.dialects.facts import AGENT, CHAIN, NODE, TOOL, Content, Evidence, Facts, text
+from otel_koji.dialects.messages import as_text, unquoted
+from otel_koji.spans.record import Span
 
 _KIND = "traceloop.span.kind"
 _KINDS = {"workflow": CHAIN, "task": CHAIN, "agent": AGENT, "tool": TOOL}
@@ -10,13 +10,15 @@ _KINDS = {"workflow": CHAIN, "task": CHAIN, "agent": AGENT, "tool": TOOL}
 MARKERS = frozenset({_KIND})
 
 
-def read_facts(span: Span) -> Facts:
-    kind = _KINDS.get(text(span.attributes, _KIND) or "")
-    return Facts(kind, step=text(span.attributes, "traceloop.entity.name"))
+def read_facts(span: Span, evidence: Evidence) -> Facts:
+    attributes = span.attributes
+    step = text(attributes, "traceloop.entity.name")
+    is_node = step and step == attributes.get("traceloop.association.properties.langgraph_node")
+    return Facts(_KINDS.get(text(attributes, _KIND) or ""), step, NODE if is_node else None)
 
 
-def read_content(attributes: Attributes) -> Content:
+def read_content(span: Span) -> Content:
     return Content(
-        as_text(attributes, "traceloop.entity.input"),
-        as_text(attributes, "traceloop.entity.output"),
+        as_text(span.attributes, "traceloop.entity.input"),
+        unquoted(span.attributes, "traceloop.entity.output"),
     )

@@ -1,16 +1,31 @@
 """Vercel's AI SDK, versions 5 and 6. Version 7 writes `gen_ai.*`."""
 
-from otel_koji.dialects import messages
-from otel_koji.dialects.facts import CHAIN, EMBEDDING, LLM, TOOL, Content, Facts, count, text
+from otel_koji.dialects import messages, units
+from otel_koji.dialects.facts import (
+    CACHE_UNREPORTED,
+    CHAIN,
+    EMBEDDING,
+    LLM,
+    TOOL,
+    Content,
+    Evidence,
+    Facts,
+    Message,
+    count,
+    text,
+)
 from otel_koji.spans.record import Attributes, Span
 from otel_koji.spans.values import parse_object
 
 _OPERATION = "ai.operationId"
+_OLD_INPUT = "ai.usage.promptTokens"
+_INPUT = ("ai.usage.inputTokens", _OLD_INPUT)
+_CACHE_APART = ("anthropic", "bedrock")
 
 MARKERS = frozenset({_OPERATION})
 
 
-def read_facts(span: Span) -> Facts:
+def read_facts(span: Span, evidence: Evidence) -> Facts:
     attributes = span.attributes
     operation = text(attributes, _OPERATION) or ""
     if operation == "ai.toolCall":
@@ -22,57 +37,48 @@ def read_facts(span: Span) -> Facts:
         model=text(attributes, "ai.response.model", "ai.model.id"),
         request_model=text(attributes, "ai.model.id"),
         provider=text(attributes, "ai.model.provider"),
-        prompt_tokens=count(
-            attributes, "ai.usage.inputTokens", "ai.usage.promptTokens", "ai.usage.tokens"
-        ),
-        completion_tokens=count(attributes, "ai.usage.outputTokens", "ai.usage.completionTokens"),
-        cache_read_tokens=count(
-            attributes, "ai.usage.inputTokenDetails.cacheReadTokens", "ai.usage.cachedInputTokens"
-        ),
-        cache_write_tokens=count(attributes, "ai.usage.inputTokenDetails.cacheWriteTokens"),
         response_id=text(attributes, "ai.response.id"),
         finish_reason=text(attributes, "ai.response.finishReason"),
     )
-    _add_anthropic_cache(facts, attributes)
+    _read_metadata(attributes, facts, evidence)
+    if facts.kind == LLM and _OLD_INPUT in attributes:
+        facts.doubt(CACHE_UNREPORTED)  # unless the metadata has it
     return facts
 
 
-def _add_anthropic_cache(facts: Facts, attributes: Attributes) -> None:
-    """Version 5 copies Anthropic's input count, which leaves the cache out; 6 adds it in."""
-    metadata = parse_object(attributes.get("ai.response.providerMetadata"))
-    anthropic = parse_object(metadata.get("anthropic"))
-    if not anthropic:
+def _read_metadata(attributes: Attributes, facts: Facts, evidence: Evidence) -> None:
+    """Version 5 copies the provider's input count, which may leave the cache out; 6 adds it in."""
+    for provider, value in parse_object(attributes.get("ai.response.providerMetadata")).items():
+        metadata = parse_object(value)
+        usage = parse_object(metadata.get("usage") or metadata.get("usageMetadata"))
+        facts.service_tier = text(metadata, "serviceTier") or text(usage, "service_tier")
+        if provider not in _CACHE_APART:
+            evidence.usage = usage or None
+            if (cached := count(metadata, "cachedPromptTokens")) is not None:
+                evidence.counts = {units.CACHE_READ: cached}
+            continue
+        counts = units.counts_in(usage)
+        uncached = counts.pop(units.INPUT, None)
+        for unit in (units.OUTPUT, units.TOTAL):
+            counts.pop(unit, None)
+        if written := count(metadata, "cacheCreationInputTokens"):
+            counts.setdefault(units.CACHE_WRITE, written)
+        is_version_5 = "ai.usage.inputTokenDetails.cacheWriteTokens" not in attributes
+        is_copied = uncached == count(attributes, *_INPUT)
+        evidence.counts = counts
+        evidence.input_excludes_cache = is_version_5 if uncached is None else is_copied
         return
-    usage = parse_object(anthropic.get("usage"))
-    if facts.cache_read_tokens is None:
-        facts.cache_read_tokens = count(usage, "cache_read_input_tokens")
-    is_version_5 = facts.cache_write_tokens is None
-    if is_version_5:
-        facts.cache_write_tokens = count(
-            usage | anthropic, "cache_creation_input_tokens", "cacheCreationInputTokens"
-        )
-    uncached = count(usage, "input_tokens")
-    left_out = is_version_5 if uncached is None else uncached == facts.prompt_tokens
-    if facts.prompt_tokens is not None and left_out:
-        facts.prompt_tokens += (facts.cache_read_tokens or 0) + (facts.cache_write_tokens or 0)
 
 
-def read_content(attributes: Attributes) -> Content:
+def read_content(span: Span) -> Content:
+    attributes = span.attributes
+    given = ("ai.prompt.messages", "ai.prompt", "ai.toolCall.args", "ai.value", "ai.values")
+    results = ("ai.response.object", "ai.response.toolCalls", "ai.toolCall.result")
+    output = text(attributes, "ai.response.text") or messages.as_text(attributes, *results)
+    reasoning = text(attributes, "ai.response.reasoning")
     return Content(
-        messages.as_text(
-            attributes,
-            "ai.prompt.messages",
-            "ai.prompt",
-            "ai.toolCall.args",
-            "ai.value",
-            "ai.values",
-        ),
-        messages.as_text(
-            attributes,
-            "ai.response.text",
-            "ai.response.object",
-            "ai.response.toolCalls",
-            "ai.toolCall.result",
-        ),
+        messages.as_text(attributes, *given),
+        output,
         messages.from_json(attributes.get("ai.prompt.messages") or attributes.get("ai.prompt")),
+        [Message("assistant", output or "", reasoning)] if reasoning else [],
     )

@@ -9,12 +9,17 @@ from msgspec.structs import replace
 from openinference.semconv.trace import SpanAttributes as OI
 
 from otel_koji import attributes as koji
-from otel_koji.dialects import genai, identity, read_facts
+from otel_koji.dialects import identity, lifted, read_facts
+from otel_koji.dialects.circumstances import raised_by
 from otel_koji.dialects.facts import text
+from otel_koji.dialects.labels import label_in
 from otel_koji.spans.record import Attributes, Span
 from otel_koji.spans.values import json_text, parse_object
 
 DROPPED = "[dropped]"
+
+_IDENTITY = {"user_id": OI.USER_ID, "session_id": OI.SESSION_ID, "request_id": koji.REQUEST_ID}
+_NAMES = re.compile(r"(step|model|provider|route|address|service_tier|response_id|finish_reason)$")
 
 # Under `drop`, text survives only under these keys, which say what a span is, not what was said.
 _STRUCTURAL = re.compile(
@@ -29,18 +34,30 @@ _STRUCTURAL = re.compile(
     r"|langfuse\.observation\.(type|model\.name|usage_details|cost_details)|llm\.request\.type"
     r"|ai\.(operationId|model\.id|response\.(id|finishReason)|telemetry\.functionId)"
     r"|http\.(method|request\.method|route)|asgi\.event\.type|(exception|error)\.type"
+    r"|gen_ai\.evaluation\.(name|score\.label)|gen_ai\.workflow\.name"
 )
 
 
 def without_content(span: Span, labels: Sequence[str]) -> Span:
-    raised = next((e.attributes for e in reversed(span.events) if e.name == "exception"), {})
-    return replace(
+    kept = _structure(span.attributes) | _identity_held_in_content(span.attributes, labels)
+    bare = replace(
         span,
-        attributes=_structure(span.attributes) | _facts_held_in_content(span),
-        status_message=span.status_message and (text(raised, "exception.type") or DROPPED),
+        attributes=kept,
+        status_message=span.status_message and (text(raised_by(span), "exception.type") or DROPPED),
         events=tuple(replace(e, attributes=_structure(e.attributes)) for e in span.events),
         links=tuple(replace(link, attributes=_structure(link.attributes)) for link in span.links),
     )
+    return _with(bare, lifted.lift(read_facts(span), read_facts(bare)))
+
+
+def with_figures_of(original: Span, masked: Span) -> Span:
+    """Masking can break the JSON that a figure is in. Names and ids stay masked."""
+    lost = lifted.lift(read_facts(original), read_facts(masked))
+    return _with(masked, {key: value for key, value in lost.items() if not _NAMES.search(key)})
+
+
+def _with(span: Span, more: Attributes) -> Span:
+    return replace(span, attributes=span.attributes | more) if more else span
 
 
 @lru_cache(maxsize=4096)
@@ -52,13 +69,17 @@ def _structure(attributes: Attributes) -> Attributes:
     kept = {
         key: value
         for key, value in attributes.items()
-        if _is_structural(key) or (isinstance(value, int | float) and not key.endswith(".value"))
+        if _is_structural(key) or (isinstance(value, int | float) and not _is_said(key))
     }
     if koji.STAGE_SUMMARY in kept:
         kept[koji.STAGE_SUMMARY] = json_text(_numbers(parse_object(kept[koji.STAGE_SUMMARY])))
     if koji.ENVELOPE in kept:
         kept[koji.ENVELOPE] = json_text(_bare_envelope(parse_object(kept[koji.ENVELOPE])))
     return kept
+
+
+def _is_said(key: str) -> bool:
+    return key.endswith(".value") and not key.endswith("score.value")
 
 
 def _numbers(summary: dict[str, Any]) -> dict[str, Any]:
@@ -75,28 +96,9 @@ def _bare_envelope(line: dict[str, Any]) -> dict[str, Any]:
     return line | ({"error": DROPPED} if line.get("error") else {})
 
 
-def _facts_held_in_content(span: Span) -> Attributes:
-    """Totals and stages depend on a few facts that some producers bury in JSON payloads."""
-    facts = read_facts(span)
-    metadata = parse_object(span.attributes.get(OI.METADATA))
-    rescued: Attributes = {
-        OI.GRAPH_NODE_ID: identity.graph_node_name(span),
-        OI.USER_ID: text(metadata, "user_id"),
-        OI.SESSION_ID: text(metadata, "session_id"),
-        koji.REQUEST_ID: text(metadata, "request_id"),
-    }
-    rescued = {key: value for key, value in rescued.items() if key not in span.attributes}
-    if facts.has_usage or facts.model:
-        rescued |= {
-            genai.RESPONSE_ID: facts.response_id,
-            OI.LLM_REQUEST_MODEL_NAME: facts.request_model,
-            OI.LLM_TOKEN_COUNT_PROMPT: facts.prompt_tokens,
-            OI.LLM_TOKEN_COUNT_COMPLETION: facts.completion_tokens,
-            OI.LLM_TOKEN_COUNT_PROMPT_DETAILS_CACHE_READ: facts.cache_read_tokens,
-            OI.LLM_TOKEN_COUNT_PROMPT_DETAILS_CACHE_WRITE: facts.cache_write_tokens,
-        }
+def _identity_held_in_content(attributes: Attributes, labels: Sequence[str]) -> Attributes:
+    rescued: Attributes = {koji.LABEL_PREFIX + key: label_in(attributes, key) for key in labels}
+    if OI.METADATA in attributes:
+        held = identity.in_metadata(attributes)
+        rescued |= {key: held[field] for field, key in _IDENTITY.items() if key not in attributes}
     return {key: value for key, value in rescued.items() if value is not None}
-
-
-def with_figures_of(original: Span, masked: Span) -> Span:
-    return masked

@@ -11,8 +11,9 @@ from typing import Any
 
 from msgspec import Struct
 
-from otel_koji.enrich.cost import DATE_SUFFIX, SELF_HOSTED
+from otel_koji.enrich.listings import SELF_HOSTED
 from otel_koji.enrich.loading import LOADING
+from otel_koji.enrich.own_prices import DATE_SUFFIX
 from otel_koji.runs.model import Call, Estimate
 
 _PROVIDERS = {"mistral": "mistralai", "google": "google_genai"}
@@ -41,7 +42,7 @@ def estimate(call: Call) -> None:
     curves = _curves(facts.provider, facts.model, facts.request_model)
     if curves is None:
         return
-    start, end = call.span.interval_ns
+    start, end = call.interval_ns
     seconds = (end - start) / 1e9
     values = [curve.at(tokens, seconds) for curve in curves]
     call.energy_kwh = Estimate(values[0], values[1])

@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+from otel_koji.attributes import ENVELOPE
 from otel_koji.dialects.facts import EMBEDDING, amount, count
 from otel_koji.enrich.cost import DIGITS
+from otel_koji.runs.doubts import COST_ONLY, NO_PRICE, NO_USAGE, about_money, joined
 from otel_koji.runs.model import Call, Estimate, Node, Run, Stage, Totals
 
 ATTRIBUTE_LIMIT_SETTING = "OTEL_SPAN_ATTRIBUTE_COUNT_LIMIT"
@@ -39,6 +41,8 @@ _KEYS_WHEN_SET = (
 
 def roll_up(run: Run) -> None:
     """Set the totals of the run and its stages, and add them to each stage's summary."""
+    for call in run.calls:
+        _settle_doubts(call)
     run.totals = sum_calls(run.calls)
     enclosing: set[Stage] | None = None
     for stage in run.stages:
@@ -59,6 +63,29 @@ def roll_up(run: Run) -> None:
         if added:
             # The user's own keys come first, and win.
             stage.summary = stage.summary | added | stage.summary if stage.summary else added
+    doubts = [call.doubts for call in run.calls if call.doubts]
+    if doubts or run.doubts:
+        run.doubts = joined(run.doubts, *doubts)
+    if about_money(run.doubts):
+        run.totals.cost_partial = True
+    elif run.totals.cost_partial and run.nodes[0].span.attributes.get(ENVELOPE) is None:
+        run.doubts = joined(run.doubts, [NO_PRICE])  # a stage states tokens, and no cost
+
+
+def _settle_doubts(call: Call) -> None:
+    facts = call.facts
+    doubts = [*call.doubts]
+    is_served = facts.has_usage or not call.failed
+    has_output = facts.completion_tokens is not None or call.is_embedding
+    # A request always has input, so 0 is a producer's way of not knowing.
+    lacks_tokens = not (facts.prompt_tokens and has_output) and not call.failed
+    if lacks_tokens and facts.cost_usd:
+        doubts.append(COST_ONLY)
+    elif lacks_tokens and not (facts.units and call.cost_usd and not facts.has_usage):
+        doubts.append(NO_USAGE)  # unless it is billed by seconds or pages, and has those
+    elif call.cost_usd is None and is_served:
+        doubts.append(NO_PRICE)
+    call.doubts = joined(doubts) if doubts else ()
 
 
 def call_tokens(call: Call) -> int | None:
@@ -94,6 +121,8 @@ def sum_calls(calls: Sequence[Call]) -> Totals:
             totals.cost_partial = True
             if is_unpriced(call):
                 unpriced.add(facts.model or "unknown")
+        if call.doubts and about_money(call.doubts):
+            totals.cost_partial = True
         if call.energy_kwh and call.carbon_kgco2eq:
             totals.energy_kwh = _widen(totals.energy_kwh, call.energy_kwh)
             totals.carbon_kgco2eq = _widen(totals.carbon_kgco2eq, call.carbon_kgco2eq)

@@ -30,7 +30,6 @@ _FINISH_SPELLINGS = {
     " prohibited_content guardrail_intervened malformed_function_call",
 }
 _FINISH = {word: name for name, words in _FINISH_SPELLINGS.items() for word in words.split()}
-_FIRST_TOOL_CALL = f"{OI.LLM_OUTPUT_MESSAGES}.0.message.tool_calls.0.tool_call.function.name"
 # Those that change the answer. Producers also record transport settings and response ids here.
 _PARAMETERS = (
     *("temperature", "top_p", "top_k", "seed", "n", "stop", "stop_sequences", "logit_bias"),
@@ -64,6 +63,7 @@ def records(run: Run, calls: Iterable[Call]) -> list[Row]:
             "episode_id": episodes.get(call),
             "ts": timestamp(call.span.interval_ns[0] // MS),
         }
+        | _beyond_the_specification(call)
         for call in calls
     ]
 
@@ -88,11 +88,7 @@ def finish_reason(call: Call) -> str | None:
     if call.failed:
         return "error"
     spelling = call.facts.finish_reason
-    reason = _FINISH.get(spelling.lower().replace("-", "_")) if spelling else None
-    # OpenAI's Responses API has no reason of its own for a tool call.
-    if reason in ("stop", None) and _FIRST_TOOL_CALL in call.span.attributes:
-        return "tool_calls"
-    return reason
+    return _FINISH.get(spelling.lower().replace("-", "_")) if spelling else None
 
 
 def _stamps(run: Run, call: Call) -> Row:
@@ -128,11 +124,21 @@ def _measures(run: Run, call: Call) -> Row:
         "output_tokens": facts.completion_tokens,
         "cache_read_tokens": facts.cache_read_tokens,
         "cache_write_tokens": facts.cache_write_tokens,
-        "latency_ms": elapsed_ms(call.span),
+        "latency_ms": elapsed_ms(call),
         "cache_hit": None if facts.cache_read_tokens is None else facts.cache_read_tokens > 0,
         "cost_usd": call.cost_usd,
         "finish_reason": finish_reason(call),
     }
+
+
+def _beyond_the_specification(call: Call) -> Row:
+    """Present only where they have a value."""
+    fields = {
+        "time_to_first_token_ms": call.facts.time_to_first_token_ms,
+        "output_tokens_per_second": call.output_tokens_per_second,
+        "doubts": list(call.doubts) or None,
+    }
+    return {name: value for name, value in fields.items() if value is not None}
 
 
 def _violations(call: Call) -> list[Row] | None:

@@ -1,6 +1,7 @@
 """What several formats read from a run in the same way."""
 
 import hashlib
+import re
 from collections.abc import Sequence
 from uuid import UUID
 
@@ -12,6 +13,7 @@ from otel_koji.spans.record import Span
 
 MS = 1_000_000
 _MAX_LABEL = 256
+_ECHOED_USAGE = re.compile(r'"(?:prompt|input)_tokens": ?\d')
 
 
 def uuid_of(name: str, prefix: str = "") -> str:
@@ -25,8 +27,8 @@ def run_uuid(otel_trace_id: str, root_id: str, koji_trace_id: str) -> str:
     return uuid_of(run_id(otel_trace_id, root_id), koji_trace_id[4:12])
 
 
-def elapsed_ms(span: Span) -> float:
-    start, end = span.interval_ns
+def elapsed_ms(work: Span | Call) -> float:
+    start, end = work.interval_ns
     return round((end - start) / MS, 3)
 
 
@@ -61,6 +63,8 @@ def exchange(run: Run) -> tuple[str | None, str | None]:
     root = run.nodes[0]
     content = read_content(*(root.call.spans if root.call else [root.span]))
     prompt, response = content.prompt, content.response
+    if root.call is None and run.calls and _ECHOED_USAGE.search(response or ""):
+        response = None  # a framework's whole state, of which the last answer reads better
     first = next((call for call in run.calls if not call.is_embedding), None)
     last = answering_call(run.calls)
     if not prompt and first:

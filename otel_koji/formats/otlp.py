@@ -10,7 +10,7 @@ from otel_koji.spans.record import Span
 
 
 def rows(run: Run) -> list[Row]:
-    return [write_request(map(_with_findings, run.spans))]
+    return [write_request(_with_findings(node.sent or node.span) for node in run.nodes)]
 
 
 def _with_findings(span: Span) -> Span:

@@ -100,7 +100,7 @@ def _step(node: Node) -> Row:
         "tool_name": node.stage.name if node.is_stage and node.stage else step_name(node),
         "input": given,
         "output": result,
-        "duration": elapsed_ms(span),
+        "duration": elapsed_ms(call or span),
         "success": not span.failed,
         "timestamp": timestamp(span.interval_ns[0] // MS),
     }

@@ -2,16 +2,20 @@
 
 import hashlib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+
+from msgspec.structs import replace
 
 from otel_koji import attributes as koji
-from otel_koji.dialects.facts import text
+from otel_koji.dialects.facts import EMBEDDING, LLM, PLUMBING, text
 from otel_koji.dialects.identity import read_identity
 from otel_koji.runs import imported
 from otel_koji.runs.calls import find_calls
+from otel_koji.runs.doubts import ATTRIBUTES_DROPPED, CLOCK_SKEW, SPANS_MISSING
 from otel_koji.runs.failure import error_message, error_type
 from otel_koji.runs.inference import step_name
 from otel_koji.runs.model import Node, Run, RunStatus
+from otel_koji.runs.outcomes import settle_outcomes
 from otel_koji.runs.stages import (
     MAX_HEAD_START_MS,
     MAX_NAME,
@@ -27,19 +31,22 @@ ROOT_LOST = "the run's root span never arrived"
 KOJI_ID = re.compile(r"trc_(?:[0-9a-f]{8}|[0-9a-f]{16})")
 _HASHED_KEY = re.compile(r"key_[0-9a-f]{16}")
 _MS = 1_000_000
+_SKEW_NS = 1000 * _MS
 
 
 def assemble(
     spans: Iterable[Span], *, closed: bool, long_ids: bool = False, all_traces: bool = False
 ) -> list[Run]:
     """`closed` says that no more spans are expected, so a rootless run ends as incomplete."""
-    recorded, envelopes = [], []
+    recorded, envelopes, logs = [], [], []
     for span in spans:
         if koji.ENVELOPE in span.attributes:
             envelopes.append(span)
+        elif koji.LOG in span.attributes:
+            logs.append(span)
         elif koji.SCORE_TARGET not in span.attributes:
             recorded.append(span)
-    trees = split_trace(recorded)
+    trees = split_trace(_joined(recorded, logs) if logs else recorded)
     has_pipeline = any(tree.root_id for tree in trees)
     runs = [
         _build(tree, closed, long_ids)
@@ -67,21 +74,39 @@ def hashed_key(run_key: str) -> str:
     return "key_" + hashlib.sha256(f"key:{run_key}".encode()).hexdigest()[:16]
 
 
+def _joined(spans: list[Span], logs: list[Span]) -> list[Span]:
+    """Each log record becomes an event of the span that it names."""
+    by_span: dict[str, list[Span]] = {}
+    for log in {log.span_id: log for log in logs}.values():
+        by_span.setdefault(log.parent_id, []).append(log)
+    joined = []
+    for span in spans:
+        if records := by_span.get(span.span_id):
+            records.sort(key=lambda log: (log.events[0].time_ns if log.events else 0, log.span_id))
+            events = [event for log in records for event in log.events if event not in span.events]
+            pii = {*span.pii, *(category for log in records for category in log.pii)}
+            span = replace(span, events=(*span.events, *events), pii=tuple(sorted(pii)))
+        joined.append(span)
+    return joined
+
+
 def _is_run(tree: Tree, has_pipeline: bool, all_traces: bool) -> bool:
     """Whether the spans outside every pipeline make a run."""
     if any(koji.STAGE_NAME in n.span.attributes or n.facts.has_usage for n in tree.nodes):
         return True
     if has_pipeline:
         # Only usage that would otherwise be lost; not the server span around a pipeline.
-        return any(node.facts.kind in ("llm", "embedding") for node in tree.nodes)
-    return all_traces or any(node.facts.kind for node in tree.nodes)
+        return any(node.facts.kind in (LLM, EMBEDDING) for node in tree.nodes)
+    every = (node.facts for node in tree.nodes)
+    return all_traces or any((f.kind and f.role != PLUMBING) or f.doubts for f in every)
 
 
 def _build(tree: Tree, closed: bool, long_ids: bool) -> Run:
     nodes = tree.nodes
+    interrupted = settle_outcomes(tree)
     root = _main_root(tree)
     declared = _declared(tree)
-    calls = find_calls(tree)
+    calls, doubts = find_calls(tree)
     layout = lay_out(tree, declared)
 
     status: RunStatus = "complete"
@@ -104,6 +129,8 @@ def _build(tree: Tree, closed: bool, long_ids: bool) -> Run:
     trace_start_ms = min(starts, default=start_ms)
     trace_end_ms = max(trace_start_ms, max(ends, default=end_ms))
     otel_trace_id = first.span.trace_id
+    incomplete = bool(tree.orphans) and status != "running"
+    doubts.update(_tree_doubts(tree, incomplete))
     run = Run(
         otel_trace_id=otel_trace_id,
         root_id=tree.root_id,
@@ -119,12 +146,25 @@ def _build(tree: Tree, closed: bool, long_ids: bool) -> Run:
         calls=calls,
         error=error,
         error_type=error_type(root.span) if root and error else None,
-        incomplete=bool(tree.orphans) and status != "running",
+        incomplete=incomplete,
+        interrupted=interrupted and status != "failed",
+        doubts=tuple(sorted(doubts)),
         pii=tuple(sorted({category for span in spans for category in span.pii})),
     )
     for field, value in read_identity(spans, root.span if root else None).items():
         setattr(run, field, value)
     return run
+
+
+def _tree_doubts(tree: Tree, incomplete: bool) -> Iterator[str]:
+    if incomplete:
+        yield SPANS_MISSING
+    for node in tree.nodes:
+        span, parent = node.span, node.parent
+        if span.dropped_attributes:
+            yield ATTRIBUTES_DROPPED
+        if parent is not None and span.start_ns < parent.span.start_ns - _SKEW_NS:
+            yield CLOCK_SKEW
 
 
 def _main_root(tree: Tree) -> Node | None:

@@ -1,8 +1,10 @@
 """Error messages, and the rule that a failed run has exactly one failed stage."""
 
+import re
 from collections.abc import Sequence
 
 from otel_koji import attributes as koji
+from otel_koji.dialects.circumstances import raised_by
 from otel_koji.dialects.facts import text
 from otel_koji.runs.model import Node, Stage
 from otel_koji.runs.tree import Tree
@@ -12,12 +14,21 @@ from otel_koji.times import timestamp
 MAX_MESSAGE = 1000
 _MAX_TYPE = 200
 UPSTREAM_FAILURE = "upstream_failure"
-_TRACEBACK = "Traceback (most recent call last)"
+# Where a stack begins: Python's, with or without its heading; JavaScript's, Java's and .NET's;
+# Go's. In a printed exception the line breaks are escaped.
+_STACK = re.compile(
+    r"(?:\+ Exception Group )?Traceback \(most recent call last\)"
+    r"|(?:^|\n|\\n)\s{0,40}(?:File \\?\"[^\"\n]{1,300}\", line \d|goroutine \d+ \[)"
+    r"|(?:\n|\\n)(?:Traceback|Stack ?trace):"
+    r"|(?:\n|\\n)(?:\s|\\t){1,40}at \S"
+)
+_MAX_SEARCHED = 100_000
+_SHORTEST_QUOTE = 8
 
 
 def error_message(span: Span) -> str:
     """One line: the exception's message, never a traceback."""
-    raised = next((e.attributes for e in reversed(span.events) if e.name == "exception"), {})
+    raised = raised_by(span)
     for message in (
         text(raised, "exception.message"),
         span.status_message,
@@ -30,18 +41,18 @@ def error_message(span: Span) -> str:
 
 
 def error_type(span: Span) -> str | None:
-    raised = next((e.attributes for e in reversed(span.events) if e.name == "exception"), {})
-    name = text(raised, "exception.type") or text(span.attributes, "error.type")
+    name = text(raised_by(span), "exception.type") or text(span.attributes, "error.type")
     return name and name[:_MAX_TYPE]
 
 
 def _one_line(message: str) -> str:
-    before, _, traceback = message.partition(_TRACEBACK)
-    if not before.strip():
-        # A traceback ends with the exception; its frames are indented.
-        return next((x for x in reversed(traceback.splitlines()[1:]) if x[:1].strip()), "")
-    before = before.partition("\n    at ")[0]  # JavaScript's stack
-    return " ".join(before[: MAX_MESSAGE * 4].split())
+    stack = _STACK.search(message, 0, MAX_MESSAGE * 4)
+    before = message[: stack.start() if stack else MAX_MESSAGE * 4]
+    if stack and not before.strip():
+        # Python's traceback ends with the exception; its frames are indented.
+        lines = message[stack.end() :][-_MAX_SEARCHED:].splitlines()[1:]
+        before = next((line for line in reversed(lines) if line[:1].strip()), "")
+    return " ".join(before.removesuffix("\\n").split()).removesuffix(" Traceback:")
 
 
 def find_culprit(tree: Tree, root: Span, stage_nodes: Sequence[Node]) -> Stage | None:
@@ -55,10 +66,10 @@ def find_culprit(tree: Tree, root: Span, stage_nodes: Sequence[Node]) -> Stage |
 
     # An error repeats on every ancestor; where it has no failed child, it began.
     message = error_message(root)
-    echoes = [
-        node
-        for node in tree.nodes
-        if node.span.failed and node.stage and error_message(node.span) == message
+    failures = [(n, error_message(n.span)) for n in tree.nodes if n.span.failed and n.stage]
+    # Failing that, the run's error may quote it, as a wrapping exception does.
+    echoes = [node for node, said in failures if said == message] or [
+        node for node, said in failures if len(said) >= _SHORTEST_QUOTE and said in message
     ]
     passed_on = {node.parent for node in echoes}
     if origins := [node for node in echoes if node not in passed_on]:
@@ -71,7 +82,10 @@ def find_culprit(tree: Tree, root: Span, stage_nodes: Sequence[Node]) -> Stage |
         ended = last.span.interval_ns[1]
         if all(node is last or node.span.start_ns < ended for node in stage_nodes):
             return last.stage
-    return None
+    # Or the stage's own span hid it: its work ended in an error, and so did the run's.
+    working = [node for node in tree.nodes if node.stage and node.size == 1]
+    latest = max(working, key=lateness, default=None)
+    return latest.stage if latest is not None and latest.span.failed else None
 
 
 def blame(stages: Sequence[Stage], culprit: Stage, message: str) -> None:

@@ -1,26 +1,38 @@
 """The stages of a run that marks none: the steps that a person would name."""
 
+import re
+from collections import Counter
+
 from otel_koji.dialects.facts import (
     AGENT,
     EMBEDDING,
     GUARDRAIL,
     LLM,
+    NODE,
+    PLUMBING,
     PROMPT,
     RERANKER,
     RETRIEVER,
     TOOL,
     TURN,
 )
-from otel_koji.dialects.identity import graph_node_name, is_transport
 from otel_koji.runs.model import Node
+from otel_koji.runs.names import general_name
 from otel_koji.runs.tree import Tree
+from otel_koji.spans.record import KIND_CONSUMER
 
-_OPERATIONS = (LLM, EMBEDDING, TOOL, RETRIEVER, RERANKER, GUARDRAIL, PROMPT, TURN)
-_GRAPH_PLUMBING = ("__start__", "__end__")
+_KIND_PRODUCER = 4
+_OPERATIONS = (LLM, EMBEDDING, TOOL, RETRIEVER, RERANKER, GUARDRAIL, PROMPT)
+_WAITING = re.compile(
+    r"(?<![a-z])(?:[Pp]oll(?:ing)?|[Hh]eartbeat|[Kk]eep_?[Aa]live|[Dd]equeue|n?ack)(?![a-z])"
+)
+_MAX_NAME = 256
+# An empty span that recurs this often beside real work is a loop's tick, not a step.
+_MANY = 10
 
 
 def step_name(node: Node) -> str:
-    return node.facts.step or graph_node_name(node.span) or node.span.name or "unknown"
+    return node.facts.step or node.span.name or "unknown"
 
 
 def infer_steps(tree: Tree) -> list[Node]:
@@ -33,13 +45,18 @@ def infer_steps(tree: Tree) -> list[Node]:
 
 
 def is_step_material(tree: Tree, node: Node) -> bool:
-    """False for a bare transport span, and for the spare copy of a call recorded elsewhere."""
+    """False for plumbing, log lines and polls, and for the spare copy of a call."""
+    facts, span = node.facts, node.span
     if node.call is not None:
         inside = (other.span for other in tree.subtree(node))
         return any(span is node.call.span for span in inside)
-    if node.span.name in _GRAPH_PLUMBING:
+    if facts.role == PLUMBING or (facts.kind == TURN and node.size > 1):
         return False
-    return node.facts.kind is not None or not is_transport(node.span)
+    if facts.kind is not None or facts.role == NODE:
+        return True
+    if span.kind in (_KIND_PRODUCER, KIND_CONSUMER) or _WAITING.search(span.name[:_MAX_NAME]):
+        return any(other.facts.kind for other in tree.subtree(node))
+    return node.size > 1 or span.start_ns != span.end_ns or span.failed
 
 
 def _steps_under(tree: Tree, root: Node) -> list[Node]:
@@ -63,16 +80,23 @@ def _steps_under(tree: Tree, root: Node) -> list[Node]:
 
 
 def _divides_into_steps(level: list[Node]) -> bool:
-    composite = [node for node in level if node.facts.kind not in _OPERATIONS]
+    composite = [n for n in level if n.facts.kind not in _OPERATIONS or _is_graph_node(n)]
+    # An agent's own calls beside a delegate are its turns, and the agent is the step.
+    if len(composite) < len(level) and any(_is_turn(node.parent) for node in level):
+        return False
     return len(composite) > 1 or any(node.size > 1 or _is_graph_node(node) for node in composite)
 
 
+def _is_turn(node: Node | None) -> bool:
+    return node is not None and node.facts.kind == TURN
+
+
 def _is_graph_node(node: Node) -> bool:
-    return graph_node_name(node.span) is not None
+    return node.facts.role == NODE
 
 
 def _visible_children(tree: Tree, parent: Node) -> list[Node]:
-    """Children, looking through transport spans to whatever work lies behind them."""
+    """Children, looking through plumbing and an agent's turns to the work behind them."""
     visible = []
     stack = list(tree.children(parent))[::-1]
     while stack:
@@ -81,4 +105,15 @@ def _visible_children(tree: Tree, parent: Node) -> list[Node]:
             visible.append(node)
         elif node.call is None:
             stack += list(tree.children(node))[::-1]
-    return visible
+    return _without_ticks(visible) if len(visible) > _MANY else visible
+
+
+def _without_ticks(level: list[Node]) -> list[Node]:
+    names = {
+        node: general_name(node.span.name[:_MAX_NAME])
+        for node in level
+        if node.size == 1 and node.facts.kind is None and node.facts.role is None
+    }
+    repeats = Counter(names.values())
+    kept = [n for n in level if n not in names or repeats[names[n]] < _MANY or n.span.failed]
+    return kept or level

@@ -47,6 +47,13 @@ class Call(Struct, eq=False):
     energy_kwh: Estimate | None = None
     carbon_kgco2eq: Estimate | None = None
     doubts: tuple[str, ...] = ()
+    is_sum: bool = False  # of several requests that have no spans
+    is_plainly_priced: bool = True  # by four token counts, at the provider that its span names
+    extent_ns: tuple[int, int] | None = None  # where a stream outlasts its span
+
+    @property
+    def interval_ns(self) -> tuple[int, int]:
+        return self.extent_ns or self.spans[0].interval_ns
 
     @property
     def span(self) -> Span:
@@ -64,7 +71,7 @@ class Call(Struct, eq=False):
     def output_tokens_per_second(self) -> float | None:
         """From the first token to the end, so only for a call that reports its first token."""
         first_ms, tokens = self.facts.time_to_first_token_ms, self.facts.completion_tokens
-        start, end = self.spans[0].interval_ns
+        start, end = self.interval_ns
         if first_ms is None or not tokens or (writing_ms := (end - start) / 1e6 - first_ms) < 1:
             return None
         return round(tokens * 1000 / writing_ms, 2)
@@ -124,9 +131,10 @@ class Node(Struct, eq=False):
     position: int = 0  # in `Run.nodes`
     size: int = 1  # this node and its descendants, which follow it there
     stage: Stage | None = None  # the nearest stage at or above it
+    sent: Span | None = None  # as it came, where `span` has another status
     is_stage: bool = False
     is_root: bool = False  # a node with no parent is otherwise an orphan
-    extent_ns: tuple[int, int] | None = None  # of an inferred stage, where its work outlasts it
+    extent_ns: tuple[int, int] | None = None  # where its work or its stream outlasts it
     call: Call | None = None  # the call that it records; it counts if `call.span is span`
 
 

@@ -145,7 +145,7 @@ def _unmarked_steps(tree: Tree) -> list[Node]:
 
 def _widen(tree: Tree, step: Node) -> None:
     """Some producers end a step's span when it returns a stream or a future."""
-    if step.size > 1:
+    if step.size > 1 and step.extent_ns is None:
         floor = step.span.interval_ns[0] - MAX_HEAD_START_MS * _MS
         times = [t for node in tree.subtree(step) if (t := node.span.interval_ns)[0] > floor]
         step.extent_ns = min(times)[0], max(end for _, end in times)

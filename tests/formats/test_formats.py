@@ -38,7 +38,7 @@ def document(tree):
     return row
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", corpus_cases.EVERY_CASE)
 def test_rows_of_recordings_fit_their_shape_in_any_order_and_from_a_store(case, tmp_path):
     spans = corpus_cases.spans(case)
     shuffled = random.Random(1).sample(spans, len(spans))

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 import subprocess
 import sys
 from datetime import UTC, datetime
@@ -193,7 +194,10 @@ def test_cost_equals_genai_prices(listed, counts, start_ms):
     except LookupError:
         return  # a few entries are matched by other names than their own id
     cost = run_of(trace(tree, start_ms=start_ms)).totals.cost_usd
-    assert cost == pytest.approx(float(price.total_price), abs=1e-11)
+    if any(re.search("hours|chars|pages", rate) for rate in vars(price.model_price)):
+        assert cost is None  # the library says 0, for want of a count that is not in tokens
+    else:
+        assert cost == pytest.approx(float(price.total_price), abs=1e-11)
 
 
 @settings(max_examples=200)

@@ -1,14 +1,25 @@
 """The recordings in tests/corpus: real instrumentation over a mock model API."""
 
 import json
+from datetime import UTC, datetime
 from pathlib import Path
+
+import genai_prices
 
 from otel_koji import core
 from otel_koji.settings import Settings
-from otel_koji.spans import otlp_json, otlp_proto
+from otel_koji.spans import otlp_json, otlp_logs, otlp_proto
 
 CORPUS = Path(__file__).parent.parent / "corpus"
-CASES = sorted(path.parent.name for path in CORPUS.glob("*/truth.json"))
+_PROVIDERS = (("us.", "aws"), ("claude", "anthropic"), ("gemini", "google"), ("", "openai"))
+INPUTS = CORPUS.with_name("inputs")
+EVERY_CASE = sorted(path.parent.name for path in CORPUS.glob("*/truth.json"))
+# Enough for the tests of files, sinks and routes, which would learn nothing from the rest.
+_SAMPLE = (
+    *("coalex", "fastapi", "langchain_plus", "langfuse", "langgraph", "litellm_two", "llama_index"),
+    *("oi_", "openai_agents", "openllmetry", "pydantic_ai", "vercel"),
+)
+CASES = [case for case in EVERY_CASE if case.startswith(_SAMPLE) or case == "otel_openai_v2"]
 
 
 def bodies(case):
@@ -25,6 +36,41 @@ def truth(case):
 def spans(case):
     decoders = {".pb": otlp_proto.decode, ".json": otlp_json.decode}
     return [s for path in bodies(case) for s in decoders[path.suffix](path.read_bytes()).spans]
+
+
+def log_bodies(case):
+    return sorted((CORPUS / case).glob("logs-*"))
+
+
+def logs(case):
+    return [
+        s for path in log_bodies(case) for s in otlp_logs.decode_protobuf(path.read_bytes()).spans
+    ]
+
+
+def true_cost(case):
+    """What genai-prices charges for the calls in the mock's log."""
+    total = 0
+    when = datetime.fromtimestamp(spans(case)[0].start_ns / 1e9, UTC)
+    for call in truth(case)["served"]:
+        if call["http_status"] == 200:
+            usage = genai_prices.Usage(
+                input_tokens=call["prompt_tokens"],
+                output_tokens=call.get("completion_tokens"),
+                cache_read_tokens=call.get("cache_read_tokens"),
+                cache_write_tokens=call.get("cache_write_tokens"),
+            )
+            provider = next(p for start, p in _PROVIDERS if call["model"].startswith(start))
+            total += genai_prices.calc_price(
+                usage, call["model"], provider_id=provider, genai_request_timestamp=when
+            ).total_price
+    return float(total)
+
+
+def counted_once(runs):
+    """The calls of some runs, without the second copy of one that two of them recorded."""
+    calls = [call for run in sorted(runs, key=lambda run: len(run.nodes)) for call in run.calls]
+    return list({call.facts.response_id or call: call for call in calls}.values())
 
 
 def runs_of(spans, **settings):

@@ -1,0 +1,103 @@
+"""Where a call went, at which tier, when its first token came, and how a span ended."""
+
+import re
+from datetime import datetime
+
+from otel_koji.dialects.facts import PASSED, PAUSED, Facts, amount, text
+from otel_koji.spans.record import Attributes, Span
+
+FIRST_CHUNK_SECONDS = "gen_ai.response.time_to_first_chunk"
+
+_ADDRESS = ("server.address", "url.full", "http.url", "gen_ai.openai.api_base", "net.peer.name")
+# What was served outranks what was asked for.
+_TIER = (
+    "anthropic.response.speed",
+    "openai.response.service_tier",
+    "gen_ai.openai.response.service_tier",
+    "gen_ai.response.service_tier",
+    "anthropic.response.service_tier",
+    "llm.openai.service_tier",
+    "openai.request.service_tier",
+    "gen_ai.openai.request.service_tier",
+    "gen_ai.request.service_tier",
+)
+_FIRST_TOKEN_MS = ("ai.response.msToFirstChunk", "ai.stream.msToFirstChunk", "ttft_ms")
+_FIRST_TOKEN_SECONDS = (
+    FIRST_CHUNK_SECONDS,
+    "gen_ai.client.operation.time_to_first_chunk",
+    "gen_ai.server.time_to_first_token",
+    "gen_ai.latency.time_to_first_token",
+)
+_FIRST_TOKEN_TIME = ("mastra.completion_start_time", "langfuse.observation.completion_start_time")
+_FIRST_TOKEN_EVENTS = frozenset(
+    {"First Token Stream Event", "mlflow.chunk.item.0", "ai.stream.firstChunk", "new_token"}
+    | {"llm.content.completion.chunk", "gen_ai.content.completion.chunk"}
+)
+KEYS = frozenset({*_ADDRESS, *_TIER, *_FIRST_TOKEN_MS, *_FIRST_TOKEN_SECONDS, *_FIRST_TOKEN_TIME})
+
+_HOST = re.compile(r"(?:\w+://)?(?:[^/@]*@)?(\[[^\]]*\]|[^/:?#]+)(?::(\d+))?")
+# LangGraph pauses for a person, and hands over to a parent graph, by raising.
+_CONTROL_FLOW = re.compile(
+    r"(?:[\w.]+[.:] ?)?(?:(GraphInterrupt|NodeInterrupt)|ParentCommand|GraphBubbleUp)\b"
+)
+_CLOCK_SLACK_MS = 50
+
+
+def read_call(span: Span, keys: frozenset[str], facts: Facts) -> None:
+    """`keys` are those of `KEYS` that the span has."""
+    attributes = span.attributes
+    if keys:
+        if not keys.isdisjoint(_ADDRESS):
+            facts.address = address_of(attributes)
+        if not keys.isdisjoint(_TIER):
+            facts.service_tier = text(attributes, *_TIER)
+    start, end = span.interval_ns
+    duration_ms = (end - start) / 1e6
+    first_ms = _stated_first_token_ms(span, duration_ms) if keys else None
+    if first_ms is None:
+        moment = next((e.time_ns for e in span.events if e.name in _FIRST_TOKEN_EVENTS), None)
+        first_ms = None if moment is None else (moment - start) / 1e6
+    # Some producers give a call that was not streamed its whole duration.
+    is_whole = attributes.get("gen_ai.request.stream") is False
+    if first_ms is not None and 0 < first_ms <= duration_ms + _CLOCK_SLACK_MS and not is_whole:
+        facts.time_to_first_token_ms = round(float(first_ms), 3)
+
+
+def address_of(attributes: Attributes) -> str | None:
+    match = _HOST.match((text(attributes, *_ADDRESS) or "")[:300])
+    if match is None:
+        return None
+    port = match[2] or text(attributes, "server.port", "net.peer.port")
+    return f"{match[1]}:{port[:5]}".lower() if port else match[1].lower()
+
+
+def _stated_first_token_ms(span: Span, duration_ms: float) -> float | None:
+    attributes = span.attributes
+    if (ms := amount(attributes, *_FIRST_TOKEN_MS)) is not None:
+        return ms
+    if (seconds := amount(attributes, *_FIRST_TOKEN_SECONDS)) is not None:
+        # Strands writes milliseconds under a key for seconds; only one reading fits in the span.
+        return seconds * 1000 if seconds * 1000 <= duration_ms + _CLOCK_SLACK_MS else seconds
+    if written := text(attributes, *_FIRST_TOKEN_TIME):
+        try:
+            moment = datetime.fromisoformat(written.strip('"'))
+        except ValueError:
+            return None
+        if moment.tzinfo is not None:
+            return moment.timestamp() * 1000 - span.start_ns / 1e6
+    return None
+
+
+def raised_by(span: Span) -> Attributes:
+    """The attributes of the last exception event."""
+    return next((e.attributes for e in reversed(span.events) if e.name == "exception"), {})
+
+
+def control_flow(span: Span) -> str | None:
+    """The outcome of a span whose error is no failure."""
+    raised = raised_by(span)
+    said = text(raised, "exception.type"), text(raised, "exception.message"), span.status_message
+    for words in (*said, text(span.attributes, "error.type")):
+        if words and (match := _CONTROL_FLOW.match(words[:200])):
+            return PAUSED if match[1] else PASSED
+    return None

@@ -1,0 +1,90 @@
+"""A model's and its provider's names, in one spelling. An id's form outranks a client's name."""
+
+import re
+from functools import lru_cache
+
+_MAX_NAME = 256
+_PROVIDER_SPELLINGS = {
+    **dict.fromkeys(("amazon-bedrock", "amazon_bedrock", "bedrock", "bedrock_converse"), "aws"),
+    **dict.fromkeys(("az", "azure_openai", "azure_ai", "azure-openai"), "azure"),
+    **dict.fromkeys(("gcp", "gemini", "google_genai", "googleai", "google-gla"), "google"),
+    **dict.fromkeys(("vertex_ai", "vertexai", "google-vertex", "google_vertexai"), "google"),
+    **dict.fromkeys(("mistral_ai", "mistralai"), "mistral"),
+    **dict.fromkeys(("x_ai", "xai"), "x-ai"),
+    **dict.fromkeys(("together_ai", "togetherai"), "together"),
+    "fireworks_ai": "fireworks",
+}
+# These write their own name where the provider's belongs.
+_FRAMEWORKS = frozenset(
+    {"strands-agents", "langchain", "autogen", "microsoft.agent_framework", "gcp.vertex.agent"}
+    | {"crewai", "haystack", "llamaindex", "llama_index", "mastra", "genkit", "dspy", "agno"}
+)
+# Gateways write these before the model's name. Others, as in meta-llama/..., are part of it.
+_PROVIDER_PREFIXES = frozenset(
+    {"openai", "anthropic", "azure", "aws", "google", "mistral", "cohere", "groq", "x-ai"}
+    | {"deepseek", "ollama", "ollama_chat", "hosted_vllm", "lm_studio", "openrouter", "together"}
+    | {"fireworks", "cerebras", "perplexity"}
+)
+# At a host of others' models, openai/gpt-oss is the model's own name.
+_GATEWAY_CLIENTS = (None, "openai", "litellm")
+# A pattern, whose group is the model's name, and who serves ids of that form.
+_ID_FORMS = [
+    (re.compile(pattern), provider)
+    for pattern, provider in (
+        (r"arn:aws[\w-]*:bedrock:[^/]*/(.+)", "aws"),
+        (
+            r"(?:converse/|invoke/)?((?:[a-z]{2,6}(?:-gov)?\.)?(?:anthropic|amazon|meta|mistral"
+            r"|cohere|ai21|deepseek|openai|qwen|writer)\.[a-z][^/]+)",
+            "aws",
+        ),
+        (r"(?:(?:projects/[^/]+/locations/[^/]+/)?publishers/[^/]+/)?models/([^/]+)", "google"),
+        (r"(claude-[^/]+@\d{8})", "google"),
+        (r"(accounts/[^/]+/models/[^/]+)", "fireworks"),
+        (r"([^/]+/[^/]+:(?:free|nitro|floor|online))", "openrouter"),
+        (r"(gpt-35-[^/]+)", "azure"),
+    )
+]
+
+Names = tuple[str | None, str | None, str | None, str | None]
+
+
+def tidy(provider: str | None, model: str | None, request_model: str | None) -> Names:
+    """The provider, the route that was taken off the name, the model and the one asked for."""
+    return _tidy(
+        provider and provider[:_MAX_NAME],
+        model and model[:_MAX_NAME],
+        request_model and request_model[:_MAX_NAME],
+    )
+
+
+@lru_cache(maxsize=1024)
+def _tidy(provider: str | None, model: str | None, request_model: str | None) -> Names:
+    provider = _provider_name(provider) if provider else None
+    route = None
+    names: list[str | None] = []
+    for name in (model or request_model, request_model):
+        if name and "/" in name and not name.startswith("arn:") and not _is_openrouters(name):
+            written, _, rest = name.partition("/")
+            prefix = _provider_name(written)
+            is_routing = prefix in _PROVIDER_PREFIXES and provider in _GATEWAY_CLIENTS
+            if rest and (prefix == provider or is_routing):
+                is_stated = provider in (None, "litellm") or prefix == "openrouter"
+                provider, route, name = prefix if is_stated else provider, written, rest
+        for pattern, server in _ID_FORMS if name else ():
+            if match := pattern.fullmatch(name or ""):
+                provider, name = server, match[1]
+                break
+        names.append(name)
+    return provider, route, names[0], names[1]
+
+
+def _is_openrouters(name: str) -> bool:
+    return name.count("/") == 1 and name.endswith((":free", ":nitro", ":floor", ":online"))
+
+
+def _provider_name(spelling: str) -> str | None:
+    spelling = spelling.lower()
+    if spelling in _FRAMEWORKS:
+        return None
+    family = spelling.partition(".")[0]  # openai.chat, anthropic.messages, gcp.vertex_ai
+    return _PROVIDER_SPELLINGS.get(family, family)

@@ -1,0 +1,106 @@
+"""Producers by their instrumentation scope: what each gets wrong, and what would mend it."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+_USE_OPENINFERENCE = "add the client library's OpenInference instrumentor"
+_CAPTURE = "set OTEL_INSTRUMENTATION_GENAI_CAPTURE_MESSAGE_CONTENT"
+
+
+class Producer(NamedTuple):
+    scope: str  # the start of its scopes' names
+    name: str
+    input_excludes_cache: bool = False
+    omits_cache: bool = False
+    lifetime_totals: bool = False  # an agent's span sums every invocation of that object
+    cannot_set_error: bool = False  # so an exception event is its only sign of a failure
+    hides_failure: bool = False  # a parent is OK although its last child failed
+    for_usage: str = ""  # how to get the counts that it leaves out
+    for_text: str = ""
+
+
+# The first that matches counts.
+PRODUCERS = (
+    Producer("gcp.vertex.agent", "Google ADK", for_text=f"{_CAPTURE}=SPAN_ONLY"),
+    Producer("strands.", "Strands Agents", lifetime_totals=True),
+    Producer(
+        "agent_framework", "Microsoft Agent Framework", for_text="set ENABLE_SENSITIVE_DATA=true"
+    ),
+    Producer("autogen", "AutoGen", for_usage=_USE_OPENINFERENCE, for_text=_USE_OPENINFERENCE),
+    Producer(
+        "haystack",
+        "Haystack",
+        for_usage="set HAYSTACK_CONTENT_TRACING_ENABLED=true",
+        for_text="set HAYSTACK_CONTENT_TRACING_ENABLED=true",
+    ),
+    Producer("langsmith", "LangSmith", cannot_set_error=True),
+    Producer("litellm", "LiteLLM", for_usage="set USE_OTEL_LITELLM_REQUEST_SPAN=true"),
+    Producer("logfire", "Logfire"),
+    Producer("langfuse", "Langfuse"),
+    Producer("pydantic-ai", "Pydantic AI"),
+    Producer("@mastra/", "Mastra"),
+    Producer("genkit", "Genkit"),
+    Producer("com.anthropic.sdk", "Anthropic's SDK", for_text=_USE_OPENINFERENCE),
+    Producer(
+        "mlflow.",
+        "MLflow",
+        omits_cache=True,
+        for_usage="leave MLFLOW_ENABLE_OTEL_GENAI_SEMCONV unset",
+    ),
+    Producer("openlit.instrumentation.anthropic", "OpenLIT", input_excludes_cache=True),
+    Producer("openlit.instrumentation.bedrock", "OpenLIT", input_excludes_cache=True),
+    Producer("openlit", "OpenLIT"),
+    Producer(
+        "opentelemetry.instrumentation.botocore",
+        "OpenTelemetry's botocore instrumentor",
+        input_excludes_cache=True,
+        for_text="send its logs too, with OTEL_INSTRUMENTATION_GENAI_CAPTURE_MESSAGE_CONTENT=true",
+    ),
+    Producer(
+        "opentelemetry.instrumentation.openai_v2",
+        "OpenTelemetry's openai-v2 instrumentor",
+        omits_cache=True,
+        for_usage="use opentelemetry-instrumentation-genai-openai in its place",
+        for_text=f"{_CAPTURE}=true and send its logs too",
+    ),
+    Producer(
+        "opentelemetry.instrumentation.genai.",
+        "OpenTelemetry's GenAI instrumentors",
+        for_text=f"{_CAPTURE}=SPAN_ONLY",
+    ),
+    Producer(
+        "opentelemetry.instrumentation.google_genai",
+        "OpenTelemetry's google-genai instrumentor",
+        for_usage="turn automatic function calling off, and call the tools yourself",
+        for_text=f"{_CAPTURE}=SPAN_ONLY",
+    ),
+    Producer("openinference.instrumentation.agno", "OpenInference for Agno", hides_failure=True),
+    Producer(
+        "openinference.instrumentation.smolagents",
+        "OpenInference for smolagents",
+        omits_cache=True,
+        for_usage=_USE_OPENINFERENCE,
+    ),
+    Producer(
+        "openinference.instrumentation.haystack",
+        "OpenInference for Haystack",
+        omits_cache=True,
+        for_usage=_USE_OPENINFERENCE,
+    ),
+    Producer(
+        "openinference.instrumentation.llama_index",
+        "OpenInference for LlamaIndex",
+        for_usage=_USE_OPENINFERENCE,
+    ),
+)
+_UNKNOWN = Producer("", "")
+_MAX_SCOPE = 200
+
+
+def producer_of(scope: str) -> Producer:
+    return _matching(scope[:_MAX_SCOPE])
+
+
+@lru_cache(maxsize=256)
+def _matching(scope: str) -> Producer:
+    return next((known for known in PRODUCERS if scope.startswith(known.scope)), _UNKNOWN)

@@ -1,0 +1,66 @@
+"""A span's usage, from its attributes and from whatever raw reply its dialect points to."""
+
+from otel_koji.dialects import reconcile, replies
+from otel_koji.dialects.facts import EMBEDDING, LLM, UNREAD_USAGE, Counts, Evidence, Facts, text
+from otel_koji.dialects.shapes import Shape
+from otel_koji.dialects.units import CACHE_READ, CACHE_WRITE, INPUT, OUTPUT, UNKNOWN, plausible
+from otel_koji.spans.record import Attributes
+
+
+def read_usage(attributes: Attributes, shape: Shape, facts: Facts, evidence: Evidence) -> None:
+    counts = _counts(attributes, shape.counts)
+    if facts.kind is None and (shape.foreign_counts or shape.usage_objects):
+        _recognise(attributes, shape, facts)
+    # Elsewhere a reply or a stray count is an echo: a tool's result, or a parent's sum.
+    is_call = facts.kind in (LLM, EMBEDDING)
+    excludes_cache = evidence.input_excludes_cache
+    if is_call and shape.foreign_counts:
+        foreign = _counts(attributes, shape.foreign_counts)
+        if INPUT not in counts and "claude" in (facts.model or ""):
+            excludes_cache = True  # copied from Anthropic's reply, names and all
+        counts = foreign | counts
+    if evidence.counts:
+        counts = counts | evidence.counts
+    if len(counts) != 2 or INPUT not in counts or OUTPUT not in counts:
+        reconcile.settle(counts, facts, excludes_cache)
+    if is_call or evidence.usage is not None:
+        readings = []
+        if evidence.reply is not None:
+            is_counted = bool(counts.get(INPUT)) and (OUTPUT in counts or facts.kind == EMBEDDING)
+            wants_model = not evidence.model_is_final
+            readings.append(
+                replies.read_reply(
+                    evidence.reply, facts, is_counted=is_counted, wants_model=wants_model
+                )
+            )
+        if evidence.usage is not None:
+            readings.append(replies.read_usage(evidence.usage, facts))
+        if evidence.counts is None:
+            for key in shape.usage_objects:
+                readings.append(replies.read_usage(attributes[key], facts))
+        if any(readings) and (raw := replies.fullest(readings)):
+            counts = reconcile.merge(counts, raw, facts)
+    reconcile.apply(counts, facts)
+
+
+def _counts(attributes: Attributes, keys: list[tuple[str, str]]) -> Counts:
+    counts: Counts = {}
+    for key, unit in keys:
+        value = attributes[key]
+        if (number := plausible(value)) is not None and (number or unit not in counts):
+            counts[unit] = number
+    return counts
+
+
+def _recognise(attributes: Attributes, shape: Shape, facts: Facts) -> None:
+    """A span of no known kind is a call if it names a model and counts its input or output."""
+    counts = _counts(attributes, shape.foreign_counts)
+    for key in shape.usage_objects:
+        counts |= replies.read_usage(attributes[key], Facts()) or {}
+    model = facts.model or text(attributes, *shape.models)
+    if model and not counts.keys().isdisjoint((INPUT, OUTPUT, CACHE_READ, CACHE_WRITE)):
+        facts.model = model.strip('"')
+        facts.kind = EMBEDDING if "embed" in model.lower() else LLM
+        facts.provider = facts.provider or text(attributes, *shape.providers)
+    elif (counts.get(INPUT) and counts.get(OUTPUT)) or (model and counts.get(UNKNOWN)):
+        facts.doubt(UNREAD_USAGE)
