@@ -15,7 +15,7 @@ lint: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-interop: .venv/dev peers
+interop: .venv/interop peers
 	$(BIN)/pytest tests/interop
 
 # otelcol -> otel-koji -> Jaeger on loopback, until Ctrl-C.
@@ -28,7 +28,7 @@ bench: .venv/dev
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/examples .venv/dev: pyproject.toml | $(BIN)/python
+.venv/examples .venv/dev .venv/interop: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[collector,$(@F)]'
 	touch $@
 

@@ -1,9 +1,26 @@
 """A span's usage, from its attributes and from whatever raw reply its dialect points to."""
 
 from otel_koji.dialects import reconcile, replies
-from otel_koji.dialects.facts import EMBEDDING, LLM, UNREAD_USAGE, Counts, Evidence, Facts, text
+from otel_koji.dialects.facts import (
+    COUNTS_DISAGREE,
+    EMBEDDING,
+    LLM,
+    UNREAD_USAGE,
+    Counts,
+    Evidence,
+    Facts,
+    text,
+)
 from otel_koji.dialects.shapes import Shape
-from otel_koji.dialects.units import CACHE_READ, CACHE_WRITE, INPUT, OUTPUT, UNKNOWN, plausible
+from otel_koji.dialects.units import (
+    CACHE_READ,
+    CACHE_WRITE,
+    INPUT,
+    OUTPUT,
+    TOTAL,
+    UNKNOWN,
+    plausible,
+)
 from otel_koji.spans.record import Attributes
 
 
@@ -16,9 +33,13 @@ def read_usage(attributes: Attributes, shape: Shape, facts: Facts, evidence: Evi
     excludes_cache = evidence.input_excludes_cache
     if is_call and shape.foreign_counts:
         foreign = _counts(attributes, shape.foreign_counts)
-        if INPUT not in counts and "claude" in (facts.model or ""):
-            excludes_cache = True  # copied from Anthropic's reply, names and all
+        is_copied = INPUT not in counts and "claude" in (facts.model or "")
         counts = foreign | counts
+        cache = counts.get(CACHE_READ, 0) + counts.get(CACHE_WRITE, 0)
+        if is_copied and TOTAL not in counts and 0 < cache <= counts.get(INPUT, 0):
+            # Likely Anthropic's own count, which leaves the cache out; nothing proves it.
+            excludes_cache = True
+            facts.doubt(COUNTS_DISAGREE)
     if evidence.counts:
         counts = counts | evidence.counts
     if len(counts) != 2 or INPUT not in counts or OUTPUT not in counts:

@@ -11,7 +11,7 @@ from otel_koji.dialects.facts import EMBEDDING, LLM, PLUMBING, text
 from otel_koji.dialects.identity import read_identity
 from otel_koji.runs import imported
 from otel_koji.runs.calls import find_calls
-from otel_koji.runs.doubts import ATTRIBUTES_DROPPED, CLOCK_SKEW, SPANS_MISSING
+from otel_koji.runs.doubts import ATTRIBUTES_DROPPED, CLOCK_SKEW, SPAN_UNENDED, SPANS_MISSING
 from otel_koji.runs.failure import error_message, error_type
 from otel_koji.runs.inference import step_name
 from otel_koji.runs.model import Node, Run, RunStatus
@@ -39,7 +39,9 @@ def assemble(
 ) -> list[Run]:
     """`closed` says that no more spans are expected, so a rootless run ends as incomplete."""
     recorded, envelopes, logs = [], [], []
+    span_ids = set()
     for span in spans:
+        span_ids.add(span.span_id)
         if koji.ENVELOPE in span.attributes:
             envelopes.append(span)
         elif koji.LOG in span.attributes:
@@ -54,7 +56,11 @@ def assemble(
         if tree.root_id or _is_run(tree, has_pipeline, all_traces)
     ]
     # Real spans say more than an envelope that was made from them.
-    return sorted(runs or imported.runs_of(envelopes), key=lambda run: (run.start_ms, run.root_id))
+    runs = sorted(runs or imported.runs_of(envelopes), key=lambda run: (run.start_ms, run.root_id))
+    root_ids = tuple(run.root_id for run in runs)
+    for run in runs:
+        run.trace_span_count, run.trace_root_ids = len(span_ids), root_ids
+    return runs
 
 
 def koji_id(otel_trace_id: str, root_id: str, run_key: str | None, long_ids: bool) -> str:
@@ -161,6 +167,8 @@ def _tree_doubts(tree: Tree, incomplete: bool) -> Iterator[str]:
         yield SPANS_MISSING
     for node in tree.nodes:
         span, parent = node.span, node.parent
+        if not span.end_ns:
+            yield SPAN_UNENDED
         if span.dropped_attributes:
             yield ATTRIBUTES_DROPPED
         if parent is not None and span.start_ns < parent.span.start_ns - _SKEW_NS:

@@ -27,6 +27,7 @@ COST_DISAGREES = "cost_disagrees"
 PARENT_SURPLUS = "parent_surplus"
 USAGE_SHARED = "usage_shared"
 SPANS_MISSING = "spans_missing"
+SPAN_UNENDED = "span_unended"
 ATTRIBUTES_DROPPED = "attributes_dropped"
 CLOCK_SKEW = "clock_skew"
 
@@ -96,6 +97,11 @@ DOUBTS = {
         "Some of the run's spans never arrived, and calls may have gone with them.",
         "Flush the tracer before exit, and sample whole traces, not spans.",
         True,
+    ),
+    SPAN_UNENDED: Doubt(
+        "A span has no end, so the run may have taken longer.",
+        "Export the trace again once it has finished.",
+        False,
     ),
     ATTRIBUTES_DROPPED: Doubt(
         "The SDK's limit dropped some of a span's attributes.",

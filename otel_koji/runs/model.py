@@ -169,6 +169,9 @@ class Run(Struct, eq=False, kw_only=True):
     session_id: str | None = None
     user_id: str | None = None
     labels: dict[str, str] = {}
+    # Of the whole trace, so that a sink can order revisions and withdraw a run that is gone.
+    trace_span_count: int = 0
+    trace_root_ids: tuple[str, ...] = ()
     # Set by the host, not derived from spans.
     revision: int = 0  # how many earlier lines this one replaces
     caller: Caller = Caller()

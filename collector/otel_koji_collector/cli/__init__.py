@@ -24,6 +24,7 @@ COMMANDS = {
     "export": "write stored runs as rows",
     "sql": "run a read-only query",
     "keys": "create, list and revoke API keys",
+    "resend": "queue again what a destination refused",
     "prune": "delete old runs",
     "rebuild": "derive every row again from the stored spans",
 }
