@@ -1,8 +1,10 @@
-"""Span files and envelope files, in any form and of any size, read in bounded memory."""
+"""Span, log and envelope files, in any form and of any size, read in bounded memory."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 
+from otel_koji import attributes as koji
 from otel_koji import core
 from otel_koji.files.forms import read_stream
 from otel_koji.files.grouping import TraceGroups
@@ -10,19 +12,22 @@ from otel_koji.files.limits import BATCH_BYTES, BATCH_SPANS
 from otel_koji.files.streams import ByteStream, file_chunks, total_size
 from otel_koji.runs.model import Run
 from otel_koji.settings import Settings
+from otel_koji.spans import otlp_logs
 from otel_koji.spans.record import Span
 
-__all__ = ["read_runs", "read_spans"]
+__all__ = ["read_runs", "read_spans", "read_traces"]
 
 
 def read_spans(
     paths: Sequence[str],
     on_problem: Callable[[str], None],
     on_progress: Callable[[int, int | None], None] | None = None,
+    on_note: Callable[[str], None] | None = None,
 ) -> Iterator[list[Span]]:
     """Unscreened spans in small batches; '-' is standard input. Reading goes on past a problem.
 
     `on_progress` gets the bytes read so far, and the size of all files if that is known.
+    `on_note` is told, at the end, how many log records were left out and why.
     """
     done, total = 0, total_size(paths)
 
@@ -34,9 +39,13 @@ def read_spans(
 
     batch: list[Span] = []
     batch_bytes = 0
+    left_out = Counter[str]()
     for path in paths:
 
         def report(place: int | str | None, cause: str, path: str = path) -> None:
+            if cause in otlp_logs.NOT_KEPT:
+                left_out[cause] += 1
+                return
             name = "<stdin>" if path == "-" else path
             on_problem(f"{name}: {cause}" if place is None else f"{name}:{place}: {cause}")
 
@@ -48,6 +57,9 @@ def read_spans(
                 batch, batch_bytes = [], 0
     if batch:
         yield batch
+    if on_note:
+        for cause, records in left_out.items():
+            on_note(f"{cause}: {records:,} left out")
 
 
 def read_runs(
@@ -55,10 +67,33 @@ def read_runs(
     settings: Settings,
     on_problem: Callable[[str], None],
     on_progress: Callable[[int, int | None], None] | None = None,
+    on_note: Callable[[str], None] | None = None,
 ) -> Iterator[Run]:
     """Each run once and whole, after the last file is read, in order of its trace's start."""
+    for spans in read_traces(paths, settings, on_problem, on_progress, on_note):
+        yield from core.derive(spans, settings, closed=True)
+
+
+def read_traces(
+    paths: Sequence[str],
+    settings: Settings,
+    on_problem: Callable[[str], None],
+    on_progress: Callable[[int, int | None], None] | None = None,
+    on_note: Callable[[str], None] | None = None,
+) -> Iterator[list[Span]]:
+    """The screened spans of each trace, log events among them, whether or not they make a run."""
+    strays = 0
     with closing(TraceGroups()) as groups:
-        for batch in read_spans(paths, on_problem, on_progress):
+        for batch in read_spans(paths, on_problem, on_progress, on_note):
             groups.add(core.screen(batch, settings))
         for spans in groups.traces(on_problem):
-            yield from core.derive(spans, settings, closed=True)
+            strays += _stray_events(spans)
+            yield spans
+    if strays and on_note:
+        on_note(f"log events whose span is in none of the files: {strays:,} left out")
+
+
+def _stray_events(spans: list[Span]) -> int:
+    named = [span.parent_id for span in spans if koji.LOG in span.attributes]
+    present = {span.span_id for span in spans} if named else set()
+    return sum(span_id not in present for span_id in named)

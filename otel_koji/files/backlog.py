@@ -3,7 +3,7 @@
 import pickle
 import tempfile
 from collections.abc import Iterator
-from typing import IO, Generic, TypeVar
+from typing import IO, Generic, Self, TypeVar
 
 from otel_koji.files.limits import BATCH_BYTES, BATCH_SPANS
 from otel_koji.spans.record import Span
@@ -24,7 +24,7 @@ class Backlog(Generic[Item]):
         self._size = self._total = self._spilled = 0
         self._file: IO[bytes] | None = None
 
-    def __enter__(self) -> "Backlog[Item]":
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:

@@ -19,11 +19,24 @@ _PREFIX = 4
 _ZEROS = bytes(64)
 # A request starts as a blank line does, but text never has the tag 0x12 that every span needs.
 _REQUEST = re.compile(rb"(?:\n\0)*\n(?!\0)[\x80-\xff]{0,9}[\0-\x7f][\n\x12\x1a]")
+_ZIPKIN_PROTOBUF = re.compile(
+    rb"(?s)\n[\x80-\xff]{0,4}[\0-\x7f]\n(?:\x10.{16}|\x08.{8})(?:\x12\x08.{8})?\x1a\x08.{8}[ *]"
+)
 _ARCHIVES = {
     "zip": re.compile(rb"PK\x03\x04"),
     "tar": re.compile(rb".{257}ustar[\0 ]", re.DOTALL),
     "xz": re.compile(rb"\xfd7zXZ"),
     "bzip2": re.compile(rb"BZh\d1AY"),
+}
+# Other tools' exports that are not read, by their first bytes.
+_TABLES = {
+    "Parquet": re.compile(rb"PAR1"),
+    "Arrow": re.compile(rb"ARROW1"),
+    "SQLite": re.compile(rb"SQLite format 3"),
+    "CSV": re.compile(
+        rb"(?i)(?:\xef\xbb\xbf)?(?=[^\n]*(?:trace|span)_?id)(?=(?:[^,;\t\n]*[,;\t]){3})"
+        rb'[\w.,;"\t ]+[\r\n]'
+    ),
 }
 
 
@@ -32,6 +45,10 @@ def read_stream(stream: ByteStream, report: Report) -> Iterator[Batch]:
     head = stream.peek(_HEAD)
     if archive := next((name for name, magic in _ARCHIVES.items() if magic.match(head)), None):
         report(None, f"a {archive} file; unpack it first (gzip and zstd are read as they are)")
+    elif table := next((name for name, magic in _TABLES.items() if magic.match(head)), None):
+        report(None, f"{table}, which is not read; export the traces as JSON or OTLP")
+    elif _ZIPKIN_PROTOBUF.match(head):
+        report(None, "Zipkin's protobuf, which is not read; export its v2 JSON")
     elif _is_protobuf(head):
         yield from ProtobufReader(stream, lambda n, cause: report(f"message {n}", cause)).batches()
     elif _is_framed(head):

@@ -7,16 +7,20 @@ parser. Streaming parsers stop for good at the first fault, and tell no line.
 import json
 import re
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
+from otel_koji.errors import BadInput
 from otel_koji.files import limits
+
+Result = TypeVar("Result")
 
 UNREAD: Any = object()  # in place of a value that was reported
 
 # The brace of a record that we know. No JSON string can hold this, as its quotes are escaped.
 _RECORD = (
-    r'\{(?=\s{0,80}"(?:resource(?:Spans|_spans)"|data":\s?\[\s{0,80}\{\s{0,80}"traceID"'
+    r'\{(?=\s{0,80}"(?:resource(?:Spans|_spans|Logs|_logs)"|data":\s?\[\s{0,80}\{\s{0,80}"traceID"'
     r'|trace":\s?\{\s{0,80}"version"|traceID":\s?"\w{1,32}",\s{0,80}"spans"'
+    r'|batches":\s?\[|info":\s?\{\s{0,80}"(?:trace|request)_id"'
     r'|name":\s?"[^\n]{0,300}?",\s{0,80}"context"))'
 )
 _LOOK_AHEAD = 1024  # more than any pattern here can match
@@ -43,7 +47,7 @@ class JsonCursor:
 
     def __init__(self, chunks: Iterator[str], report: Callable[[int, str], None]) -> None:
         self._chunks = chunks
-        self._report = report
+        self.report = report
         self._text = ""
         self._at = 0
         self._dropped = 0  # characters before `_text`
@@ -104,6 +108,30 @@ class JsonCursor:
                 return
             yield
 
+    def objects(self, name: str) -> Iterator[None]:
+        """Stop at each object of the list here."""
+        cause = f"{name} must be a list of objects"
+        if self.peek() != "[":
+            line, value = self.line, self.value()
+            if value is not None and value is not UNREAD:
+                self.report(line, cause)
+            return
+        for _ in self.items():
+            if self.peek() == "{":
+                yield
+            elif self.value() is not UNREAD:
+                self.report(self.line, cause)
+
+    def read(
+        self, line: int, reader: Callable[..., Result], value: Any, *more: Any
+    ) -> Result | None:
+        """What `reader` makes of a value that was taken here, unless it has to be reported."""
+        try:
+            return None if value is UNREAD else reader(value, *more)
+        except BadInput as error:
+            self.report(line, str(error))
+            return None
+
     def value(self) -> Any:
         """The whole value here, or UNREAD."""
         if not self.peek():
@@ -130,7 +158,7 @@ class JsonCursor:
                     size, self._at = end - self._at, end
                     if size <= limits.MAX_SPAN_BYTES:
                         return value
-                    self._report(self.line, limits.TOO_LARGE)
+                    self.report(self.line, limits.TOO_LARGE)
                     return UNREAD
 
     def fail(self, expected: str) -> None:
@@ -141,7 +169,7 @@ class JsonCursor:
             self.abandon(f"not valid JSON: expected {expected}")
 
     def abandon(self, cause: str, line: int | None = None) -> None:
-        self._report(line or self.line, cause)
+        self.report(line or self.line, cause)
         self.broken = True
 
     def recover(self) -> None:
@@ -210,7 +238,7 @@ class JsonCursor:
 
     def _refuse(self, cause: str) -> Any:
         """Report the value here and step over it unparsed, so that its neighbours are kept."""
-        self._report(self.line, cause)
+        self.report(self.line, cause)
         depth, in_string = 0, False
         for _ in range(_MOST_MARKS_SKIPPED if self.peek() in '"[{' else 0):
             mark = self._seek(_IN_STRING if in_string else _MARK)

@@ -1,15 +1,18 @@
-"""OTLP protobuf of any size: the outer fields are walked here, and the spans go to the library."""
+"""OTLP protobuf of any size: the outer fields are walked here, and the library reads records."""
 
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from opentelemetry.proto.logs.v1.logs_pb2 import ScopeLogs
 from opentelemetry.proto.trace.v1.trace_pb2 import ResourceSpans, ScopeSpans
 
 from otel_koji.errors import BadInput
 from otel_koji.files import limits
 from otel_koji.files.backlog import Backlog, Batch
+from otel_koji.files.json_shapes import METRICS
 from otel_koji.files.streams import ByteStream
-from otel_koji.spans import otlp_proto
+from otel_koji.spans import otlp_logs, otlp_proto
 from otel_koji.spans.record import Origin, Span
 
 # ResourceSpans and ScopeSpans number their fields alike.
@@ -21,6 +24,14 @@ _NO_END = 2**70
 _CUT = "the data ends in the middle of this message"
 _DAMAGED = "not valid OTLP protobuf"
 
+# Tags, each a field's number and wire type, that tell the records of one signal from the others'.
+_FIRST_TEXT = 0x0A  # a span's trace id, or a metric's name
+_SPAN_TAGS = frozenset({0x30, 0x39, 0x41})  # kind and times
+_LOG_TAGS = frozenset({0x09, 0x10, 0x32, 0x45, 0x59})  # times, severity, attributes and flags
+_METRIC_TAGS = frozenset({0x2A, 0x3A, 0x4A, 0x52, 0x5A})  # the kinds of data
+_METRIC_NAME = re.compile(rb"[A-Za-z_][ -~]*")
+_TELLING_FIELDS = 10
+
 _Scope = tuple[bytes, list[bytes], int]  # its own fields, some of its spans, and their size
 
 
@@ -31,7 +42,8 @@ class ProtobufReader:
         self._stream = stream
         self._report = report
         self._number = 1
-        self._is_cut = False
+        self._is_cut = self._has_metrics = False
+        self._carriers = otlp_logs.Carriers()
 
     def batches(self) -> Iterator[Batch]:
         for number, end in self._fields(_NO_END):
@@ -43,6 +55,7 @@ class ProtobufReader:
 
     def _resource(self, end: int) -> Iterator[Batch]:
         self._enter()
+        self._carriers = otlp_logs.Carriers()
         own: dict[int, bytes] = {}
         with Backlog[_Scope]() as scopes:
             for number, field_end in self._fields(end):
@@ -107,9 +120,11 @@ class ProtobufReader:
             self._problem(limits.TOO_LARGE)
             return b""
         field = self._stream.read(size)
-        if size > limits.MAX_SPAN_VALUES and _has_too_many_values(field, parent):
-            self._problem(limits.TOO_MANY_VALUES)
-            return b""
+        if size > limits.MAX_SPAN_VALUES:
+            is_log = parent is ScopeSpans.DESCRIPTOR and _signal_of(field) == "logs"
+            if _has_too_many_values(field, ScopeLogs.DESCRIPTOR if is_log else parent):
+                self._problem(limits.TOO_MANY_VALUES)
+                return b""
         return field if len(field) == size else b""
 
     def _origin(self, header: bytes) -> Origin:
@@ -120,8 +135,18 @@ class ProtobufReader:
             return Origin()
 
     def _decode(self, scope: bytes, messages: list[bytes]) -> list[Span]:
+        signal = _signal_of(next(filter(None, messages), b""))
+        if signal == "metrics":
+            if not self._has_metrics:
+                self._problem(METRICS)
+            self._has_metrics = True
+            return []
+        request = _sized(1, _sized(_CHILD, scope + b"".join(messages)))
         try:
-            decoded = otlp_proto.decode(_sized(1, _sized(_CHILD, scope + b"".join(messages))))
+            if signal == "logs":
+                decoded = otlp_logs.decode_protobuf(request, self._carriers)
+            else:
+                decoded = otlp_proto.decode(request)
         except BadInput:
             if len(messages) > 1:
                 middle = len(messages) // 2
@@ -162,6 +187,24 @@ def _measure(data: bytes, position: int) -> tuple[int, int, int]:
     if tag > 7 and tag & 7 in _FIXED_SIZES:
         return tag, position, position + _FIXED_SIZES[tag & 7]
     raise ValueError("not a tag")
+
+
+def _signal_of(field: bytes) -> str:
+    """The requests of the three signals are alike down to the record, whose fields differ."""
+    values: dict[int, bytes] = {}
+    try:
+        position = _measure(field, 0)[1]
+        for _ in range(_TELLING_FIELDS):
+            tag, start, position = _measure(field, position)
+            values.setdefault(tag, field[start : min(position, start + 256)])
+    except (IndexError, ValueError):
+        pass  # its end, or damage that the library will name
+    if not _SPAN_TAGS.isdisjoint(values):
+        return "traces"
+    if _FIRST_TEXT not in values:
+        return "traces" if _LOG_TAGS.isdisjoint(values) else "logs"
+    is_metric = _METRIC_NAME.fullmatch(values[_FIRST_TEXT]) and not _METRIC_TAGS.isdisjoint(values)
+    return "metrics" if is_metric else "traces"
 
 
 def _sized(number: int, content: bytes) -> bytes:

@@ -1,32 +1,33 @@
 """The JSON of Jaeger's UI and of its /api/traces, brought back to the OTLP spans it was made of."""
 
 import base64
-import re
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
-import msgspec
 from msgspec import Struct, field
 from msgspec.structs import replace
 
 from otel_koji.errors import BadInput
+from otel_koji.spans.json_fields import (
+    STATUSES,
+    checked,
+    hex_id,
+    microsecond_time,
+    restore_arrays,
+    take,
+    take_scope,
+)
 from otel_koji.spans.otlp_proto import id_fault
 from otel_koji.spans.record import STATUS_ERROR, STATUS_OK, Attributes, Event, Link, Origin, Span
-from otel_koji.spans.values import clean_text, clean_value, parse_json
+from otel_koji.spans.values import clean_text, clean_value
 
 _KINDS = {"internal": 1, "server": 2, "client": 3, "producer": 4, "consumer": 5}
-_STATUSES = {"OK": STATUS_OK, "ERROR": STATUS_ERROR}
 _NO_SERVICE = ("", "OTLPResourceNoServiceName", "missing-service-name", "empty-service-name")
 _NOTES = ("@jaeger@warnings", "internal.span.format")
-_HEX = re.compile("[0-9a-fA-F]*")
-# Jaeger writes an array as JSON text. Many attributes really are JSON text, so only those that
-# their conventions define as arrays are turned back.
-_ARRAY_KEY = re.compile(
-    r"gen_ai\.(response\.finish_reasons|request\.(stop_sequences|encoding_formats))"
-    r"|koji\.(run\.(catalog|plan)|pii)|tag\.tags|langfuse\.trace\.tags|llm\.prompts"
-    r"|ai\.(embeddings|values|prompt\.tools|settings\.stopSequences)|(.*\.)?embedding\.vector"
-    r"|process\.command_args|host\.(ip|mac)|(http|rpc)\.(request|response)\.(header|metadata)\..*"
-)
+
+_id = partial(hex_id, tool="Jaeger")
+_nanoseconds = partial(microsecond_time, tool="Jaeger")
 
 
 class _Tag(Struct):
@@ -66,22 +67,18 @@ class _Span(Struct, rename="camel"):
 
 def read_span(message: Any) -> Span:
     """A span without the resource that its `processID` names: see `with_resources`."""
-    span: _Span = _checked(message, _Span, "span")
+    span: _Span = checked(message, _Span, "Jaeger span")
     trace_id, span_id = _id(span.trace_id, 32), _id(span.span_id, 16)
     parent_id, links = _relatives(span, trace_id)
     if fault := id_fault(trace_id, span_id, parent_id):
         raise BadInput(fault)
     tags = _attributes(span.tags)
-    kind = _KINDS.get(_take(tags, "span.kind", _KINDS), 0)
-    status = _STATUSES.get(_take(tags, "otel.status_code", _STATUSES), 0)
+    kind = _KINDS.get(take(tags, "span.kind", _KINDS), 0)
+    status = STATUSES.get(take(tags, "otel.status_code", STATUSES), 0)
     if status != STATUS_OK and (tags.get("error") is True or tags.get("error") == "true"):
         status = STATUS_ERROR
         del tags["error"]
-    origin = Origin(
-        _resource(span.process) if span.process else {},
-        _take(tags, "otel.scope.name") or _take(tags, "otel.library.name"),
-        _take(tags, "otel.scope.version") or _take(tags, "otel.library.version"),
-    )
+    origin = Origin(_resource(span.process) if span.process else {}, *take_scope(tags))
     # An end before the start gives a duration that has wrapped around.
     duration = span.duration - 2**64 if span.duration >= 2**63 else span.duration
     return Span(
@@ -95,10 +92,10 @@ def read_span(message: Any) -> Span:
         origin,
         kind,
         status,
-        _take(tags, "otel.status_description"),
+        take(tags, "otel.status_description"),
         events=tuple(map(_event, span.logs or ())),
         links=links,
-        trace_state=_take(tags, "w3c.tracestate"),
+        trace_state=take(tags, "w3c.tracestate"),
     )
 
 
@@ -108,8 +105,8 @@ def process_id(message: Mapping[str, Any]) -> str:
 
 
 def read_processes(processes: Any) -> dict[str, Attributes]:
-    checked = _checked(processes or {}, dict[str, _Process], "list of processes")
-    return {name: _resource(process) for name, process in checked.items()}
+    by_id = checked(processes or {}, dict[str, _Process], "Jaeger list of processes")
+    return {name: _resource(process) for name, process in by_id.items()}
 
 
 def with_resources(
@@ -142,36 +139,7 @@ def restore(attributes: Attributes) -> Attributes:
     """Undo what Jaeger does to attributes: it adds notes, and most stores keep arrays as text."""
     for note in _NOTES:
         attributes.pop(note, None)
-    for key, value in attributes.items():
-        if type(value) is str and value.startswith("[") and _ARRAY_KEY.fullmatch(key):
-            items = parse_json(value)
-            if items is not None and key.endswith("vector"):  # Go prints 1.0 as 1
-                items = [float(item) if type(item) is int else item for item in items]
-            attributes[key] = value if items is None else items
-    return attributes
-
-
-def _checked(value: Any, shape: Any, name: str) -> Any:
-    try:
-        try:
-            return msgspec.convert(value, shape, strict=False)
-        except UnicodeError:  # half an emoji in a key, or where a number belongs
-            return msgspec.convert(clean_value(value), shape, strict=False)
-    except msgspec.ValidationError as error:
-        raise BadInput(f"not a valid Jaeger {name}: {error}") from None
-
-
-def _id(text: str, digits: int) -> str:
-    """Jaeger leaves out leading zeros."""
-    if len(text) > digits or not _HEX.fullmatch(text):
-        raise BadInput(f"a Jaeger id must be at most {digits} hex digits")
-    return text.lower().zfill(digits)
-
-
-def _nanoseconds(microseconds: int) -> int:
-    if not 0 <= microseconds * 1000 < 2**64:
-        raise BadInput("a Jaeger time must be microseconds between 1970 and 2554")
-    return microseconds * 1000
+    return restore_arrays(attributes)
 
 
 def _relatives(span: _Span, trace_id: str) -> tuple[str, tuple[Link, ...]]:
@@ -191,18 +159,9 @@ def _relatives(span: _Span, trace_id: str) -> tuple[str, tuple[Link, ...]]:
     return parent_id if parent_id.strip("0") else "", links
 
 
-def _take(tags: Attributes, key: str, known: Mapping[str, int] | None = None) -> str:
-    """Remove a tag that stands for a field of the span. Anything else stays an attribute."""
-    value = tags.get(key)
-    if not isinstance(value, str) or (known is not None and value not in known):
-        return ""
-    del tags[key]
-    return value
-
-
 def _event(log: _Log) -> Event:
     fields = _attributes(log.fields)
-    return Event(_take(fields, "event"), _nanoseconds(log.timestamp), fields)
+    return Event(take(fields, "event"), _nanoseconds(log.timestamp), fields)
 
 
 def _resource(process: _Process) -> Attributes:

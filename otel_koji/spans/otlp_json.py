@@ -27,6 +27,7 @@ _SNAKE_CASE = {
         *("traceState", "startTimeUnixNano", "endTimeUnixNano", "timeUnixNano"),
         *("droppedAttributesCount", "droppedEventsCount", "droppedLinksCount"),
         *("resourceLogs", "scopeLogs", "logRecords", "eventName", "observedTimeUnixNano"),
+        "instrumentationLibrary",
     )
 }
 
@@ -72,7 +73,9 @@ def read_resource(resource_spans: dict[str, Any]) -> Origin:
 
 
 def read_scope(scope_spans: dict[str, Any], resource: Origin) -> Origin:
-    scope = _object(scope_spans.get("scope"), "scope")
+    scope = _object(
+        scope_spans.get("scope") or _field(scope_spans, "instrumentationLibrary"), "scope"
+    )
     return Origin(
         resource.resource,
         read_text(scope, "name"),

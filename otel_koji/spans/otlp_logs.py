@@ -9,7 +9,6 @@ from collections import Counter
 from typing import Any, NamedTuple
 
 import msgspec
-from google.protobuf.message import DecodeError
 from opentelemetry.proto.collector.logs.v1.logs_service_pb2 import ExportLogsServiceRequest
 
 from otel_koji import attributes as koji
@@ -21,6 +20,7 @@ from otel_koji.spans.values import clean_text, parse_object
 
 NOT_GENAI = "log records other than GenAI events are not kept"
 NO_SPAN = "a GenAI event that names no span is not kept"
+NOT_KEPT = frozenset({NOT_GENAI, NO_SPAN, evaluations.NO_SCORE})  # as against invalid
 
 _GENAI = "gen_ai."
 _NAME = "event.name"  # where the name was before records had a field for it
@@ -62,7 +62,7 @@ class Carriers:
             otlp_json.read_value(message.get("body"), 0),
             otlp_json.read_unsigned(message, "droppedAttributesCount"),
         )
-        return self._carrier(record, origin)
+        return self.carrier(record, origin)
 
     def from_protobuf(self, message: Any, origin: Origin) -> Span:
         """Raises BadInput, with the reason, for a record that is not kept."""
@@ -76,13 +76,13 @@ class Carriers:
             message.trace_id.hex(),
             message.span_id.hex(),
             message.time_unix_nano or message.observed_time_unix_nano,
-            otlp_proto._read_attributes(message.attributes),
-            otlp_proto._read_value(message.body, 0),
+            otlp_proto.read_attributes(message.attributes),
+            otlp_proto.read_value(message.body, 0),
             message.dropped_attributes_count,
         )
-        return self._carrier(record, origin)
+        return self.carrier(record, origin)
 
-    def _carrier(self, record: _Record, origin: Origin) -> Span:
+    def carrier(self, record: _Record, origin: Origin) -> Span:
         fields = _fields_of(record.body) | record.attributes
         fields.pop(_NAME, None)
         event = Event(record.name, record.time_ns, fields, record.dropped_attributes)
@@ -104,17 +104,23 @@ class Carriers:
         )
 
 
+def carrier_of(event: Event, trace_id: str, span_id: str) -> Span:
+    """For an event that a file keeps apart from its span."""
+    record = _Record(event.name, trace_id, span_id, event.time_ns, event.attributes, None, 0)
+    return Carriers().carrier(record, Origin())
+
+
 def decode_protobuf(body: bytes, carriers: Carriers | None = None) -> Decoded:
     """Read one ExportLogsServiceRequest."""
     decoded, carriers = Decoded([], []), carriers or Carriers()
-    for resource_logs in _parse(body).resource_logs:
-        resource = otlp_proto._read_attributes(resource_logs.resource.attributes)
+    for resource_logs in otlp_proto.parse(body, ExportLogsServiceRequest).resource_logs:
+        resource = otlp_proto.read_attributes(resource_logs.resource.attributes)
         for scope_logs in resource_logs.scope_logs:
             origin = Origin(
                 resource,
                 clean_text(scope_logs.scope.name),
                 clean_text(scope_logs.scope.version),
-                otlp_proto._read_attributes(scope_logs.scope.attributes),
+                otlp_proto.read_attributes(scope_logs.scope.attributes),
                 clean_text(resource_logs.schema_url),
                 clean_text(scope_logs.schema_url),
             )
@@ -144,13 +150,6 @@ def decode_json(body: bytes | str) -> Decoded:
     return decoded
 
 
-def _parse(body: bytes) -> ExportLogsServiceRequest:
-    try:
-        return ExportLogsServiceRequest.FromString(body)
-    except DecodeError as error:
-        raise BadInput(f"not a valid OTLP protobuf logs request: {error}") from None
-
-
 def _fields_of(body: Any) -> Attributes:
     """SDKs whose bodies can only be text send the map as JSON."""
     if isinstance(body, dict):
@@ -168,5 +167,5 @@ def _parent_of(record: _Record, event: Event) -> tuple[str, str]:
     if evaluations.value_of(event) is None:
         raise BadInput(evaluations.NO_SCORE)
     # It scores a call in a trace that it does not know, so it travels in a trace of its own.
-    digest = hashlib.sha256(evaluations.response_target(response).encode()).hexdigest()
+    digest = hashlib.sha256(f"response:{response}".encode()).hexdigest()
     return digest[:32], digest[32:48]

@@ -36,7 +36,7 @@ def places(problems):
         (b'[{"a": 1}, {"b": 2}]', "JSON, but not"),
         (b'{"resourceSpans": 5}', "resourceSpans must be a list of objects"),
         (b'{"resourceSpans": [}', "not valid JSON"),
-        (b'{"resourceLogs": []}', "logs or metrics"),
+        (b'{"resourceMetrics": []}', "OTLP metrics"),
         (b'{"data":null,"errors":[{"code":404,"msg":"trace not found"}]}', "trace not found"),
         (b'{"trace": {"version": 2, "trace_id": "trc_00000000"}}', "version 2 is unknown"),
         (b'{"name": 1, "context": {}, "start_time": null}', "not a valid console span"),

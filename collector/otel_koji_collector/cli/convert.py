@@ -22,7 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "files",
         nargs="+",
         metavar="FILE",
-        help="OTLP, otelcol, Jaeger, console-exporter or envelope files; - is standard input",
+        help="OTLP spans or logs, envelopes, or traces from Jaeger, Tempo, Zipkin, Phoenix, "
+        "MLflow or Langfuse; - is standard input",
     )
     parser.add_argument(
         "--format", choices=FORMATS, default="koji", help="the shape of the rows (default: koji)"
@@ -37,7 +38,7 @@ def run(arguments: argparse.Namespace) -> int:
     encode = _terminal_json if on_terminal else dump_json
     output, count = sys.stdout.buffer, 0
     with Progress() as progress:
-        runs = read_runs(arguments.files, settings, progress.problem, progress.read)
+        runs = read_runs(arguments.files, settings, progress.problem, progress.read, progress.note)
         if settings.capture:
             runs = _captured(runs, settings.capture, progress)
         for count, found in enumerate(runs, 1):

@@ -3,6 +3,7 @@
 import argparse
 from dataclasses import replace
 
+from otel_koji import attributes as koji
 from otel_koji import core
 from otel_koji.files import read_spans
 from otel_koji.runs.model import DEFAULT_TENANT, Caller
@@ -16,7 +17,10 @@ _SPANS_A_SWEEP = 50_000
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "files", nargs="+", metavar="FILE", help="span or envelope files; - is standard input"
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="files in any form that convert reads; - is standard input",
     )
     options.add_db(parser)
     parser.add_argument(
@@ -32,15 +36,16 @@ def run(arguments: argparse.Namespace) -> int:
     settings = replace(options.read_settings(arguments), capture=None)
     app = arguments.app and check_name("app", arguments.app)
     caller = Caller(check_name("tenant", arguments.tenant), app)
-    read = added = 0
+    read = added = events = 0
     with open_store(arguments.db, settings) as store, Progress() as progress:
         if settings.prices.table or settings.long_ids or settings.all_traces:
             store.save_settings()  # so that `rebuild` keeps them
         # Only traces that were left waiting need closing, so only those are remembered.
         waiting: set[str] = set()
-        for spans in read_spans(arguments.files, progress.problem, progress.read):
+        for spans in read_spans(arguments.files, progress.problem, progress.read, progress.note):
             added += store.add(core.screen(spans, settings), caller)
             read += len(spans)
+            events += sum(koji.LOG in span.attributes for span in spans)
             trace_ids = {span.trace_id for span in spans}
             waiting -= trace_ids
             waiting |= store.waiting_among(trace_ids, caller)
@@ -48,5 +53,6 @@ def run(arguments: argparse.Namespace) -> int:
                 store.sweep()
         store.close_traces(sorted(waiting), caller)
         store.sweep()
-        progress.note(f"stored {added:,} spans; {read - added:,} were already there")
+        what = "spans and log events" if events else "spans"
+        progress.note(f"stored {added:,} {what}; {read - added:,} were already there")
     return progress.status
