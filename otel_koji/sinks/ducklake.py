@@ -6,7 +6,7 @@ from typing import Any
 
 from otel_koji.errors import BadInput, import_extra
 from otel_koji.settings import Settings
-from otel_koji.sinks.lake import COLUMNS, LakeSink, duckdb, literal, take_path
+from otel_koji.sinks.lake import COLUMNS, TYPES, LakeSink, duckdb, literal, take_path
 from otel_koji.urls import SinkUrl
 
 # Smaller batches wait in the catalogue, where readers see them, until they fill a file.
@@ -59,6 +59,10 @@ class DuckLakeSink(LakeSink):
 
     def _merge_attached(self, duck: Any) -> int:
         duck.execute(f"CREATE TABLE IF NOT EXISTS lake.silver_traces ({COLUMNS})")
+        present = {name for name, *_ in duck.execute("DESCRIBE lake.silver_traces").fetchall()}
+        for name, kind in TYPES.items():
+            if name not in present:  # the lake is an earlier release's
+                duck.execute(f'ALTER TABLE lake.silver_traces ADD COLUMN "{name}" {kind}')
         duck.execute(
             "CREATE TEMP TABLE stored AS SELECT tenant_id, run_id, revision"
             f" FROM lake.silver_traces s SEMI JOIN incoming i ON {_SAME_RUN}"

@@ -30,18 +30,20 @@ _STAGES = (
     " completed_at TIMESTAMPTZ, duration_ms BIGINT, summary_json JSON, error_message VARCHAR)[]"
 )
 _TYPES_BY_ENDING = {
+    "DOUBLE": ("_usd", "_kwh", "_kgco2eq", "_min", "_max", "first_token_ms"),
     "BIGINT": ("_count", "_ms", "_calls", "_tokens", "revision"),
-    "DOUBLE": ("_usd", "_kwh", "_kgco2eq", "_min", "_max"),
-    "BOOLEAN": ("has_pii", "cost_partial", "incomplete"),
+    "BOOLEAN": ("has_pii", "cost_partial", "incomplete", "interrupted"),
     "TIMESTAMPTZ": ("_at",),
-    "VARCHAR[]": ("models", "pii"),
+    "VARCHAR[]": ("models", "pii", "doubts"),
+    "MAP(VARCHAR, VARCHAR)": ("labels",),
     _STAGES: ("stages",),
     "VARCHAR": ("",),
 }
-COLUMNS = ", ".join(
-    f'"{name}" {next(kind for kind, ends in _TYPES_BY_ENDING.items() if name.endswith(ends))}'
+TYPES = {
+    name: next(kind for kind, ends in _TYPES_BY_ENDING.items() if name.endswith(ends))
     for name in (*summary.COLUMNS, "ingested_at", "tenant_id", "app_id", "revision", "stages")
-)
+}
+COLUMNS = ", ".join(f'"{name}" {kind}' for name, kind in TYPES.items())
 _LOCK_SECONDS = 30
 
 # A file lock does not keep out other threads. And a fork must not copy DuckDB in mid-write.

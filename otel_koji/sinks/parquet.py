@@ -8,11 +8,12 @@ import glob
 import os
 import re
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from otel_koji.settings import Settings
-from otel_koji.sinks.lake import LakeSink, literal, take_path
+from otel_koji.sinks.lake import TYPES, LakeSink, literal, take_path
 from otel_koji.urls import SinkUrl
 
 # A day's last file is written again with each batch until it has this many rows.
@@ -30,10 +31,12 @@ class ParquetSink(LakeSink):
     def __init__(self, url: SinkUrl, root: Path) -> None:
         super().__init__(url, root / ".lock")
         self._folder = root / "silver_traces"
+        self._is_widened = False
 
     def _merge(self, duck: Any) -> int:
         self._folder.mkdir(exist_ok=True)
         names = sorted(filter(_NAME.fullmatch, os.listdir(self._folder)))
+        self._widen(duck, names)
         self._locate(duck, names)
         duck.execute(
             "DELETE FROM incoming i USING stored s WHERE i.tenant_id = s.tenant_id"
@@ -49,6 +52,21 @@ class ParquetSink(LakeSink):
             rows = f"{new} WHERE {_DAY} = {literal(day)}"
             self._rewrite(duck, self._open_file(duck, names, day), rows)
         return int(_column(duck, "SELECT count(*) FROM incoming")[0])
+
+    def _widen(self, duck: Any, names: list[str]) -> None:
+        """Give an earlier release's files the columns added since: a reader of `*.parquet` takes
+        its columns from the first file, and fails on a later one that lacks any."""
+        if names and not self._is_widened:
+            narrow = _column(
+                duck,
+                f"SELECT parse_filename(file_name) FROM parquet_schema({self._paths(names)})"
+                " GROUP BY ALL HAVING count(DISTINCT name) FILTER"
+                f" (name IN ({', '.join(map(literal, TYPES))})) < {len(TYPES)}"
+                " ORDER BY 1 DESC",  # the first file last, so that readers work meanwhile
+            )
+            for name in narrow:
+                self._rewrite(duck, name, "FROM incoming WHERE false")
+        self._is_widened = True
 
     def _locate(self, duck: Any, names: list[str]) -> None:
         """Fill the table `stored` with the file and revision of each incoming run that is held."""
@@ -91,8 +109,10 @@ class ParquetSink(LakeSink):
             _sync(self._folder, os.O_RDONLY)
 
     def _read(self, *names: str) -> str:
-        paths = ", ".join(literal(glob.escape(str(self._folder / name))) for name in names)
-        return f"read_parquet([{paths}], hive_partitioning = false)"
+        return f"read_parquet({self._paths(names)}, hive_partitioning = false)"
+
+    def _paths(self, names: Sequence[str]) -> str:
+        return f"[{', '.join(literal(glob.escape(str(self._folder / name))) for name in names)}]"
 
 
 def _column(duck: Any, sql: str) -> list[Any]:

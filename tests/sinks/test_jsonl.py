@@ -11,7 +11,7 @@ from tests.support.sink_cases import converted, corpus_runs, small_run, unordere
 
 _WRITER = """
 import sys
-from tests.sink_cases import *
+from tests.support.sink_cases import *
 run = small_run(summary={"writer": sys.argv[2], "text": "x " * 50_000})
 print(flush=True)
 sys.stdin.read()

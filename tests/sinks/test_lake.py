@@ -12,7 +12,8 @@ from otel_koji.errors import Unavailable
 from otel_koji.formats import koji
 from otel_koji.runs.model import Caller
 from otel_koji.settings import Settings
-from otel_koji.sinks import open_sink
+from otel_koji.sinks import ducklake, open_sink, parquet
+from otel_koji.sinks import lake as lake_module
 from otel_koji.store import open_store
 from tests.support.collectors import cli, cli_rows
 from tests.support.lakes import Lake
@@ -129,7 +130,7 @@ def test_small_batches_share_files_and_full_files_are_left_alone(lake):
 
 _WRITER = """
 import sys
-from tests.sink_cases import *
+from tests.support.sink_cases import *
 first = small_run()
 sink = open_sink(sys.argv[1], Settings())
 for number in range(int(sys.argv[2]), int(sys.argv[3])):
@@ -203,3 +204,29 @@ def test_export_adds_only_what_is_new_or_revised(lake, db):
     finished = [row for row in stored if row["status"] != "running"]
     assert len(finished) == len(stored) - 1
     assert unordered(lake.rows(), without=LAKES_OWN[1:]) == unordered(finished)
+
+
+def test_a_lake_of_the_first_release_gains_the_new_columns_and_keeps_its_rows(lake, monkeypatch):
+    added = ("doubts", "interrupted", "time_to_first_token_ms", "labels")
+    first = {name: kind for name, kind in lake_module.TYPES.items() if name not in added}
+    old = [small_run(), revised(small_run(), DAY_MS), revised(small_run(), -DAY_MS)]
+    with monkeypatch.context() as earlier:
+        columns = ", ".join(f'"{name}" {kind}' for name, kind in first.items())
+        for module in (lake_module, ducklake, parquet):
+            earlier.setattr(module, "TYPES", first)
+            earlier.setattr(module, "COLUMNS", columns, raising=False)
+        earlier.setattr(lake_module, "lake_row", only(first, lake_module.lake_row))
+        write(lake.url, old)
+    before = lake.rows()
+    new = replace(small_run(), labels={"team": "ferry"}, doubts=("no_price",), interrupted=True)
+    write(lake.url, [new])
+    rows = {row["trace_id"]: row for row in lake.rows()}
+
+    newest = rows.pop(new.otel_trace_id)
+    assert [newest[name] for name in added] == [["no_price"], True, None, {"team": "ferry"}]
+    assert unordered(rows.values()) == unordered(row | dict.fromkeys(added) for row in before)
+    assert set(before[0]).isdisjoint(added)
+
+
+def only(names, make_row):
+    return lambda *parts: {k: v for k, v in make_row(*parts).items() if k in names}

@@ -52,11 +52,14 @@ def small_run(tenant="default", **options):
 
 
 def revised(run, earlier_ms=0):
-    """`run` once a late span has added the stage `validate`."""
+    """`run` once a late span has added the stage `validate`, and perhaps moved its start."""
     start_ms = START_MS - earlier_ms
     (late,) = trace(stage("validate"), trace_id=run.otel_trace_id, start_ms=start_ms)
     late.parent_id = run.spans[0].span_id
-    return replace(run_of([*run.spans, late]), caller=run.caller, revision=run.revision + 1)
+    root = replace(run.spans[0], start_ns=min(run.spans[0].start_ns, late.start_ns))
+    return replace(
+        run_of([root, *run.spans[1:], late]), caller=run.caller, revision=run.revision + 1
+    )
 
 
 def write(url, *batches):
