@@ -4,7 +4,7 @@ import random
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeVar, runtime_checkable
 
-from otel_koji.errors import Refused
+from otel_koji.errors import Refused, Unavailable
 from otel_koji.runs.model import Caller, Run
 from otel_koji.spans.record import Span
 
@@ -40,6 +40,14 @@ class SomeRefused(Refused):
     def __init__(self, refused: list[tuple[Any, str]]) -> None:
         super().__init__(refused[0][1])
         self.refused = refused
+
+
+class Throttled(Unavailable):
+    """The destination asked for a pause, of which `seconds` are left."""
+
+    def __init__(self, cause: str, seconds: float) -> None:
+        super().__init__(cause)
+        self.seconds = seconds
 
 
 def write_around_refusals(

@@ -17,6 +17,7 @@ from otel_koji.urls import SinkUrl
 
 pymongo = import_extra("pymongo", "mongo")
 bson = import_extra("bson", "mongo")
+_uri_parser = import_extra("pymongo.uri_parser_shared", "mongo")  # 4.12.0 has it nowhere else
 
 _INDEXED = ("created_at", "status", "model_name", "project_id", "environment")
 _DEFAULTS = {
@@ -40,7 +41,7 @@ def open_sink(url: SinkUrl, settings: Settings) -> "MongoSink":
     try:
         # The client would only warn of a bad option, and carry on without it.
         query = address.removeprefix(url.location).removeprefix("?")
-        given = pymongo.uri_parser.split_options(query) if query else {}
+        given = _uri_parser.split_options(query) if query else {}
         defaults = {name: value for name, value in _DEFAULTS.items() if name not in given}
         client = pymongo.MongoClient(address, connect=False, **defaults)
         if not client.write_concern.acknowledged:

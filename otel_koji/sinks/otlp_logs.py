@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from google.protobuf.message import DecodeError
 from opentelemetry.proto.collector.logs.v1 import logs_service_pb2 as service
 from opentelemetry.proto.logs.v1 import logs_pb2
 
@@ -14,7 +13,7 @@ from otel_koji.runs.model import Run
 from otel_koji.settings import Settings
 from otel_koji.sinks.base import SomeRefused, write_around_refusals
 from otel_koji.sinks.messages import Message, messages, run_key
-from otel_koji.sinks.transport import Transport, open_otlp
+from otel_koji.sinks.otlp_target import MAX_REQUEST_BYTES, OtlpTarget
 from otel_koji.spans.otlp_proto import write_attributes
 from otel_koji.spans.values import dump_json
 from otel_koji.times import now_ms
@@ -22,7 +21,6 @@ from otel_koji.urls import SinkUrl
 
 _STAGES = "stages"
 _TENANT = "koji.tenant"
-_REQUEST_BYTES = 4 * 2**20 - 2**16  # gRPC servers take 4 MiB unless told otherwise
 _MS = 1_000_000
 
 
@@ -45,12 +43,12 @@ def open_sink(url: SinkUrl, settings: Settings) -> "LogSink":
     location = f"{url.scheme.removeprefix('otlp+')}:{url.rest}"
     if not url.rest.startswith("//"):
         raise BadInput(f"{url}: expected {url.scheme}://HOST:PORT")
-    return LogSink(url, open_otlp(url, location, "logs"), shape)
+    return LogSink(OtlpTarget(url, location, "logs"), shape)
 
 
 class LogSink:
-    def __init__(self, url: SinkUrl, transport: Transport, shape: str) -> None:
-        self._url, self._transport, self._shape = url, transport, shape
+    def __init__(self, target: OtlpTarget, shape: str) -> None:
+        self._target, self._shape = target, shape
         self._rows = get_format("koji" if shape == _STAGES else shape)
 
     def write(self, runs: Sequence[Run]) -> None:
@@ -64,19 +62,15 @@ class LogSink:
             raise SomeRefused(refused)
 
     def close(self) -> None:
-        self._transport.close()
+        self._target.close()
 
     def _send(self, group: Sequence[_Encoded]) -> None:
-        reply = self._transport.send(b"".join(item.request for item in group))
-        try:
-            partial = service.ExportLogsServiceResponse.FromString(reply).partial_success
-        except DecodeError:
-            return  # it took the records; only its reply is odd
-        if partial.rejected_log_records > 0:
+        receipt = self._target.export(b"".join(item.request for item in group))
+        if receipt.rejected:
             # OTLP does not say which, and forbids sending the request again.
             reason = (
-                f"{partial.rejected_log_records} of the records in this run's request were "
-                f"rejected: {self._url.scrub(partial.error_message)[:300]}"
+                f"{receipt.rejected} of the records in this run's request were "
+                f"rejected: {receipt.message}"
             )
             raise SomeRefused([(item, reason) for item in group])
 
@@ -135,7 +129,7 @@ def _within_the_limit(items: Iterator[_Encoded]) -> Iterator[list[_Encoded]]:
     group: list[_Encoded] = []
     size = 0
     for item in items:
-        if group and size + len(item.request) > _REQUEST_BYTES:
+        if group and size + len(item.request) > MAX_REQUEST_BYTES:
             yield group
             group, size = [], 0
         group.append(item)

@@ -1,6 +1,8 @@
 """`s3://bucket/prefix`: where raw capture goes. Credentials come from AWS's usual places."""
 
+import hashlib
 import re
+from base64 import b64encode
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -45,6 +47,8 @@ class S3Bucket:
                 Key=self._prefix + key,
                 Body=data,
                 ContentType="application/x-ndjson",
+                # Object Lock wants a checksum, and this is the one that every server knows.
+                ContentMD5=b64encode(hashlib.md5(data, usedforsecurity=False).digest()).decode(),
             )
 
     def close(self) -> None:

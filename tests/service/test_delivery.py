@@ -6,14 +6,21 @@ import json
 import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import grpc
+import psutil
 import pytest
 from msgspec.structs import replace
+from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceResponse
 
-from otel_koji.spans import otlp_proto
+from otel_koji import core
+from otel_koji.spans import otlp_logs, otlp_proto
+from otel_koji.store import open_store
 from tests.support import corpus_cases as corpus
-from tests.support.collectors import EXPORT, Collector, body_of, cli_rows
+from tests.support.collectors import EXPORT, Collector, body_of, cli, cli_rows
+from tests.support.log_records import log_request, record
+from tests.support.receivers import Receiver
 from tests.support.servers import free_port, wait_for
 from tests.support.span_trees import llm, span, stage, trace
 
@@ -158,3 +165,52 @@ def test_sigterm_finishes_the_request_in_flight_and_empties_the_queues(tmp_path,
             assert client.recv(100).startswith(b"HTTP/1.1 200")
         assert collector.process.wait(60) == 0
     assert len(endpoint.spans) == 5
+
+
+def test_a_partial_success_is_counted_once_set_aside_and_can_be_sent_again(tmp_path, db):
+    partial = {"rejected_spans": 1, "error_message": "too old"}
+    reply = ExportTraceServiceResponse(partial_success=partial).SerializeToString()
+    with Receiver() as target, Collector(tmp_path, "--forward", target.url, db=db) as collector:
+        target.answer = lambda posted: (200, reply)
+        collector.send(a_run())
+        wait_for(lambda: collector.metric("set_aside") == 1)
+        assert [collector.metric(f"{name}_total") for name in ("delivered", "refused")] == [2, 1]
+        (row,) = cli_rows("sql", "--db", db, "--json", "SELECT reason FROM set_aside")
+        assert "too old" in row["reason"] and len(target.seen) == 1
+
+        target.answer = lambda posted: (200, b"")
+        assert target.url in cli("resend", "--db", db, "--destination", "kafka", status=1).stderr
+        assert "queued 1 again" in cli("resend", "--db", db, "--destination", "forward").stderr
+        wait_for(lambda: len(target.seen) == 2)
+        assert target.seen[1].body == target.seen[0].body
+        assert "nothing is set aside" in cli("resend", "--db", db).stderr
+
+
+def test_log_records_are_not_forwarded_as_spans(tmp_path, endpoint):
+    spans = a_run()
+    logs = log_request([record("gen_ai.user.message", spans[-1], body="hello")])
+    with Collector(tmp_path, "--forward", endpoint.url) as collector:
+        with open_store(collector.db) as store:
+            store.add(core.screen(otlp_logs.decode_protobuf(logs).spans, store.settings))
+        collector.send(spans)
+        collector.stop()
+
+    assert sorted(span.span_id for span in endpoint.spans) == sorted(s.span_id for s in spans)
+
+
+def test_the_process_that_delivers_is_replaced_and_ends_with_the_collector(tmp_path, endpoint):
+    with Collector(tmp_path, "--forward", endpoint.url) as collector:
+        collector.send(a_run())
+        wait_for(lambda: collector.metric("delivered_total") == 3)
+        [first] = psutil.Process(collector.process.pid).children()
+        first.kill()
+        collector.send(a_run())
+        wait_for(lambda: collector.metric("delivered_total") == len(endpoint.spans) == 6)
+        [second] = psutil.Process(collector.process.pid).children()
+
+    def has_ended():
+        with suppress(psutil.NoSuchProcess):
+            return second.status() == psutil.STATUS_ZOMBIE
+        return True
+
+    wait_for(has_ended)

@@ -15,7 +15,7 @@ class Posted(NamedTuple):
 
 
 class Receiver:
-    """`answer(posted)` gives a status and a body. `stop()` then `start()` keeps the port."""
+    """`answer(posted)` gives a status, a body and any headers. A restart keeps the port."""
 
     def __init__(self):
         self.port = free_port()
@@ -37,11 +37,13 @@ class Receiver:
                 body = self.rfile.read(int(self.headers["content-length"]))
                 body = gzip.decompress(body) if self.headers["content-encoding"] else body
                 receiver.seen.append(posted := Posted(self.path, self.headers, body))
-                status, reply = receiver.answer(posted)
+                status, reply, *more = receiver.answer(posted)
                 if status < 300:
                     receiver.taken.append(posted)
                 self.send_response(status)
                 self.send_header("location", "/moved")
+                for name, value in (more[0] if more else {}).items():
+                    self.send_header(name, value)
                 self.end_headers()
                 self.wfile.write(reply)
 

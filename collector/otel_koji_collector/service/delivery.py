@@ -1,138 +1,123 @@
-"""Feed each destination from the store, at least once, on a thread of its own."""
+"""Every delivery, in one process beside the collector, so that none takes time from ingest."""
 
+import copy
 import threading
 import time
-from collections.abc import Sequence
-from typing import Protocol
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 
-from otel_koji.errors import BadInput, Unavailable
 from otel_koji.settings import Settings
-from otel_koji.sinks import open_sink
-from otel_koji.sinks.base import Backoff, Sink, SpanSink, write_around_refusals
-from otel_koji.sinks.capture import open_capture
 from otel_koji.store import Store
-from otel_koji.store.delivery.outbox import Parcel
-from otel_koji.urls import SinkUrl
-from otel_koji_collector.service import metrics, throttled_log
-from otel_koji_collector.service.forward import Forwarder
+from otel_koji.store.delivery.outbox import Outbox
+from otel_koji.store.delivery.shared_traces import SharedTraces
+from otel_koji.store.engines.opening import open_database
+from otel_koji_collector.service import interpreter, metrics, throttled_log
+from otel_koji_collector.service.child import Child, Died
+from otel_koji_collector.service.destinations import Destination, open_destinations
+from otel_koji_collector.service.feeder import Feeder, Tally
 
-_POLL_SECONDS = 0.2
-_REPORT_SECONDS = 5
-_REGISTER_SECONDS = 3600
-_MAX_TRACES = 256
-
-
-class Destination(Protocol):
-    name: str  # free of secrets, and the same after a restart
-
-    def send(self, parcels: Sequence[Parcel]) -> list[tuple[Parcel, str]]:
-        """Return those refused for good, with reasons; raise `Unavailable` to have all again."""
-
-    def close(self) -> None: ...
+_POLL_SECONDS = 0.1
+_RESTART_SECONDS = 1
 
 
-class SinkDestination:
-    def __init__(self, name: str, sink: Sink | SpanSink) -> None:
-        self.name, self.sink = name, sink
+class Deliveries:
+    """The queues are in the store, so a process that dies loses nothing, and is replaced."""
 
-    def send(self, parcels: Sequence[Parcel]) -> list[tuple[Parcel, str]]:
-        if isinstance(self.sink, SpanSink):
-            for caller in {parcel.caller for parcel in parcels}:
-                spans = [span for p in parcels if p.caller == caller for span in p.spans]
-                self.sink.write_spans(spans, caller)
-                metrics.DELIVERED.labels(self.name).inc(len(spans))
-            return []
-        owners = {run: parcel for parcel in parcels for run in parcel.runs}
-        refused = write_around_refusals(self.sink.write, list(owners)) if owners else []
-        metrics.DELIVERED.labels(self.name).inc(len(owners) - len(refused))
-        metrics.REFUSED.labels(self.name).inc(len(refused))
-        return [(owners[run].only(run.root_id), reason) for run, reason in refused]
+    def __init__(self, store: Store, destinations: Sequence[Destination]) -> None:
+        """Make this before the first request, so that no span is stored without being queued."""
+        self._names = [destination.name for destination in destinations]
+        for destination in destinations:
+            store.outbox(destination.name, takes_spans=destination.takes_spans)
+        self._arguments = store.database.location, store.settings, list(destinations)
+        self._child: Child | None = None
+        self._stopping, self._deadline = threading.Event(), 0.0
+        self._thread = threading.Thread(target=self._supervise, name="deliveries", daemon=True)
+        if destinations:
+            self._thread.start()
 
-    def close(self) -> None:
-        self.sink.close()
+    def stop(self, deadline: float) -> None:
+        """Whatever is not delivered by then stays in the store for the next start."""
+        self._deadline = deadline
+        self._stopping.set()
+        if self._names:
+            self._thread.join(max(0, deadline - time.monotonic()))
+        if child := self._child:
+            child.process.kill()
+            child.process.wait()
+
+    def _supervise(self) -> None:
+        while True:
+            try:
+                self._child = Child(_start, *self._arguments)
+                self._follow(self._child)
+                return
+            except (Died, OSError) as error:
+                if self._stopping.is_set():
+                    return
+                for name in self._names:
+                    metrics.DELIVERY_ERRORS.labels(name).inc()
+                throttled_log.warn("delivery is being started again", error)
+            if self._child:
+                with suppress(OSError):
+                    self._child.stop(0)
+            self._stopping.wait(_RESTART_SECONDS)
+
+    def _follow(self, child: Child) -> None:
+        child.wait_until_ready()
+        counted = [Tally() for _ in self._names]
+        while not self._stopping.wait(_POLL_SECONDS):
+            tallies = child.ask(None)
+            for name, tally, before in zip(self._names, tallies, counted, strict=True):
+                _publish(name, tally, before)
+            counted = tallies
+        child.ask(self._deadline - time.monotonic())
 
 
-def open_destinations(
-    forwards: Sequence[str], sinks: Sequence[str], settings: Settings
-) -> list[Destination]:
-    """Check every URL. Nothing connects yet."""
-    destinations: list[Destination] = [Forwarder(address) for address in forwards]
-    destinations += [
-        SinkDestination(f"sink {SinkUrl(url).identity}", open_sink(url, settings)) for url in sinks
+def _publish(name: str, tally: Tally, before: Tally) -> None:
+    metrics.DELIVERED.labels(name).inc(tally.delivered - before.delivered)
+    metrics.REFUSED.labels(name).inc(tally.refused - before.refused)
+    metrics.DELIVERY_ERRORS.labels(name).inc(tally.errors - before.errors)
+    if tally.backlog is not None:
+        metrics.BACKLOG.labels(name).set(tally.backlog)
+        metrics.SET_ASIDE.labels(name).set(tally.set_aside)
+
+
+def _start(
+    location: str, settings: Settings, destinations: list[Destination]
+) -> Callable[[float | None], list[Tally]]:
+    """In the child. It is asked for its tallies, and at the end given some seconds to drain."""
+    database = open_database(location, create=False)
+    traces = SharedTraces(settings, len(destinations))
+    interpreter.tune()
+    feeders = [
+        Feeder(d.name, Outbox(database, traces, d.name, d.takes_spans), d.open(settings))
+        for d in destinations
     ]
-    if settings.capture:
-        name = f"capture {SinkUrl(settings.capture).identity}"
-        destinations.append(SinkDestination(name, open_capture(settings.capture)))
-    names = [destination.name for destination in destinations]
-    if twice := next((name for name in names if names.count(name) > 1), None):
-        raise BadInput(f"{twice} is given twice")
-    return destinations
+    threading.Thread(target=interpreter.warm_up, args=(settings,), daemon=True).start()
+
+    def answer(drain_seconds: float | None) -> list[Tally]:
+        if drain_seconds is not None:
+            deadline = time.monotonic() + drain_seconds
+            for feeder in feeders:
+                feeder.begin_drain()
+            for feeder in feeders:
+                feeder.wait(deadline)
+        return [copy.copy(feeder.tally) for feeder in feeders]
+
+    return answer
 
 
-class Delivery:
+__all__ = ["Deliveries", "Delivery", "Destination", "open_destinations"]
+
+
+class Delivery(Deliveries):
+    """One destination alone."""
+
     def __init__(self, store: Store, destination: Destination) -> None:
-        self._destination, self._name = destination, destination.name
-        wants_runs = isinstance(destination, SinkDestination) and not isinstance(
-            destination.sink, SpanSink
-        )
-        self._outbox = store.outbox(self._name, takes_spans=not wants_runs)
-        self._limit = _MAX_TRACES
-        self._backoff = Backoff()
-        self._stopping = threading.Event()
-        self._reported_at, self._registered_at = 0.0, time.monotonic()
-        self._thread = threading.Thread(target=self._work, name="delivery", daemon=True)
-        self._thread.start()
+        super().__init__(store, [destination])
 
     def begin_drain(self) -> None:
+        self._deadline = time.monotonic() + 10
         self._stopping.set()
 
-    def wait(self, deadline: float) -> None:
-        """Whatever is not delivered by then stays in the store for the next start."""
-        self._thread.join(max(0, deadline - time.monotonic()))
-
-    def _work(self) -> None:
-        while True:
-            last_round = self._stopping.is_set()
-            try:
-                self._report()
-                pause = 0.0 if self._deliver(early=last_round) else _POLL_SECONDS
-            except Exception as error:
-                metrics.DELIVERY_ERRORS.labels(self._name).inc()
-                cause = error if isinstance(error, Unavailable) else repr(error)
-                throttled_log.warn(f"{self._name} will be tried again", cause)
-                pause = self._backoff.next_pause()
-            if last_round and pause:
-                self._destination.close()
-                return
-            self._stopping.wait(pause)
-
-    def _deliver(self, early: bool) -> bool:
-        """Send one batch; False if there was nothing to send."""
-        parcels = self._outbox.take(self._limit, early=early) if self._outbox.claim() else []
-        if not parcels:
-            return False
-        try:
-            refused = self._destination.send(parcels)
-        except Exception:
-            # The cause may be one trace. Send these to the back and start small, so that a trace
-            # that always fails ends up alone and the rest get through.
-            self._limit = 1
-            self._outbox.postpone(parcels, 1)
-            raise
-        if refused:
-            throttled_log.warn(f"{self._name} refused data, which is set aside", refused[0][1])
-        self._outbox.settle(parcels, refused)
-        self._limit = min(self._limit * 4, _MAX_TRACES)
-        self._backoff.reset()
-        return True
-
-    def _report(self) -> None:
-        now = time.monotonic()
-        if now - self._registered_at >= _REGISTER_SECONDS:
-            self._outbox.register()
-            self._registered_at = now
-        if now - self._reported_at >= _REPORT_SECONDS:
-            waiting, set_aside = self._outbox.backlog()
-            metrics.BACKLOG.labels(self._name).set(waiting)
-            metrics.SET_ASIDE.labels(self._name).set(set_aside)
-            self._reported_at = now
+    wait = Deliveries.stop

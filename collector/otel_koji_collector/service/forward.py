@@ -2,23 +2,21 @@
 
 from collections.abc import Iterator, Sequence
 
-from google.protobuf.message import DecodeError
 from msgspec.structs import replace
-from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceResponse
 
 from otel_koji import attributes as koji
 from otel_koji.dialects import facts as kinds
 from otel_koji.dialects import genai
 from otel_koji.runs.model import Node, Run
 from otel_koji.sinks.base import write_around_refusals
-from otel_koji.sinks.transport import open_otlp
+from otel_koji.sinks.otlp_target import MAX_REQUEST_BYTES, OtlpTarget
 from otel_koji.spans import otlp_proto
 from otel_koji.spans.record import Attributes, Span
-from otel_koji.store.delivery.outbox import Parcel
+from otel_koji.store.delivery.outbox import Parcel, Sent
 from otel_koji.urls import SinkUrl
-from otel_koji_collector.service import metrics, throttled_log
+from otel_koji_collector.service import throttled_log
 
-MAX_PIECE_BYTES = 4 * 2**20 - 2**16  # gRPC servers take 4 MiB unless told otherwise
+_Owed = tuple[Span, Parcel]
 
 _OPERATIONS = {
     kinds.LLM: "chat",
@@ -30,57 +28,59 @@ _OPERATIONS = {
 
 
 class Forwarder:
-    def __init__(self, address: str) -> None:
-        url = SinkUrl(address)
-        self.name = f"forward {url.identity}"
-        self._transport = open_otlp(url, url.location, "traces")
+    takes_spans = True
 
-    def send(self, parcels: Sequence[Parcel]) -> list[tuple[Parcel, str]]:
-        """Return the parcels of which some span was refused for good."""
-        owners = {id(span): parcel for parcel in parcels for span in _decorate(parcel)}
-        spans = [span for parcel in parcels for span in parcel.spans]
-        refused = write_around_refusals(self._send_spans, spans) if spans else []
-        metrics.DELIVERED.labels(self.name).inc(len(spans) - len(refused))
-        metrics.REFUSED.labels(self.name).inc(len(refused))
-        by_trace = {owners[id(span)].trace_ref: (owners[id(span)], why) for span, why in refused}
-        return list(by_trace.values())
+    def __init__(self, address: str, name: str) -> None:
+        url = SinkUrl(address)
+        self._name, self._target = name, OtlpTarget(url, url.location, "traces")
+
+    def send(self, parcels: Sequence[Parcel]) -> Sent:
+        owed = [(span, parcel) for parcel in parcels for span in _decorated(parcel)]
+        partly: list[tuple[_Owed, str]] = []
+        rejected = 0
+
+        def export(some: Sequence[_Owed]) -> None:
+            nonlocal rejected
+            for piece, body in _pieces(some):
+                receipt = self._target.export(body)
+                if receipt.rejected:
+                    # OTLP does not say which, and forbids sending the request again unasked.
+                    rejected += min(receipt.rejected, len(piece))
+                    cause = f"{receipt.rejected} of the {len(piece)} spans in its request were"
+                    partly.extend((item, f"{cause} rejected: {receipt.message}") for item in piece)
+                elif receipt.message:
+                    throttled_log.warn(f"{self._name} warns", receipt.message)
+
+        refused = write_around_refusals(export, owed) if owed else []
+        aside = {parcel.trace_ref: (parcel, why) for (_, parcel), why in (*partly, *refused)}
+        lost = min(len(refused) + rejected, len(owed))
+        return Sent(len(owed) - lost, lost, list(aside.values()))
 
     def close(self) -> None:
-        self._transport.close()
-
-    def _send_spans(self, spans: Sequence[Span]) -> None:
-        for piece in _pieces(spans):
-            try:
-                partial = ExportTraceServiceResponse.FromString(self._transport.send(piece))
-            except DecodeError:
-                continue  # it took the spans; only its reply is odd
-            if rejected := max(partial.partial_success.rejected_spans, 0):
-                metrics.REFUSED.labels(self.name).inc(rejected)
-                throttled_log.warn(
-                    f"{self.name} rejected spans", partial.partial_success.error_message
-                )
+        self._target.close()
 
 
-def _pieces(spans: Sequence[Span]) -> Iterator[bytes]:
-    body = otlp_proto.encode(spans).SerializeToString()
-    if len(body) <= MAX_PIECE_BYTES or len(spans) == 1:
-        yield body
+def _pieces(owed: Sequence[_Owed]) -> Iterator[tuple[Sequence[_Owed], bytes]]:
+    body = otlp_proto.encode(span for span, _ in owed).SerializeToString()
+    if len(body) <= MAX_REQUEST_BYTES or len(owed) == 1:
+        yield owed, body
         return
-    step = max(1, len(spans) // (len(body) // MAX_PIECE_BYTES + 1))
+    step = max(1, len(owed) // (len(body) // MAX_REQUEST_BYTES + 1))
     del body
-    for start in range(0, len(spans), step):
-        yield from _pieces(spans[start : start + step])
+    for start in range(0, len(owed), step):
+        yield from _pieces(owed[start : start + step])
 
 
-def _decorate(parcel: Parcel) -> list[Span]:
-    """Replace the parcel's spans by copies with our attributes. The sender's own always win."""
+def _decorated(parcel: Parcel) -> Iterator[Span]:
+    """Copies of the parcel's spans with our attributes. The sender's own always win."""
     placed = {node.span.span_id: (run, node) for run in parcel.runs for node in run.nodes}
-    for index, span in enumerate(parcel.spans):
+    for span in parcel.spans:
+        if koji.LOG in span.attributes:
+            continue  # a log record, which is no span to anyone else
         added = _additions(*placed[span.span_id]) if span.span_id in placed else {}
         added[koji.PII] = list(span.pii) or None
         added = {k: v for k, v in added.items() if v is not None and k not in span.attributes}
-        parcel.spans[index] = replace(span, attributes=span.attributes | added)
-    return parcel.spans
+        yield replace(span, attributes=span.attributes | added)
 
 
 def _additions(run: Run, node: Node) -> Attributes:

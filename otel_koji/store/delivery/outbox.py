@@ -7,9 +7,9 @@ from typing import NamedTuple
 from otel_koji.runs.model import Caller, Run
 from otel_koji.settings import Settings
 from otel_koji.spans.record import Span
+from otel_koji.store.delivery.shared_traces import Due, SharedTraces
 from otel_koji.store.engines.database import Database, Session
 from otel_koji.store.records.fragments import DamagedTrace
-from otel_koji.store.records.reading import load_traces
 from otel_koji.times import now_ms
 
 Entry = tuple[int, str, int]  # trace, item, when it is due
@@ -43,13 +43,22 @@ class Parcel(NamedTuple):
         return self._replace(entries=entries)
 
 
+class Sent(NamedTuple):
+    """What a destination made of some parcels. The counts are of spans, or of runs."""
+
+    delivered: int
+    refused: int
+    set_aside: list[tuple[Parcel, str]]  # with the reason
+
+
 class Outbox:
     """One destination's queue."""
 
     def __init__(
-        self, database: Database, settings: Settings, name: str, takes_spans: bool
+        self, database: Database, traces: SharedTraces | Settings, name: str, takes_spans: bool
     ) -> None:
-        self._database, self._settings = database, settings
+        self._database = database
+        self._traces = SharedTraces(traces) if isinstance(traces, Settings) else traces
         self._name, self._takes_spans = name, takes_spans
         self._id = 0
         self.register()
@@ -110,25 +119,27 @@ class Outbox:
 
     def _parcels(self, session: Session, limit: int, due_ms: int) -> list[Parcel]:
         due = session.run(
-            "SELECT id, span_count, (SELECT sum(size) FROM koji_fragments WHERE trace_ref = t.id)"
+            "SELECT id, span_count, (SELECT sum(size) FROM koji_fragments WHERE trace_ref = t.id),"
+            " otel_trace_id, touched_ms, derived_count, due_ms"
             " FROM koji_traces t WHERE id IN (SELECT trace_ref FROM koji_outbox"
             "  WHERE destination = ? AND due_ms <= ? ORDER BY due_ms LIMIT ?) ORDER BY id",
             *(self._id, due_ms, limit),
         )
-        refs, spans, size = [], 0, 0
-        for trace_ref, span_count, trace_size in due:
+        wanted, spans, size = [], 0, 0
+        for trace_ref, span_count, trace_size, *state in due:
             if spans < _MAX_SPANS_A_BATCH and size < _MAX_BYTES_A_BATCH:
-                refs.append(trace_ref)
-                spans, size = spans + span_count, size + (trace_size or 0)
-        if not refs:
+                wanted.append(Due(trace_ref, span_count, int(trace_size or 0), tuple(state)))
+                spans, size = spans + span_count, size + wanted[-1].size
+        traces = self._traces.load(session, wanted)  # also when there are none, to let old ones go
+        if not (refs := [found.trace_ref for found in wanted]):
             return []
-        traces = load_traces(session, refs, self._settings)
+        starts = _fragment_starts(session, refs) if self._takes_spans else {}
         parcels = []
         for trace_ref, entries in self._entries(session, refs).items():
             caller, stored, runs = traces.get(trace_ref, (Caller(), [], {}))
             items = set(entries.values())
             if self._takes_spans:
-                owed = _spans_of(session, trace_ref, stored, items)
+                owed = _spans_of(starts[trace_ref], stored, items)
                 parcels.append(Parcel(trace_ref, entries, caller, owed, list(runs.values())))
             else:
                 # One that is running again will be queued anew when it finishes.
@@ -147,9 +158,15 @@ class Outbox:
         return entries
 
 
-def _spans_of(session: Session, trace_ref: int, spans: list[Span], items: set[str]) -> list[Span]:
-    sql = "SELECT position FROM koji_fragments WHERE trace_ref = ? ORDER BY position"
-    starts = [position for (position,) in session.run(sql, trace_ref)]
+def _fragment_starts(session: Session, refs: list[int]) -> dict[int, list[int]]:
+    starts: dict[int, list[int]] = {trace_ref: [] for trace_ref in refs}
+    sql = "SELECT trace_ref, position FROM koji_fragments WHERE trace_ref IN ? ORDER BY 1, 2"
+    for trace_ref, position in session.run(sql, refs):
+        starts[trace_ref].append(position)
+    return starts
+
+
+def _spans_of(starts: list[int], spans: list[Span], items: set[str]) -> list[Span]:
     bounds = zip(starts, [*starts[1:], len(spans)], strict=False)
     return [span for start, end in bounds if str(start) in items for span in spans[start:end]]
 
