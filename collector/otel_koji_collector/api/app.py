@@ -2,6 +2,8 @@
 
 import asyncio
 import logging
+import socket
+import ssl
 import time
 
 from aiohttp import web
@@ -9,10 +11,11 @@ from aiohttp.typedefs import Handler
 
 from otel_koji.errors import Unavailable
 from otel_koji.runs.model import Caller
+from otel_koji_collector.api import cors
 from otel_koji_collector.api.guard import identify
 from otel_koji_collector.api.routing import ApiError, Route, Services, problem
 from otel_koji_collector.receivers import answers, over_http
-from otel_koji_collector.service.access import Denied
+from otel_koji_collector.receivers.door import Door
 from otel_koji_collector.service.ingest import RETRY_SECONDS
 
 logger = logging.getLogger("otel_koji")
@@ -25,11 +28,14 @@ _SAFE_HEADERS = {
     "Cache-Control": "no-store",
 }
 _HEARD_FROM = web.AppKey("heard_from", set[int])
+_SERVICES = web.AppKey("services", Services)
 
 
 def make_app(services: Services) -> web.Application:
-    app = web.Application(middlewares=[_answer_errors])
-    app[_HEARD_FROM] = set()
+    app = web.Application(
+        middlewares=[_answer_errors], handler_args={"max_field_size": answers.MAX_HEADER_BYTES}
+    )
+    app[_HEARD_FROM], app[_SERVICES] = set(), services
     app.on_response_prepare.append(_add_safe_headers)
     app.on_shutdown.append(lambda _: _set(services.stopping))
     for route in services.routes:
@@ -41,13 +47,20 @@ def make_app(services: Services) -> web.Application:
     return app
 
 
+def start(
+    runner: web.AppRunner, listener: socket.socket, tls: ssl.SSLContext | None, max_connections: int
+) -> Door:
+    assert runner.server is not None
+    return Door("http", listener, tls, max_connections, runner.server, over_http.turn_away)
+
+
 async def _set(event: asyncio.Event) -> None:
     event.set()
 
 
 def _endpoint(route: Route, services: Services) -> Handler:
     async def endpoint(request: web.Request) -> web.StreamResponse:
-        caller = Caller() if route.public else await identify(request, services)
+        caller = Caller() if route.public else await identify(request, services, route.scopes)
         response: web.StreamResponse = await route.answer(request, services, caller)
         return response
 
@@ -57,17 +70,19 @@ def _endpoint(route: Route, services: Services) -> Handler:
 @web.middleware
 async def _answer_errors(request: web.Request, handler: Handler) -> web.StreamResponse:
     request.app[_HEARD_FROM].add(id(request.protocol))
-    is_otlp = request.method != "GET" and request.path.rstrip("/") == over_http.PATH
+    services, is_otlp = request.app[_SERVICES], over_http.endpoint_of(request) is not None
     headers = {}
     try:
+        if is_otlp and request.method == "OPTIONS" and services.cors_origins:
+            return cors.preflight(request, services.cors_origins)
         return await handler(request)
     except answers.REFUSALS as error:
+        status, detail = answers.answer_to(error).http, answers.told(error, services.store)
         if is_otlp:
-            return over_http.failure(request, error)
-        status, detail = answers.answer_to(error).http, str(error)
+            return over_http.failure(request, error, detail)
         if isinstance(error, Unavailable):
             headers["Retry-After"] = str(RETRY_SECONDS)
-        elif isinstance(error, Denied):
+        elif status == 401:
             headers["WWW-Authenticate"] = "Bearer"
     except ApiError as error:
         status, detail = error.status, str(error)
@@ -87,6 +102,8 @@ async def _answer_errors(request: web.Request, handler: Handler) -> web.StreamRe
 async def _add_safe_headers(request: web.Request, response: web.StreamResponse) -> None:
     for name, value in _SAFE_HEADERS.items():
         response.headers.setdefault(name, value)
+    if origins := request.app[_SERVICES].cors_origins:
+        response.headers.update(cors.answer_headers(request, origins))
 
 
 async def close_silent_connections(runner: web.AppRunner) -> None:

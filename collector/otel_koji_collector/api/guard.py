@@ -6,23 +6,37 @@ from urllib.parse import urlsplit
 from aiohttp import web
 
 from otel_koji.runs.model import Caller
-from otel_koji_collector.api.routing import ApiError, Services
-from otel_koji_collector.service.access import presented_token
+from otel_koji.store.state.keys import READ, Scopes
+from otel_koji_collector.api import cors
+from otel_koji_collector.api.routing import ApiError, Ask, Services
+from otel_koji_collector.service.access import Denied, presented_token
 from otel_koji_collector.service.addresses import is_loopback
 
 KEY_COOKIE = "otel_koji_key"
 
 
-async def identify(request: web.Request, services: Services) -> Caller:
+async def identify(request: web.Request, services: Services, needs: Scopes = READ) -> Caller:
     """Raises `Denied` without good credentials, and a 403 for what another site could send."""
     token = presented_token(request.headers)
-    caller = await services.access.identify(token or request.cookies.get(KEY_COOKIE))
+    is_invited = cors.is_allowed(request, services.cors_origins)
+    cookie = None if is_invited else request.cookies.get(KEY_COOKIE)
+    caller = await services.access.identify(token or cookie, needs)
     if caller is None and services.loopback_only and not is_loopback(_host_name(request.host)):
         # A page can make its own name resolve to 127.0.0.1, but it cannot change this header.
         raise ApiError(403, "Host must be localhost or a loopback address while no key exists")
-    if caller is None or token is None:
+    if (caller is None or token is None) and not is_invited:
         require_same_origin(request)  # a browser adds a cookie by itself, but never a key
     return caller or Caller()
+
+
+def may_read(ask: Ask) -> bool:
+    """For a route that a sender may use, but whose answer would show what is stored."""
+    token = presented_token(ask.request.headers) or ask.request.cookies.get(KEY_COOKIE)
+    try:
+        ask.services.access.identify_now(token, READ)
+    except Denied:
+        return False
+    return True
 
 
 def require_same_origin(request: web.Request) -> None:

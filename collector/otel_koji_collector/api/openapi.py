@@ -20,7 +20,7 @@ _JSON = "application/json"
 _COMPONENTS = "#/components/schemas/"
 _GUARD_ERRORS = {
     401: "The key or token is missing, wrong, revoked or expired",
-    403: "No key was sent, and the Host or Origin is another site's",
+    403: "The key lacks the scope, or none was sent and the Host or Origin is another site's",
     503: "The store does not answer, or the collector is busy; try again after Retry-After",
 }
 
@@ -84,6 +84,8 @@ def _operation(route: Route, schemas: _Schemas) -> Row:
         operation["requestBody"] = {"required": True, "content": schemas.content(body)}
     if route.public:
         operation["security"] = []
+    else:
+        operation["x-scopes"] = sorted(route.scopes)
     return operation
 
 

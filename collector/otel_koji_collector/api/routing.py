@@ -16,6 +16,7 @@ from otel_koji.runs.model import Caller
 from otel_koji.spans.otlp_json import load_json
 from otel_koji.spans.values import clean_text, clean_value, dump_json
 from otel_koji.store import Store
+from otel_koji.store.state.keys import READ, SEND, USUAL, Scopes
 from otel_koji_collector.receivers.over_http import body_chunks
 from otel_koji_collector.service.access import Access
 from otel_koji_collector.service.ingest import Ingest
@@ -33,6 +34,7 @@ class Services:
     loopback_only: bool
     jaeger_url: str | None
     routes: Sequence["Route"]
+    cors_origins: Sequence[str] = ()
     # Set at shutdown, for responses that would otherwise stream for ever.
     stopping: asyncio.Event = field(default_factory=asyncio.Event)
 
@@ -81,12 +83,18 @@ class Route:
     status: int = 200
     invalid_status: int = 400  # for a query or body that does not fit its type
     public: bool = False  # needs no key
+    needs: Scopes | None = None  # of a key, where the method does not tell
     described: bool = True  # part of the promised API, and so of /openapi.json
     # The rest is for the description. A response is a type, a tuple of alternative types, `Media`,
     # None for no body, or the text that explains an error.
     responses: Mapping[int, Any] = field(default_factory=dict)
     takes: Media | None = None  # a body that the handler reads itself
     refuses_with: Media | None = None  # errors that are not problem details
+
+    @property
+    def scopes(self) -> Scopes:
+        by_method = {"GET": READ, "POST": SEND}.get(self.method, USUAL)
+        return by_method if self.needs is None else self.needs
 
     async def answer(self, request: web.Request, services: Services, caller: Caller) -> Any:
         path = {name: clean_text(value) for name, value in request.match_info.items()}

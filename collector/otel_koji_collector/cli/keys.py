@@ -6,6 +6,7 @@ import sys
 from otel_koji.runs.model import DEFAULT_TENANT
 from otel_koji.spans.values import clean_text
 from otel_koji.store import open_store
+from otel_koji.store.state.keys import SCOPES, USUAL
 from otel_koji_collector.cli import options
 from otel_koji_collector.terminal import tables
 
@@ -23,6 +24,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the tenant that the key acts for (default: %(default)s)",
     )
     create.add_argument("--app", default="", help="limit the key to one app's runs")
+    create.add_argument(
+        "--scope",
+        action="extend",
+        type=options.argument_type(_scopes),
+        metavar="|".join(SCOPES),
+        help="all that the key may do; repeatable (default: send and read)",
+    )
     listing = actions.add_parser("list", help="list the keys' ids and scopes")
     revoke = actions.add_parser("revoke", help="refuse a key from now on")
     revoke.add_argument(
@@ -32,10 +40,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         options.add_db(action)
 
 
+def _scopes(text: str) -> list[str]:
+    chosen = [scope.strip().lower() for scope in text.split(",")]
+    if set(chosen).difference(SCOPES):
+        raise ValueError(f"{text!r} is not one of {', '.join(SCOPES)}")
+    return chosen
+
+
 def run(arguments: argparse.Namespace) -> None:
     with open_store(arguments.db, create=arguments.action == "create") as store:
         if arguments.action == "create":
-            key_id, key = store.keys.create(arguments.tenant, arguments.app)
+            key_id, key = store.keys.create(
+                arguments.tenant, arguments.app, arguments.scope or USUAL
+            )
             print(f"otel-koji: created {key_id} for tenant {arguments.tenant}", file=sys.stderr)
             print(key)
         elif arguments.action == "revoke":

@@ -1,15 +1,15 @@
 """The one table from an outcome to its codes on the wire."""
 
-from collections import Counter
 from typing import NamedTuple
 
 from google.protobuf.duration_pb2 import Duration
 from google.rpc import code_pb2, error_details_pb2, status_pb2
-from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceResponse
 
 from otel_koji.compression import TooLarge
 from otel_koji.errors import BadInput, Unavailable
-from otel_koji_collector.service.access import Denied
+from otel_koji.store import Store
+from otel_koji_collector.service import throttled_log
+from otel_koji_collector.service.access import Denied, Forbidden
 from otel_koji_collector.service.ingest import RETRY_SECONDS
 
 
@@ -24,9 +24,12 @@ class Answer(NamedTuple):
 _ANSWERS = (
     (TooLarge, Answer("too_large", 413, code_pb2.RESOURCE_EXHAUSTED)),
     (BadInput, Answer("bad_request", 400, code_pb2.INVALID_ARGUMENT)),
+    (Forbidden, Answer("denied", 403, code_pb2.PERMISSION_DENIED)),
     (Denied, Answer("denied", 401, code_pb2.UNAUTHENTICATED)),
     (Unavailable, Answer("retry", 503, code_pb2.UNAVAILABLE)),
 )
+# 16 KiB of the sender's own, and room for what its library adds.
+MAX_HEADER_BYTES = 18 * 2**10
 REFUSALS = (BadInput, Denied, Unavailable)
 RETRY_INFO = error_details_pb2.RetryInfo(retry_delay=Duration(seconds=RETRY_SECONDS))
 
@@ -46,10 +49,12 @@ def status_message(code: int, message: str) -> status_pb2.Status:
     return status
 
 
-def success(rejected: list[str]) -> ExportTraceServiceResponse:
-    response = ExportTraceServiceResponse()
-    if rejected:
-        reasons = Counter(rejected).most_common(5)
-        response.partial_success.rejected_spans = len(rejected)
-        response.partial_success.error_message = "; ".join(f"{why} ({n})" for why, n in reasons)
-    return response
+def told(error: Exception, store: Store) -> str:
+    """What the caller may know of an error: never where the store is."""
+    message, label = str(error), store.database.label
+    if not message.startswith((f"{label}: ", f"{label} is ")):
+        return message
+    if store.database.dialect == "sqlite":
+        return "the store" + message.removeprefix(label)
+    throttled_log.warn("the store failed", message)  # a driver's own words name hosts and users
+    return "the store failed or does not answer; the collector's log says why"

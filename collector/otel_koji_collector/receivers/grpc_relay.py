@@ -6,8 +6,6 @@ header. grpcio is told not to inflate, and ingest knows each format by its first
 """
 
 import asyncio
-import socket
-import ssl
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
@@ -15,11 +13,11 @@ import hpack
 
 _PREFACE_BYTES = 24
 _FRAME_HEAD = 9
-_HEADERS, _CONTINUATION = 1, 9
+_HEADERS, _SETTINGS, _GOAWAY, _CONTINUATION = 1, 4, 7, 9
 _END_STREAM, _END_HEADERS, _PADDED, _PRIORITY = 0x1, 0x4, 0x8, 0x20
-_MAX_HEADERS = 2**14  # the smallest frame that any HTTP/2 server must take
-_READ_BYTES = 2**20
-_HANDSHAKE_SECONDS = 10
+_FRAME_BYTES = 2**14  # the largest frame that every HTTP/2 server takes
+_MAX_HEADERS = 2**16  # past grpcio's limit, so that it is grpcio that refuses, with a status
+_READ_BYTES = 2**18
 
 Streams = tuple[asyncio.StreamReader, asyncio.StreamWriter]
 
@@ -63,7 +61,7 @@ class HeaderRewriter:
             padding = sum(payload[:1]) if flags & _PADDED else 0
             skipped = bool(flags & _PADDED) + 5 * bool(flags & _PRIORITY)
             self._block = payload[skipped : max(len(payload) - padding, 0)]
-            self._stream, self._flags = stream, flags & _END_STREAM | _END_HEADERS
+            self._stream, self._flags = stream, flags & _END_STREAM
         elif kind == _CONTINUATION and self._block is not None and stream == self._stream:
             self._block += payload
         else:
@@ -79,7 +77,20 @@ class HeaderRewriter:
         self._block = None
         # Spelled out in full, so that the server's table of headers need not follow the client's.
         block = b"".join(_literal(*header) for header in headers)
-        return len(block).to_bytes(3) + bytes([_HEADERS, self._flags]) + self._stream + block
+        parts = [block[at : at + _FRAME_BYTES] for at in range(0, len(block) or 1, _FRAME_BYTES)]
+        return b"".join(
+            _frame(
+                _CONTINUATION if number else _HEADERS,
+                (0 if number else self._flags) | (_END_HEADERS if number == len(parts) - 1 else 0),
+                self._stream,
+                part,
+            )
+            for number, part in enumerate(parts)
+        )
+
+
+def _frame(kind: int, flags: int, stream: bytes, payload: bytes) -> bytes:
+    return len(payload).to_bytes(3) + bytes([kind, flags]) + stream + payload
 
 
 def _literal(name: bytes, value: bytes) -> bytes:
@@ -89,15 +100,33 @@ def _literal(name: bytes, value: bytes) -> bytes:
     return b"".join((b"\0", lengths[0], name, lengths[1], value))
 
 
-async def start_relay(
-    listener: socket.socket, tls: ssl.SSLContext | None, connect: Callable[[], Awaitable[Streams]]
-) -> asyncio.Server:
+GREETING = _frame(_SETTINGS, 0, bytes(4), b"")  # a client waits for it before its first call
+
+
+def turn_away(received: bytes, reason: str) -> bytes | None:
+    """Fail the first call with UNAVAILABLE and the reason, and allow no other."""
+    position = _PREFACE_BYTES
+    while len(head := received[position : position + _FRAME_HEAD]) == _FRAME_HEAD:
+        if head[3] == _HEADERS:
+            status = {
+                ":status": "200",
+                "content-type": "application/grpc",
+                "grpc-status": "14",
+                "grpc-message": reason,
+            }
+            block = b"".join(_literal(name.encode(), v.encode()) for name, v in status.items())
+            return (
+                _frame(_SETTINGS, 1, bytes(4), b"")  # acknowledges the client's
+                + _frame(_HEADERS, _END_STREAM | _END_HEADERS, head[5:], block)
+                + _frame(_GOAWAY, 0, bytes(4), head[5:] + bytes(4) + reason.encode())
+            )
+        position += _FRAME_HEAD + int.from_bytes(head[:3])
+    return None
+
+
+def relay_to(connect: Callable[[], Awaitable[Streams]]) -> Callable[[], asyncio.Protocol]:
     async def relay(client_in: asyncio.StreamReader, client_out: asyncio.StreamWriter) -> None:
         with suppress(OSError, asyncio.CancelledError):
-            # asyncio leaves Nagle's algorithm on for a listener that it did not make itself.
-            client_out.get_extra_info("socket").setsockopt(
-                socket.IPPROTO_TCP, socket.TCP_NODELAY, 1
-            )
             server_in, server_out = await connect()
             await asyncio.gather(
                 _pump(client_in, server_out, HeaderRewriter().feed),
@@ -105,13 +134,7 @@ async def start_relay(
             )
         client_out.close()
 
-    return await asyncio.start_server(
-        relay,
-        sock=listener,
-        ssl=tls,
-        ssl_handshake_timeout=_HANDSHAKE_SECONDS if tls else None,
-        limit=_READ_BYTES,
-    )
+    return lambda: asyncio.StreamReaderProtocol(asyncio.StreamReader(_READ_BYTES), relay)
 
 
 async def _pump(

@@ -1,4 +1,4 @@
-"""OTLP's TraceService over gRPC."""
+"""OTLP over gRPC."""
 
 import asyncio
 import secrets
@@ -14,16 +14,19 @@ import grpc
 from otel_koji.compression import sniff
 from otel_koji.errors import BadInput, Unavailable
 from otel_koji.runs.model import Caller
-from otel_koji_collector.receivers import answers
-from otel_koji_collector.receivers.grpc_relay import Streams, start_relay
+from otel_koji.store.state.keys import SEND
+from otel_koji_collector.receivers import answers, grpc_health, grpc_relay
+from otel_koji_collector.receivers.door import MAX_CONNECTIONS, Door
+from otel_koji_collector.receivers.signals import ENDPOINTS, Endpoint
 from otel_koji_collector.service import metrics
 from otel_koji_collector.service.access import Access, presented_token
+from otel_koji_collector.service.health import Health
 from otel_koji_collector.service.ingest import Ingest, Request
 
-_SERVICE = "opentelemetry.proto.collector.trace.v1.TraceService"
 _CODES = {code.value[0]: code for code in grpc.StatusCode}
 # gRPC shows a message only when it is whole, so memory is bounded by how many are read at once.
 _READERS = 8
+_WAITERS = 128  # each may have sent its first 512 KiB
 _TURN_SECONDS = 2
 _SLOW_SECONDS = 1
 _READ_SECONDS = 15
@@ -35,8 +38,12 @@ class _Turns:
     def __init__(self) -> None:
         self._free = asyncio.Semaphore(_READERS)
         self._began: dict[asyncio.Timeout, float] = {}
+        self._calls = 0
 
     async def read(self, context: Any) -> bytes:
+        if self._calls >= _READERS + _WAITERS:
+            raise Unavailable("the collector is busy")
+        self._calls += 1
         loop = asyncio.get_running_loop()
         nudge = (
             loop.call_later(_SLOW_SECONDS, self._end_a_slow_turn) if self._free.locked() else None
@@ -54,6 +61,7 @@ class _Turns:
         except TimeoutError:
             raise Unavailable("the collector is busy, or the request arrived too slowly") from None
         finally:
+            self._calls -= 1
             if nudge:
                 nudge.cancel()
         if not isinstance(body, bytes):
@@ -71,21 +79,28 @@ class _Turns:
 
 
 def make_server(ingest: Ingest, access: Access) -> grpc.aio.Server:
-    turns = _Turns()
+    turns, probes = _Turns(), _Turns()  # a probe must not wait behind senders
 
-    async def export(_: Any, context: Any) -> bytes:
+    async def export(endpoint: Endpoint, _: Any, context: Any) -> bytes:
         try:
             token = presented_token(dict(context.invocation_metadata() or ()))
-            caller = await access.identify(token) or Caller()
-            with ingest.admit(Request(caller)) as request:
+            caller = await access.identify(token, SEND) or Caller()
+            with ingest.admit(Request(caller, signal=endpoint.signal)) as request:
                 ingest.receive(request, await turns.read(context))
                 request.encoding = _encoding(request.chunks[0])
                 rejected = await ingest.commit(request)
         except answers.REFUSALS as error:
             # gRPC keeps the error in a cycle, and its traceback would keep the body with it.
-            await _abort(context, error.with_traceback(None))
+            await _abort(context, error.with_traceback(None), answers.told(error, access.store))
         metrics.REQUESTS.labels("grpc", "ok").inc()
-        return answers.success(rejected).SerializeToString()
+        return endpoint.success(rejected).SerializeToString()
+
+    async def read_a_probe(context: Any) -> bytes:
+        try:
+            return await probes.read(context)
+        except answers.REFUSALS as error:
+            await _abort(context, error.with_traceback(None), str(error))
+            raise
 
     server = grpc.aio.server(
         options=[
@@ -100,19 +115,33 @@ def make_server(ingest: Ingest, access: Access) -> grpc.aio.Server:
             ("grpc.server_handshake_timeout_ms", 10_000),
             ("grpc.max_connection_idle_ms", 300_000),
             ("grpc.max_concurrent_streams", 64),
+            # Between these two, gRPC would refuse calls at random.
+            ("grpc.max_metadata_size", answers.MAX_HEADER_BYTES),
+            ("grpc.absolute_max_metadata_size", answers.MAX_HEADER_BYTES + 1),
+            # A client may send keepalive pings at any pace, between calls too.
+            ("grpc.keepalive_permit_without_calls", 1),
+            ("grpc.http2.max_ping_strikes", 0),
         ]
     )
     # On the wire a stream of one is a unary call; declared so, the body is read only when allowed.
-    methods: dict[str, Any] = {"Export": grpc.stream_unary_rpc_method_handler(export)}
-    server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(_SERVICE, methods)])
+    handlers = [grpc_health.handlers(Health(access.store, ingest), read_a_probe)]
+    for endpoint in ENDPOINTS:
+        method: Any = grpc.stream_unary_rpc_method_handler(partial(export, endpoint))
+        handlers.append(
+            grpc.method_handlers_generic_handler(endpoint.grpc_service, {"Export": method})
+        )
+    server.add_generic_rpc_handlers(handlers)
     return server
 
 
 async def start(
-    server: grpc.aio.Server, listener: socket.socket, tls: ssl.SSLContext | None
-) -> asyncio.Server:
+    server: grpc.aio.Server,
+    listener: socket.socket,
+    tls: ssl.SSLContext | None,
+    max_connections: int = MAX_CONNECTIONS,
+) -> Door:
     """Start grpcio on a private address, with the relay on `listener` in front of it."""
-    connect: Callable[[], Awaitable[Streams]]
+    connect: Callable[[], Awaitable[grpc_relay.Streams]]
     if sys.platform == "linux":  # a name outside the file system leaves nothing behind in a crash
         name = f"otel-koji-{secrets.token_hex(16)}"
         server.add_insecure_port(f"unix-abstract:{name}")
@@ -121,7 +150,10 @@ async def start(
         port = server.add_insecure_port("127.0.0.1:0")
         connect = partial(asyncio.open_connection, "127.0.0.1", port)
     await server.start()
-    return await start_relay(listener, tls, connect)
+    relay = grpc_relay.relay_to(connect)
+    return Door(
+        "grpc", listener, tls, max_connections, relay, grpc_relay.turn_away, grpc_relay.GREETING
+    )
 
 
 def _encoding(body: bytes) -> str | None:
@@ -130,10 +162,10 @@ def _encoding(body: bytes) -> str | None:
     return "deflate" if is_zlib else sniff(body)
 
 
-async def _abort(context: Any, error: Exception) -> None:
+async def _abort(context: Any, error: Exception, message: str) -> None:
     answer = answers.answer_to(error)
     metrics.REQUESTS.labels("grpc", answer.outcome).inc()
-    status = answers.status_message(answer.grpc, str(error))
+    status = answers.status_message(answer.grpc, message)
     trailers = [("grpc-status-details-bin", status.SerializeToString())]
     if isinstance(error, Unavailable):
         # otelcol reads the delay from the status's details, Python's exporter from this trailer.

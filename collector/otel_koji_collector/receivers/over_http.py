@@ -1,6 +1,7 @@
-"""`POST /v1/traces`."""
+"""OTLP over HTTP."""
 
 import asyncio
+import re
 import time
 from collections.abc import AsyncIterator
 
@@ -14,6 +15,7 @@ from otel_koji.compression import ENCODINGS
 from otel_koji.errors import Unavailable
 from otel_koji.runs.model import Caller
 from otel_koji_collector.receivers import answers
+from otel_koji_collector.receivers.signals import ENDPOINTS, Endpoint
 from otel_koji_collector.service import metrics
 from otel_koji_collector.service.ingest import RETRY_SECONDS, Ingest, Request
 
@@ -23,6 +25,13 @@ BODY_SECONDS = 120  # for all of it
 
 _JSON = "application/json"
 _PROTOBUF = "application/x-protobuf"
+_BY_PATH = {endpoint.path: endpoint for endpoint in ENDPOINTS}
+
+
+def endpoint_of(request: web.Request) -> Endpoint | None:
+    """None unless this is OTLP or its preflight: `GET /v1/traces` is the API's."""
+    is_export = request.method not in ("GET", "HEAD")
+    return _BY_PATH.get(request.path.rstrip("/")) if is_export else None
 
 
 async def export(request: web.Request, ingest: Ingest, caller: Caller) -> web.Response:
@@ -33,15 +42,14 @@ async def export(request: web.Request, ingest: Ingest, caller: Caller) -> web.Re
         return refusal(request, 415, f"Content-Encoding must be one of {', '.join(ENCODINGS)}")
     if (request.content_length or 0) > ingest.max_request_bytes:
         raise ingest.too_large()
-    is_json = request.content_type == _JSON
-    with ingest.admit(
-        Request(caller, is_json, encoding if encoding in ENCODINGS else None)
-    ) as held:
+    endpoint = _BY_PATH[request.path.rstrip("/")]
+    form = request.content_type == _JSON, encoding if encoding in ENCODINGS else None
+    with ingest.admit(Request(caller, *form, endpoint.signal)) as held:
         async for chunk in body_chunks(request):
             ingest.receive(held, chunk)
         rejected = await ingest.commit(held)
     metrics.REQUESTS.labels("http", "ok").inc()
-    return _reply(request, 200, answers.success(rejected))
+    return _reply(request, 200, endpoint.success(rejected))
 
 
 async def body_chunks(request: web.Request) -> AsyncIterator[bytes]:
@@ -57,9 +65,9 @@ async def body_chunks(request: web.Request) -> AsyncIterator[bytes]:
         yield chunk
 
 
-def failure(request: web.Request, error: Exception) -> web.Response:
+def failure(request: web.Request, error: Exception, message: str) -> web.Response:
     answer = answers.answer_to(error)
-    response = refusal(request, answer.http, str(error), answer.grpc, answer.outcome)
+    response = refusal(request, answer.http, message, answer.grpc, answer.outcome)
     if isinstance(error, Unavailable):
         response.headers["Retry-After"] = str(RETRY_SECONDS)
     return response
@@ -74,6 +82,26 @@ def refusal(
 ) -> web.Response:
     metrics.REQUESTS.labels("http", outcome).inc()
     return _reply(request, status, answers.status_message(code, message))
+
+
+def turn_away(received: bytes, reason: str) -> bytes | None:
+    """The whole response for a connection that the server will not take."""
+    head, ended, _ = received.partition(b"\r\n\r\n")
+    if not ended:
+        return None
+    status = answers.status_message(code_pb2.UNAVAILABLE, reason)
+    if re.search(rb"(?im)^content-type:\s*application/(x-)?protobuf", head):
+        kind, body = _PROTOBUF, bytes(status.SerializeToString())
+    else:
+        kind, body = _JSON, json_format.MessageToJson(status, indent=None).encode()
+    lines = (
+        "HTTP/1.1 503 Service Unavailable",
+        f"Retry-After: {RETRY_SECONDS}",
+        "Connection: close",
+        f"Content-Type: {kind}",
+        f"Content-Length: {len(body)}",
+    )
+    return "\r\n".join((*lines, "", "")).encode() + body
 
 
 def _reply(request: web.Request, status: int, message: Message) -> web.Response:

@@ -14,7 +14,7 @@ from otel_koji.errors import BadInput, Unavailable, import_extra
 from otel_koji.runs.model import Caller
 from otel_koji.spans.values import clean_text
 from otel_koji.store import Store
-from otel_koji.store.state.keys import NAME
+from otel_koji.store.state.keys import ERASE, NAME, READ, SCOPES, USUAL, Grant, Scopes
 
 _PUBLIC_KEY_ALGORITHMS = ["RS256", "RS384", "RS512", "PS256", "ES256", "ES384", "ES512", "EdDSA"]
 _SHORTEST_SECRET = 32
@@ -26,6 +26,10 @@ Answer = TypeVar("Answer")
 
 class Denied(Exception):
     """The credentials are missing or not accepted."""
+
+
+class Forbidden(Denied):
+    """The credentials are good, but not for this."""
 
 
 def presented_token(headers: Mapping[str, Any]) -> str | None:
@@ -105,27 +109,38 @@ async def ask_store(question: Callable[[], Answer]) -> Answer:
 
 class Access:
     def __init__(self, store: Store, verifier: TokenVerifier | None = None) -> None:
-        self._store, self._verifier = store, verifier
+        self.store, self._verifier = store, verifier
         self._closed = verifier is not None
 
     def is_open(self) -> bool:
         # Asked each time until a key exists, so that the first key closes a running collector.
-        self._closed = self._closed or self._store.keys.exist()
+        self._closed = self._closed or self.store.keys.exist()
         return not self._closed
 
-    async def identify(self, token: str | None) -> Caller | None:
+    async def identify(self, token: str | None, needs: Scopes = READ) -> Caller | None:
         """None means that the collector is open. Raises `Denied` or `Unavailable`."""
-        if self._store.database.dialect == "sqlite":
-            return self._identify(token)  # a local read is quicker than a hop to a thread
-        return await ask_store(lambda: self._identify(token))
+        if self.store.database.dialect == "sqlite":
+            return self.identify_now(token, needs)  # a local read is quicker than a thread
+        return await ask_store(lambda: self.identify_now(token, needs))
 
-    def _identify(self, token: str | None) -> Caller | None:
+    def identify_now(self, token: str | None, needs: Scopes) -> Caller | None:
         if self.is_open():
+            if needs & ERASE:
+                raise Forbidden("erasing needs a key from `otel-koji keys create --scope erase`")
             return None
+        caller, scopes = self._grant(token)
+        if missing := [scope for scope in SCOPES if scope in needs - scopes]:
+            has = " and ".join(scope for scope in SCOPES if scope in scopes)
+            raise Forbidden(
+                f"this needs a key with the scope {missing[0]}; this one may only {has}"
+            )
+        return caller
+
+    def _grant(self, token: str | None) -> Grant:
         if not token:
             raise Denied("an API key is needed, as X-API-Key or as a Bearer token")
         if self._verifier is not None and token.count(".") == 2:
-            return self._verifier.caller(token)
-        if caller := self._store.keys.holder(token):
-            return caller
+            return Grant(self._verifier.caller(token), USUAL)
+        if grant := self.store.keys.grant(token):
+            return grant
         raise Denied("the API key is not known, or was revoked")

@@ -1,6 +1,7 @@
 """HOST:PORT."""
 
 import ipaddress
+import re
 from typing import NamedTuple
 
 
@@ -21,6 +22,18 @@ def is_loopback(host: str) -> bool:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host.lower() == "localhost"
+
+
+def parse_origins(text: str) -> list[str]:
+    """Separated by commas, and each as a browser writes it."""
+    origins = [part.strip().lower().removesuffix("/") for part in text.split(",") if part.strip()]
+    for origin in origins:
+        if not re.fullmatch(r"\*|[a-z][a-z0-9+.-]*://(\*\.)?[\w.:\[\]-]+(:\*)?", origin, re.ASCII):
+            raise ValueError(
+                f"{origin!r} is not an origin, such as https://app.example.com or "
+                "https://*.example.com"
+            )
+    return [re.sub(r"^(http://.*):80$|^(https://.*):443$", r"\1\2", origin) for origin in origins]
 
 
 def parse_address(text: str) -> Address:

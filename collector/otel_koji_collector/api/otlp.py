@@ -1,0 +1,48 @@
+"""OTLP over HTTP."""
+
+from collections.abc import Callable
+from typing import Any
+
+from aiohttp import web
+
+from otel_koji_collector.api import shapes
+from otel_koji_collector.api.routing import Ask, Media, Routes
+from otel_koji_collector.receivers import over_http, signals
+
+routes = Routes()
+
+_PROTOBUF = "application/x-protobuf"
+_ANSWER = Media({"application/json": shapes.Object, _PROTOBUF: None})
+
+
+def _route(endpoint: signals.Endpoint, shape: Any) -> Callable[..., Any]:
+    return routes.add(
+        "POST",
+        endpoint.path,
+        takes=Media({"application/json": shape, _PROTOBUF: None}),
+        refuses_with=_ANSWER,
+        responses={
+            200: _ANSWER,
+            400: "The request cannot be read; the google.rpc.Status says why",
+            413: "The request is larger than the limit, before or after inflating",
+            415: "The content type or encoding is not supported",
+        },
+    )
+
+
+@_route(signals.TRACES, shapes.OtlpRequest)
+async def export_spans(ask: Ask) -> web.Response:
+    """Take an OTLP request, as protobuf or JSON. The answer comes after the commit."""
+    return await over_http.export(ask.request, ask.services.ingest, ask.caller)
+
+
+@_route(signals.LOGS, shapes.Object)
+async def export_logs(ask: Ask) -> web.Response:
+    """Keep the GenAI events among OTLP log records. A partial success counts the others."""
+    return await over_http.export(ask.request, ask.services.ingest, ask.caller)
+
+
+@_route(signals.METRICS, shapes.Object)
+async def export_metrics(ask: Ask) -> web.Response:
+    """Answer OTLP metrics with a partial success: they are counted, and not kept."""
+    return await over_http.export(ask.request, ask.services.ingest, ask.caller)
