@@ -7,21 +7,21 @@ from msgspec import Meta, Struct
 from msgspec.structs import asdict
 
 from otel_koji import core
-from otel_koji.dialects.facts import LLM, MAX_COUNT
+from otel_koji.dialects.facts import MAX_COUNT
 from otel_koji.errors import Unavailable
 from otel_koji.formats import Row, kaizen
 from otel_koji.formats.calls import uid_in
 from otel_koji.runs.model import Call, Run
-from otel_koji.store.queries import call_lists
-from otel_koji.store.queries.call_lists import CallFilter
 from otel_koji.store.state import marks, scores
 from otel_koji.times import now_ms
 from otel_koji_collector.api import shapes
+from otel_koji_collector.api.guard import may_read
 from otel_koji_collector.api.kaizen_tasks import (
     NO_SUCH_TASK,
     Scorer,
     TaskPageQuery,
     TaskReference,
+    desk_of,
     task_named,
     task_to_post_to,
 )
@@ -31,6 +31,8 @@ from otel_koji_collector.api.runs import AMBIGUOUS, the_run_named
 from otel_koji_collector.service import metrics
 
 routes = Routes()
+
+_TOLD_TO_A_SENDER = ("id", "task_id", "created_at")
 
 
 class NewTrace(Struct):
@@ -90,8 +92,9 @@ def score_trace(ask: Ask) -> Row:
         names, record = [scores.call_target(call.uid)], kaizen.records(run, [call])[0]
     by = screen_label(ask.body.scored_by or "sdk", ask.store.settings)
     score = scores.Score(names[0], ask.caller.app, ask.body.score, by, now_ms())
-    with ask.store.database.write() as session:
-        scores.overwrite(session, ask.caller.tenant, run.caller.app, names, score)
+    desk_of(ask).score(run, names, score)
+    if not may_read(ask):
+        record = {name: record[name] if name in _TOLD_TO_A_SENDER else None for name in record}
     return marks.with_score(record, score)
 
 
@@ -108,18 +111,12 @@ def list_traces(ask: Ask) -> list[Row]:
     task = task_named(ask, query.task_id) if query.task_id else None
     if query.task_id and task is None:
         return []
-    chosen = CallFilter(kind=LLM, agent_id=task.name if task else None)
-    with ask.store.database.read() as session:
-        places = call_lists.places(session, ask.caller, chosen, query.size, query.offset)
-        return marks.kaizen_traces(session, call_lists.load(session, places, ask.store.settings))
+    return desk_of(ask).traces(task.name if task else None, query.size, query.offset)
 
 
 def _subject(ask: Ask, name: str) -> tuple[Run, Call | None]:
-    if uid := uid_in(name):
-        with ask.store.database.read() as session:
-            places = call_lists.places(session, ask.caller, CallFilter(uid=uid, kind=LLM), 1)
-            if found := call_lists.load(session, places, ask.store.settings):
-                return found[0]
+    if (uid := uid_in(name)) and (found := desk_of(ask).chat_call(uid)):
+        return found
     if runs := ask.store.load([the_run_named(ask, name)]):
         return runs[0], None
     raise ApiError(404, f"the run {name[:100]!r} is gone")

@@ -7,7 +7,7 @@ from msgspec import Meta, Struct
 
 from otel_koji.formats import Row
 from otel_koji.formats.kaizen import task_id
-from otel_koji.store.kaizen import feedback, tasks
+from otel_koji.store.kaizen.desk import Desk
 from otel_koji.store.kaizen.tasks import DEFAULT_THRESHOLD, Task
 from otel_koji.times import now_ms
 from otel_koji_collector.api import shapes
@@ -43,6 +43,7 @@ class TaskPageQuery(PageQuery):
 class NewTask(Struct):
     name: Name
     feedback_threshold: Annotated[int, Meta(ge=0, le=10**9)] = DEFAULT_THRESHOLD
+    description: Annotated[str, Meta(max_length=10_000)] | None = None
 
 
 class NewFeedback(Struct):
@@ -67,14 +68,13 @@ class NewFeedback(Struct):
 )
 def create_task(ask: Ask) -> Row:
     """Create a task."""
-    name = screen_label(ask.body.name, ask.store.settings)
-    task = Task(name, ask.body.feedback_threshold, now_ms())
-    with ask.store.database.write() as session:
-        is_new = tasks.find(session, ask.caller, task_id(name)) is None
-        is_new = is_new and tasks.keep(session, ask.caller, task)
-    if not is_new:
+    body: NewTask = ask.body
+    name = screen_label(body.name, ask.store.settings)
+    description = body.description and screen_label(body.description, ask.store.settings)
+    task = Task(name, body.feedback_threshold, now_ms(), description)
+    if not desk_of(ask).create_task(task):
         raise ApiError(409, f"body name: there is a task {name!r} already")
-    return task.record
+    return task.record(feedback_count=0)
 
 
 @routes.add(
@@ -82,16 +82,14 @@ def create_task(ask: Ask) -> Row:
 )
 def list_tasks(ask: Ask) -> list[Row]:
     """The tasks that were created, and one for each agent; newest first."""
-    with ask.store.database.read() as session:
-        found = tasks.every(session, ask.caller)
-    return [task.record for task in found[ask.query.offset :][: ask.query.size]]
+    return desk_of(ask).task_records(ask.query.size, ask.query.offset)
 
 
 @routes.add("GET", "/api/v1/tasks/{id}", responses={200: shapes.Task})
 def get_task(ask: Ask) -> Row:
     """One task, by its UUID or its name."""
     if task := task_named(ask, ask.path["id"]):
-        return task.record
+        return desk_of(ask).task_record(task)
     raise ApiError(404, f"no task has the id {ask.path['id'][:100]!r}")
 
 
@@ -117,8 +115,7 @@ def create_feedback(ask: Ask) -> Row:
         "source": screen_label(body.source or "sdk", settings),
         "metadata": screen_object(body.metadata, settings)[0],
     }
-    with ask.store.database.write() as session:
-        return feedback.post(session, ask.caller, task.name, fields)
+    return desk_of(ask).post_feedback(task.name, fields)
 
 
 @routes.add(
@@ -134,18 +131,19 @@ def list_feedback(ask: Ask) -> list[Row]:
     task = task_named(ask, query.task_id) if query.task_id else None
     if query.task_id and task is None:
         return []
-    chosen = feedback.FeedbackFilter(task.name if task else None)
-    with ask.store.database.read() as session:
-        keys = feedback.keys(session, ask.caller, chosen, query.size, query.offset)
-        return feedback.load(session, keys, ask.store.settings)
+    return desk_of(ask).feedback_entries(task.name if task else None, query.size, query.offset)
+
+
+def desk_of(ask: Ask) -> Desk:
+    return Desk(ask.store.database, ask.store.settings, ask.caller)
 
 
 def task_named(ask: Ask, reference: str) -> Task | None:
     """By its UUID, else by its name, which may look like one."""
-    with ask.store.database.read() as session:
-        if _is_uuid(reference) and (task := tasks.find(session, ask.caller, reference.lower())):
-            return task
-        return tasks.find(session, ask.caller, task_id(screen_label(reference, ask.store.settings)))
+    desk = desk_of(ask)
+    if _is_uuid(reference) and (task := desk.task(reference.lower())):
+        return task
+    return desk.task(task_id(screen_label(reference, ask.store.settings)))
 
 
 def task_to_post_to(ask: Ask, reference: str) -> Task:
@@ -154,11 +152,8 @@ def task_to_post_to(ask: Ask, reference: str) -> Task:
     if task is None and _is_uuid(reference):
         raise ApiError(404, f"body task_id: no task has the id {reference}")
     task = task or Task(screen_label(reference, ask.store.settings), DEFAULT_THRESHOLD, now_ms())
-    with ask.store.database.read() as session:
-        is_kept = tasks.kept(session, ask.caller, task_id(task.name))
-    if not is_kept:  # or the poster's UUID would lapse when the agent's last run is pruned
-        with ask.store.database.write() as session:
-            tasks.keep(session, ask.caller, task)
+    # Or the poster's UUID would lapse when the agent's last run is pruned.
+    desk_of(ask).keep_task(task)
     return task
 
 

@@ -1,5 +1,6 @@
 """Feedback for an optimiser: one entry for each scored call or run, and those that were posted."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 from uuid import uuid4
@@ -68,21 +69,39 @@ def keys(
     session: Session, caller: Caller | None, chosen: FeedbackFilter, limit: int, offset: int = 0
 ) -> list[Key]:
     """Newest first."""
-    tenant = Conditions().add("s.tenant = ?", caller and caller.tenant)
-    scored = visible_to(caller).add("scorer IN ('', app)")
-    if chosen.task_name is not None:
-        scored.add("coalesce(agent_id, '') IN ?", agent_ids(chosen.task_name))
-    posted = visible_to(caller).equal(task_name=chosen.task_name)
+    entries, values = _entries(caller, chosen.task_name)
     period = Conditions().add("at_ms >= ?", chosen.since_ms).add("at_ms < ?", chosen.until_ms)
     rows = session.run(
-        "SELECT * FROM (SELECT max(scored_ms) AS at_ms, trace_ref, root_id, uid"
-        f" FROM ({_SCORED.format(tenant=tenant)}) scored WHERE {scored}"
-        " GROUP BY trace_ref, root_id, uid"
-        f" UNION ALL SELECT created_ms, 0, '', id FROM koji_feedback WHERE {posted}) entries"
+        f"SELECT at_ms, trace_ref, root_id, uid FROM {entries}"
         f" WHERE {period} ORDER BY 1 DESC, 2 DESC, 3 DESC, 4 DESC LIMIT ? OFFSET ?",
-        *(*tenant.values * 3, *scored.values, *posted.values, *period.values, limit, offset),
+        *(*values, *period.values, limit, offset),
     )
     return [Key(*row) for row in rows]
+
+
+def counts(session: Session, caller: Caller, task_name: str | None = None) -> Counter[str]:
+    """How many entries each task has."""
+    entries, values = _entries(caller, task_name)
+    found = Counter[str]()
+    for name, count in session.run(f"SELECT task, count(*) FROM {entries} GROUP BY task", *values):
+        found[name or kaizen.NAMELESS_TASK] += count
+    return found
+
+
+def _entries(caller: Caller | None, task_name: str | None) -> tuple[str, list[Any]]:
+    """A subquery with a row for each entry, and its values."""
+    tenant = Conditions().add("s.tenant = ?", caller and caller.tenant)
+    scored = visible_to(caller).add("scorer IN ('', app)")
+    if task_name is not None:
+        scored.add("coalesce(agent_id, '') IN ?", agent_ids(task_name))
+    posted = visible_to(caller).equal(task_name=task_name)
+    sql = (
+        "(SELECT max(scored_ms) AS at_ms, trace_ref, root_id, uid, max(agent_id) AS task"
+        f" FROM ({_SCORED.format(tenant=tenant)}) scored WHERE {scored}"
+        " GROUP BY trace_ref, root_id, uid UNION ALL"
+        f" SELECT created_ms, 0, '', id, task_name FROM koji_feedback WHERE {posted}) entries"
+    )
+    return sql, [*tenant.values * 3, *scored.values, *posted.values]
 
 
 def load(session: Session, wanted: Sequence[Key], settings: Settings) -> list[Row]:

@@ -16,12 +16,14 @@ class Task(NamedTuple):
     name: str
     feedback_threshold: int
     created_ms: int
+    description: str | None = None
 
-    @property
-    def record(self) -> Row:
+    def record(self, feedback_count: int) -> Row:
         return {
             "id": task_id(self.name),
             "name": self.name,
+            "description": self.description,
+            "feedback_count": feedback_count,
             "feedback_threshold": self.feedback_threshold,
             "created_at": timestamp(self.created_ms),
         }
