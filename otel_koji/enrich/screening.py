@@ -4,7 +4,7 @@ Every host screens a span once, before any store, sink or forwarder sees it.
 """
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -12,54 +12,92 @@ from msgspec.structs import replace
 
 from otel_koji import attributes as koji
 from otel_koji.enrich.dropping import with_figures_of, without_content
-from otel_koji.enrich.pii import Detector
+from otel_koji.enrich.pii.detector import Detector, in_order, masked
+from otel_koji.enrich.pii.spelling import Finding
 from otel_koji.runs.assembly import hashed_key
 from otel_koji.spans.record import Attributes, Origin, Span
 from otel_koji.spans.values import json_text, parse_json, parse_object
 
-_SHORTEST_FINDING = 4
 # Values that describe the software or its servers, where 1.2.3.4 is no person's address.
 _NOT_PERSONAL = re.compile(
     r"(.*[._])?(version|mime_type)|server\.address|host\.ip|net\.host\.(ip|name)"
     r"|network\.local\.address|k8s\.pod\.ip|openinference\.span\.kind"
     r"|koji\.(run\.id|pipeline\.failed_stage)"  # a span id can pass for a card number
 )
+# Keys that may say what their value is, as `user.phone` does of bare digits.
+_LABEL = re.compile(
+    r"(?i)(?:phone|tel|telefono?|mobile|cell|fax|whatsapp|msisdn|ssn|card|number|[._]no|pwd"
+    r"|password|passwd|secret|(?:api|secret|access)[_-]?key|access[_-]?token|authorization)s?$"
+)
+_LONGEST_KEY = 200
 _JSON_ATTRIBUTES = (koji.STAGE_SUMMARY, koji.ENVELOPE)
+_NUMBERS = frozenset((int, float, bool))
 
 
 def screen(
-    spans: Iterable[Span], detector: Detector, content: str, labels: Sequence[str] = ()
+    spans: Iterable[Span],
+    detector: Detector,
+    content: str,
+    labels: Sequence[str] = (),
+    tenant: str = "",
 ) -> list[Span]:
     """Return the spans with `pii` set. Those whose content changes are copies."""
-    screened = []
+    screened = list(spans)
+    texts = list(map(_texts_of, screened))
+    findings = _Findings(detector, tenant, set().union(*texts))
+    keys = set().union(*[span.attributes for span in screened])
+    telling_keys = {key for key in keys if _is_telling(key)}
     origin = clean_origin = Origin()
-    origin_pii: set[str] = set()
-    for span in spans:
-        if span.origin is not origin:
+    origin_pii = False
+    for index, span in enumerate(screened):
+        if content != "keep" and span.origin is not origin:
             origin = clean_origin = span.origin
-            origin_pii = _categories([], (origin.resource, origin.scope_attributes), detector)
-            if origin_pii and content != "keep":
-                clean_origin = replace(
-                    origin,
-                    resource=_masked(origin.resource, detector),
-                    scope_attributes=_masked(origin.scope_attributes, detector),
-                )
-        groups = [span.attributes]
-        texts = [span.name, span.status_message, span.trace_state]
-        if span.events or span.links:
-            groups += [part.attributes for part in (*span.events, *span.links)]  # type: ignore[attr-defined]
-            texts += [event.name for event in span.events]
-        found = _categories(texts, groups, detector)
+            resource, scope = map(findings.masked, (origin.resource, origin.scope_attributes))
+            if origin_pii := (resource, scope) != (origin.resource, origin.scope_attributes):
+                clean_origin = replace(origin, resource=resource, scope_attributes=scope)
+        found: set[str] = set()
+        if findings.is_in_any(texts[index]) or (
+            telling_keys and not telling_keys.isdisjoint(span.attributes)
+        ):
+            found = findings.categories(span)
         if content == "drop":
-            span = _rewritten(without_content(span, labels), detector, clean_origin)
+            span = _rewritten(without_content(span, labels), findings, clean_origin)
         elif content == "redact" and (found or origin_pii):
-            span = with_figures_of(span, _rewritten(span, detector, clean_origin))
+            span = with_figures_of(span, _rewritten(span, findings, clean_origin))
         if koji.PII in span.attributes:  # an earlier hop found these, and may have masked them
             found.update(_claimed(span.attributes[koji.PII]))
         if found:
             span.pii = tuple(sorted(found.union(span.pii)))
-        screened.append(span)
+        screened[index] = span
     return screened
+
+
+def _texts_of(span: Span) -> list[str]:
+    """All that could hold a finding. Which keys count is asked only of the few that do."""
+    texts = [span.name, span.status_message, span.trace_state]
+    for value in span.attributes.values():
+        if type(value) is str:
+            texts.append(value)
+        elif type(value) not in _NUMBERS:
+            _collect(value, texts)
+    for event in span.events:
+        _collect([event.name, event.attributes], texts)
+    for link in span.links:
+        _collect(link.attributes, texts)
+    return texts
+
+
+def _collect(value: Any, texts: list[str], key: str = "") -> None:
+    if isinstance(value, dict):
+        texts += value
+        for name, item in value.items():
+            _collect(item, texts, name)
+    elif isinstance(value, list):
+        if not _NUMBERS.issuperset(map(type, value)) or _is_telling(key):  # as an embedding is
+            for item in value:
+                _collect(item, texts, key)
+    elif (text := _as_text(value, key)) is not None:
+        texts += text, _lead(key) + text
 
 
 def _claimed(value: Any) -> list[str]:
@@ -67,75 +105,124 @@ def _claimed(value: Any) -> list[str]:
     return [n[:40] for n in names[:20] if isinstance(n, str)] if isinstance(names, list) else []
 
 
+def _is_telling(key: str) -> bool:
+    """Whether a key labels its value, or may itself be an address."""
+    return "@" in key or _is_label(key[-_LONGEST_KEY:])
+
+
+@lru_cache(maxsize=4096)
+def _is_label(key: str) -> bool:
+    return bool(_LABEL.search(key))
+
+
+def _lead(key: str) -> str:
+    return f"{key}: " if _is_label(key[-_LONGEST_KEY:]) else ""
+
+
 @lru_cache(maxsize=4096)
 def _may_be_personal(key: str) -> bool:
     return not _NOT_PERSONAL.fullmatch(key)
 
 
-def _categories(texts: list[str], groups: Iterable[Attributes], detector: Detector) -> set[str]:
-    for attributes in groups:
+class _Findings:
+    """What one tenant's batch holds, from a single scan."""
+
+    def __init__(self, detector: Detector, tenant: str, texts: set[str]) -> None:
+        self._detector, self._tenant, self._scanned = detector, tenant, texts
+        self._found = detector.scan(texts, tenant)
+
+    def is_in_any(self, texts: list[str]) -> bool:
+        return bool(self._found) and not self._found.keys().isdisjoint(texts)
+
+    def within(self, text: str, key: str = "") -> Sequence[Finding]:
+        """`key` is read as the text's label."""
+        if text not in self._scanned:
+            self._scanned.add(text)
+            self._found |= self._detector.scan({text}, self._tenant)
+        alone = self._found.get(text, ())
+        if not (lead := key and _lead(key)):
+            return alone
+        labelled = [
+            (max(start - len(lead), 0), end - len(lead), name)
+            for start, end, name in self.within(lead + text)
+            if end > len(lead)
+        ]
+        return in_order([*alone, *labelled])
+
+    def categories(self, span: Span) -> set[str]:
+        found: set[str] = set()
+        for text in (span.name, span.status_message, span.trace_state):
+            self._add_categories(text, "", found)
+        for event in span.events:
+            self._add_categories(event.name, "", found)
+        groups = [e.attributes for e in span.events] + [link.attributes for link in span.links]
+        for attributes in (span.attributes, *groups):
+            for key, value in attributes.items():
+                if type(value) is str and value not in self._found and not _is_telling(key):
+                    continue
+                if _may_be_personal(key) or not isinstance(value, str):
+                    self._add_categories(value, key, found)
+                if "@" in key:
+                    self._add_categories(key, "", found)
+        return found
+
+    def _add_categories(self, value: Any, key: str, found: set[str]) -> None:
+        if isinstance(value, dict):
+            for name, item in value.items():
+                self._add_categories(name, "", found)
+                self._add_categories(item, name, found)
+        elif isinstance(value, list):
+            for item in value:
+                self._add_categories(item, key, found)
+        elif (text := _as_text(value, key)) is not None:
+            found.update(name for _, _, name in self.within(text, key))
+
+    def redact(self, text: str, key: str = "") -> str:
+        return masked(text, self.within(text, key))
+
+    def masked(self, attributes: Attributes) -> Attributes:
+        result = {}
         for key, value in attributes.items():
-            kind = type(value)
-            if kind is str:
-                if len(value) >= _SHORTEST_FINDING and _may_be_personal(key):
-                    texts.append(value)
-            elif kind is list or kind is dict or kind is bytes:
-                _collect_text(value, texts)
-        if "@" in "".join(attributes):
-            texts += [key for key in attributes if "@" in key]
-    return detector.categories(texts)
+            if key in _JSON_ATTRIBUTES and (parsed := parse_object(value)):
+                # Masked value by value, so that it stays JSON.
+                value = json_text(self._masked_value(parsed, "", numbers=True))
+            elif key == koji.RUN_KEY and isinstance(value, str) and self.within(value):
+                value = hashed_key(value)  # a marker would give every such run the same id
+            elif _may_be_personal(key) or not isinstance(value, str):
+                value = self._masked_value(value, key)
+            result[self.redact(key) if "@" in key else key] = value
+        return result
+
+    def _masked_value(self, value: Any, key: str, numbers: bool = False) -> Any:
+        if isinstance(value, list):
+            return [self._masked_value(item, key, numbers) for item in value]
+        if isinstance(value, dict):
+            return {self.redact(k): self._masked_value(v, k, numbers) for k, v in value.items()}
+        text = str(value) if numbers and type(value) is int else _as_text(value, key)
+        if text is None or (redacted := self.redact(text, key)) == text:
+            return value
+        return redacted.encode("latin-1") if isinstance(value, bytes) else redacted
 
 
-def _collect_text(value: Any, texts: list[str]) -> None:
+def _as_text(value: Any, key: str) -> str | None:
     if isinstance(value, str):
-        texts.append(value)
-    elif isinstance(value, bytes):
-        texts.append(value.decode("latin-1"))
-    elif isinstance(value, list | dict):
-        for item in [*value, *value.values()] if isinstance(value, dict) else value:
-            _collect_text(item, texts)
+        return value
+    if isinstance(value, bytes):
+        return value.decode("latin-1")
+    return str(value) if type(value) is int and _lead(key) else None
 
 
-def _rewritten(span: Span, detector: Detector, origin: Origin) -> Span:
-    redact = detector.redact
+def _rewritten(span: Span, findings: _Findings, origin: Origin) -> Span:
     return replace(
         span,
         origin=origin,
-        name=redact(span.name),
-        status_message=redact(span.status_message),
-        trace_state="" if detector.find(span.trace_state) else span.trace_state,
-        attributes=_masked(span.attributes, detector),
+        name=findings.redact(span.name),
+        status_message=findings.redact(span.status_message),
+        trace_state="" if findings.within(span.trace_state) else span.trace_state,
+        attributes=findings.masked(span.attributes),
         events=tuple(
-            replace(event, name=redact(event.name), attributes=_masked(event.attributes, detector))
-            for event in span.events
+            replace(e, name=findings.redact(e.name), attributes=findings.masked(e.attributes))
+            for e in span.events
         ),
-        links=tuple(replace(x, attributes=_masked(x.attributes, detector)) for x in span.links),
+        links=tuple(replace(x, attributes=findings.masked(x.attributes)) for x in span.links),
     )
-
-
-def _masked(attributes: Attributes, detector: Detector) -> Attributes:
-    masked = {}
-    for key, value in attributes.items():
-        if key in _JSON_ATTRIBUTES and (parsed := parse_object(value)):
-            # Masked value by value, so that it stays JSON.
-            value = json_text(_mask_value(parsed, detector.redact, numbers=True))
-        elif key == koji.RUN_KEY and isinstance(value, str) and detector.find(value):
-            value = hashed_key(value)  # a marker would give every such run the same id
-        elif _may_be_personal(key) or not isinstance(value, str):
-            value = _mask_value(value, detector.redact)
-        masked[detector.redact(key) if "@" in key else key] = value
-    return masked
-
-
-def _mask_value(value: Any, redact: Callable[[str], str], numbers: bool = False) -> Any:
-    if isinstance(value, str):
-        return redact(value)
-    if isinstance(value, bytes):
-        return redact(value.decode("latin-1")).encode("latin-1")
-    if isinstance(value, list):
-        return [_mask_value(item, redact, numbers) for item in value]
-    if isinstance(value, dict):
-        return {redact(key): _mask_value(item, redact, numbers) for key, item in value.items()}
-    if numbers and type(value) is int and (masked := redact(str(value))) != str(value):
-        return masked
-    return value

@@ -5,60 +5,17 @@ import sqlite3
 from pathlib import Path
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import otel_koji
 from otel_koji.compression import zstd
-from otel_koji.enrich import pii
 from otel_koji.enrich.pii import Detector
-from otel_koji.enrich.pii_suspects import suspects
 from otel_koji.formats import FORMATS
 from otel_koji.spans import otlp_json
 from otel_koji.spans.record import Event, Link
 from tests.support.collectors import Collector, body_of, cli, cli_rows
+from tests.support.pii_cases import EMAIL, FOUND, IN_CONTEXT, NOT_FOUND
 from tests.support.servers import wait_for
 from tests.support.span_trees import llm, run_of, span, stage, trace
-
-EMAIL = "planted.value@example.com"
-# Published test numbers and made-up keys. The keys are in pieces, to spare secret scanners.
-FOUND = [
-    ("email", EMAIL),
-    ("email", "josé+tag@mail.example.co.uk"),
-    ("email", "someone%40example.com"),
-    ("phone", "+1 415 555 2671"),
-    ("phone", "+442079460958"),
-    ("phone", "(415) 555-2671"),
-    ("phone", "415.555.2671"),
-    ("phone", "020 7946 0958"),
-    ("card", "4111 1111 1111 1111"),
-    ("card", "5555-5555-5555-4444"),
-    ("card", "378282246310005"),
-    ("iban", "DE89 3704 0044 0532 0130 00"),
-    ("iban", "GB82WEST12345698765432"),
-    ("ssn", "123-45-6789"),
-    ("ip_address", "203.0.113.7"),
-    ("ip_address", "2001:db8::8a2e:370:7334"),
-    ("secret", "sk-" + "proj-a1B2c3D4e5F6g7H8i9J0k1L2"),
-    ("secret", "AKIA" + "IOSFODNN7EXAMPLE"),
-    ("secret", "ghp_" + "a1B2c3D4e5" * 4),
-    ("secret", "eyJhbGciOiJIUzI1NiJ9." + "eyJzdWIiOiIxMjM0In0.c2lnbmF0dXJl"),
-    ("secret", "-----BEGIN " + "PRIVATE KEY-----\nMIIB\n-----END PRIVATE KEY-----"),
-]
-NOT_FOUND = [
-    "550e8400-e29b-41d4-a716-446655440000",
-    "41111111-1111-1111-1111-446655440000",
-    "2026-04-17T10:00:00.125Z and 2026-04-17 10:00:00+02:00",
-    "1776420000 1776420000125 1776420000125000000",
-    "order 4111111111111112, INV-2026-0042, PO 1234567890, 123-456-789",
-    "sha256:" + "4111111111111111" * 4,
-    "[0.4111111111111111, -0.378282246310005, 1e+10]",
-    "DE89 3704 0044 0532 0130 01",
-    "000-12-3456 666-12-3456",
-    "http://127.0.0.1:8400/v1 0.0.0.0 999.1.1.1 v1.2.3.4.5",
-    "std::vector a::b x[1::2] 12:30:45 de:ad:be:ef:00:01",
-    "@decorator, react@18.2.0, task-management-for-small-teams",
-]
 
 
 @pytest.mark.parametrize(("category", "value"), FOUND)
@@ -75,35 +32,16 @@ def test_ids_times_hashes_and_failed_checksums_are_not_pii(text):
     assert Detector().find(text) == []
 
 
+@pytest.mark.parametrize(("category", "frame", "value"), IN_CONTEXT)
+def test_a_value_is_told_apart_from_its_label_and_its_neighbours(category, frame, value):
+    text, masked = frame.format(value), frame.format(f"[REDACTED:{category}]")
+    assert Detector().redact(text) == masked
+    assert json.loads(Detector().redact(json.dumps(text))) == masked
+
+
 def test_a_labelled_secret_loses_its_value_and_keeps_its_label():
     text = "Authorization: Bearer " + "a1B2c3D4e5" * 3
     assert Detector().redact(text) == "Authorization: Bearer [REDACTED:secret]"
-
-
-LABELS = ["Bearer ", '"api_key": "', "a1B2c3D4e5" * 3, "==", " ", "fe80:0:0:0:0:0:0:10"]
-PIECES = st.sampled_from([value for _, value in FOUND] + NOT_FOUND + LABELS) | st.text(
-    "0123456789 .-+():@ABDEabsk_é\n", max_size=25
-)
-
-
-@settings(max_examples=500)
-@given(st.lists(PIECES, max_size=4).map("".join))
-def test_the_quick_look_finds_exactly_what_the_patterns_alone_would(text):
-    everywhere = [(name, 0, len(text)) for name in pii._PATTERNS]
-    quick, thorough = (
-        {found for name, *window in windows for found in pii.matches_of(name, text, *window)}
-        for windows in (suspects(text), everywhere)
-    )
-    assert quick == thorough
-
-
-@settings(max_examples=300)
-@given(st.lists(PIECES, max_size=3).map("".join), PIECES, st.booleans())
-def test_scanning_a_spans_texts_together_finds_what_scanning_each_does(piece, other, escape):
-    message = f"{piece} and then {'words ' * 60}{piece}"
-    texts = [message, other, json.dumps({"content": message}, ensure_ascii=escape)]
-    each = {category for text in texts for _, _, category in Detector().find(text)}
-    assert Detector().categories(texts) == each
 
 
 def test_flags_roll_up_from_span_to_stage_and_run_and_include_the_users_patterns():

@@ -1,0 +1,160 @@
+"""The gate, the pieces and the memory change how long a scan takes, and never what it finds."""
+
+import base64
+import json
+import pickle
+import random
+import re
+import unicodedata
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from otel_koji.enrich.pii import Detector, memory
+from otel_koji.enrich.pii.gate import Gate, can_see
+from otel_koji.enrich.pii.rules import RULES
+from tests.support.pii_cases import EMAIL, FOUND, IN_CONTEXT, NOT_FOUND
+
+VALUES = [value for _, value in FOUND] + [frame.format(value) for _, frame, value in IN_CONTEXT]
+GLUE = [
+    *("Bearer ", '"api_key": "', "a1B2c3D4e5" * 3, "==", "fe80:0:0:0:0:0:0:10", "phone", "version"),
+    *('{"', "{", '"', "\\", "\\\\", "\\n", "\\u00e9", "\\u0040", "\\ud83d", "\0", "?", " ", "-"),
+    *("é", "e\u0301", "\u212a", "\xa0", "\u2013", "电话", "😀", "E-1234", "José", "order ", "://"),
+]
+NOISE = "0123456789" * 3 + " .-+():@ABDEabsk_é\n"
+OWN = [
+    {},
+    {"staff": r"\bE-\d{4}\b", "name": "(?i)josé|k\\w"},
+    {"whole": r"^\W.*\d$", "twice": r"(\d)\1(?=-)", "quoted": r'(?<=")\w+ \w+'},
+]
+
+
+def text_of(chance):
+    def part():
+        kind = chance.choice([VALUES, VALUES, NOT_FOUND, GLUE, GLUE, GLUE, None])
+        if kind is None:
+            return "".join(chance.choices(NOISE, k=chance.randrange(25)))
+        value = chance.choice(kind)
+        return value if chance.random() < 0.8 else value[chance.randrange(len(value)) :]
+
+    return "".join(part() for _ in range(chance.randint(1, 5)))
+
+
+@pytest.mark.parametrize("patterns", OWN, ids=["built in", "local", "far-reaching"])
+def test_the_fast_scan_finds_exactly_what_the_plain_patterns_find(patterns, monkeypatch):
+    monkeypatch.setattr(memory, "_WORTH_CUTTING", 0)
+    monkeypatch.setattr(memory, "GENERATION", 200)
+    chance, detector, history, findings = random.Random(0), Detector(patterns), [], 0
+    for _ in range(300):
+        history = [*history[-3:], {"role": "user", "content": text_of(chance)}]
+        request = json.dumps({"messages": history}, ensure_ascii=chance.random() < 0.5)
+        texts = {request, json.dumps([request]), *(message["content"] for message in history)}
+        texts.add(unicodedata.normalize("NFD", text_of(chance)))
+        plainly = {text: found for text in texts if (found := detector.find_plainly(text))}
+        assert detector.scan(texts) == plainly
+        findings += sum(map(len, plainly.values()))
+    assert findings > 1000
+
+
+ATOMS = [
+    r"\d",
+    r"\w",
+    r"\W",
+    r"\s",
+    r"\S",
+    ".",
+    "k",
+    "é",
+    "\u017f",
+    "[^a]",
+    "[a-é]",
+    r"[^\W\d]",
+    r"\?",
+]
+ATOMS += [r"\b", r"\B", "^", "$", r"\Z", r"(?<!\w)", r"(?!\d)", "(?<=a)", "(?![é?])", r"(.)\1"]
+PATTERNS = st.recursive(
+    st.sampled_from(ATOMS),
+    lambda inner: st.builds(
+        str.format,
+        st.sampled_from(
+            ["{}{}", "{}|{}", "(?:{})+{}", "(?:{}){{,2}}{}", "(?i:{}){}", "(?a:{}){}", "(?>{}){}"]
+        ),
+        inner,
+        inner,
+    ),
+    max_leaves=5,
+)
+TEXTS = st.lists(st.text("akKsS1٣é\u212a ?\n\v\0", max_size=6), max_size=4)
+
+
+@settings(max_examples=400, derandomize=True, deadline=None)
+@given(PATTERNS, TEXTS)
+def test_the_gate_passes_every_place_where_any_pattern_matches(source, texts):
+    pattern = re.compile(source)
+    passed = {(i, start) for i, found in Gate([pattern]).suspects(texts) for start, _ in found}
+    for index, text in enumerate(texts):
+        assert {(index, m.start()) for m in pattern.finditer(text) if m[0]} <= passed
+
+
+def test_no_built_in_pattern_reads_across_a_cut():
+    assert [rule.pattern for rule in RULES if can_see(re.compile(rule.pattern), "{")] == []
+
+
+class Counting:
+    def __init__(self):
+        self.characters = 0
+
+    def __call__(self, texts):
+        self.characters += sum(map(len, texts))
+        return {}
+
+
+def test_an_agents_history_is_searched_once_however_often_it_is_quoted():
+    chance, search, history = random.Random(0), Counting(), []
+    remembering = memory.Remembering(search, in_pieces=True)
+    for _ in range(100):
+        history.append({"role": "tool", "content": json.dumps({"id": chance.randbytes(300).hex()})})
+        request = json.dumps({"messages": history, "model": "gpt-4o"})
+        remembering.find({request, *(message["content"] for message in history)}, "a")
+    assert search.characters < 3.1 * len(request)  # alone, quoted last, and quoted before another
+
+
+def test_one_tenant_gains_nothing_from_what_another_sent():
+    remembering = memory.Remembering(search := Counting(), in_pieces=True)
+    for tenant in "aab":
+        remembering.find({"12345"}, tenant)
+    assert search.characters == 10
+
+
+def test_the_memory_is_bounded_and_holds_no_text(monkeypatch):
+    monkeypatch.setattr(memory, "GENERATION", 100)
+    remembering = memory.Remembering(Counting(), in_pieces=True)
+    sizes = []
+    for number in range(2000):
+        remembering.find({f"private {number}", f"private {number - 150}"}, "a")
+        sizes.append(len(kept := pickle.dumps(remembering)))
+        assert b"private" not in kept
+    assert max(sizes[1000:]) <= 1.1 * max(sizes[:400])
+
+
+def test_an_image_is_left_whole_and_an_address_beside_it_is_found():
+    image = base64.b64encode(random.Random(0).randbytes(3_000_000)).decode()
+    text = json.dumps([{"url": f"data:image/png;base64,{image}"}, {"text": EMAIL}])
+    assert Detector().redact(text) == text.replace(EMAIL, "[REDACTED:email]")
+
+
+def test_a_pattern_with_nested_repeats_is_not_tried_where_it_cannot_match():
+    assert Detector({"slow": r"(\w+\s?)+!"}).find("é" + "a" * 100) == []
+
+
+def test_a_pattern_too_large_for_re2_still_works():
+    pattern = r"(?:(?:(?:\d-){15}x){15}y){15}|E-\d{4}"
+    with pytest.raises(ValueError):
+        Gate([re.compile(pattern)])
+    assert Detector({"staff": pattern}).redact("E-1234") == "[REDACTED:staff]"
+
+
+def test_a_detector_reaches_a_worker_process_with_its_patterns():
+    copy = pickle.loads(pickle.dumps(Detector({"staff": re.compile(r"e-\d+", re.IGNORECASE)})))
+    assert copy.redact("E-1234") == "[REDACTED:staff]"
