@@ -10,24 +10,13 @@ from otel_koji.errors import BadInput
 from otel_koji.files import read_runs
 from otel_koji.store import RunFilter, open_store
 from otel_koji_collector.cli import options
-from otel_koji_collector.comparison import (
-    METRICS,
-    MIN_SAMPLES,
-    SMALLEST_CHANGE,
-    Comparison,
-    Measure,
-    StageComparison,
-    compare,
-    observations,
-)
+from otel_koji_collector.comparison import compare, observations, standouts, wording
 from otel_koji_collector.comparison.observations import Observation
-from otel_koji_collector.terminal import tables
+from otel_koji_collector.comparison.results import FIRST_TOKEN, METRICS, Comparison
+from otel_koji_collector.terminal import comparison_report
 from otel_koji_collector.terminal.progress import Progress
-from otel_koji_collector.terminal.text import printable
-from otel_koji_collector.terminal.waterfall import format_cost, format_duration
 
-_BUDGET = re.compile(r"(?:([a-z]+)=)?(\d{1,6}(?:\.\d{1,6})?)%", re.ASCII)
-_VERDICTS = {"worse": "WORSE", "better": "better", "same": "", "too_few": "too few samples"}
+_BUDGET = re.compile(r"(?:([a-z_]+)=)?(\d{1,6}(?:\.\d{1,6})?)%", re.ASCII)
 _SIDES = ("BEFORE", "AFTER")
 
 
@@ -44,6 +33,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=options.argument_type(observations.parse_range),
         help="two time ranges in the store, such as 2h..1h 1h..",
     )
+    for question in ("slowest", "dearest"):
+        stored.add_argument(
+            f"--{question}",
+            dest="question",
+            action="store_const",
+            const=question,
+            help=f"why the {question} 5%% of an agent's runs are so, in files or the store",
+        )
     options.add_db(parser)
     options.add_tenant(parser)
     parser.add_argument("--agent", metavar="ID", help="only this agent's runs")
@@ -57,9 +54,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         + ", ".join(METRICS),
     )
     parser.add_argument("--prices", metavar="FILE", help="your own prices, for span files")
-    parser.add_argument("--json", action="store_true", help="the comparison as one JSON object")
+    form = parser.add_mutually_exclusive_group()
+    form.add_argument("--json", action="store_true", help="the comparison as one JSON object")
+    form.add_argument("--markdown", action="store_true", help="for a pull request or a CI summary")
+    parser.add_argument(
+        "--dashboard",
+        metavar="URL",
+        type=options.argument_type(_parse_dashboard),
+        help="link the example runs to this collector's dashboard",
+    )
     parser.set_defaults(
-        content=None, pii_patterns=None, capture=None, long_ids=None, all_traces=None
+        content=None, pii_patterns=None, capture=None, long_ids=None, all_traces=None, label=None
     )
 
 
@@ -71,152 +76,130 @@ def _parse_budget(text: str) -> tuple[str | None, float]:
     return match[1], float(match[2]) / 100
 
 
+def _parse_dashboard(text: str) -> str:
+    if not re.fullmatch(r"https?://[^\s()<>|#?@]+", text):
+        raise ValueError(f"{text!r} is not an address such as https://koji.example.com")
+    return text.rstrip("/")
+
+
 def run(arguments: argparse.Namespace) -> int:
-    if len(arguments.files) != (0 if arguments.versions or arguments.ranges else 2):
-        arguments.usage_error("give two files, or --versions, or --ranges")
+    has_sides = bool(arguments.versions or arguments.ranges)
+    if arguments.question and arguments.budget:
+        arguments.usage_error(f"--{arguments.question} has no before and after for a --budget")
+    if not arguments.question and len(arguments.files) != (0 if has_sides else 2):
+        arguments.usage_error("give two files, or --versions, or --ranges, or --slowest")
     given = dict(arguments.budget)
     budgets = {m: limit for m in METRICS if (limit := given.get(m, given.get(None))) is not None}
     with Progress() as progress:
-        sides = (_from_files if arguments.files else _from_store)(arguments, progress)
-        names = arguments.files or arguments.versions or ("", "")
-        for label, name, side in zip(_SIDES, names, sides, strict=True):
-            if not side:
-                which = f" ({name})" if name else ""
-                raise BadInput(f"no finished run matches on the {label.lower()} side{which}")
-        result = compare(sides[0], sides[1], budgets)
+        if arguments.question:
+            result = _extremes(arguments, progress)
+        else:
+            result = compare(*_sides(arguments, progress), budgets)
+        passed, notes = _judge(result, budgets, set(given)) if budgets else (True, [])
         if arguments.json:
             sys.stdout.buffer.write(msgspec.json.encode(result) + b"\n")
+        elif arguments.markdown:
+            markdown = comparison_report.as_markdown(result, notes, arguments.dashboard)
+            sys.stdout.buffer.write(markdown.encode() + b"\n")
         else:
-            print(_report(result))
+            print(comparison_report.as_text(result, arguments.dashboard))
         sys.stdout.flush()
-        passed = not budgets or _within(result, budgets, set(given), progress)
+        if result.envelopes and any(m.metric == "latency" for m in result.findings):
+            progress.note("envelopes have no spans, so they cannot say where in a stage time went")
+        for note in notes:
+            progress.note(note)
     return progress.status or int(not passed)
 
 
-def _from_files(arguments: argparse.Namespace, progress: Progress) -> list[list[Observation]]:
-    settings = options.read_settings(arguments)
-    sides = [
-        [
-            observed
-            for found in read_runs([path], settings, progress.problem, progress.read)
-            if arguments.agent in (None, found.agent_id)
-            and (observed := observations.of_run(found))
-        ]
-        for path in arguments.files
-    ]
-    progress.clear()
-    return sides
-
-
-def _from_store(arguments: argparse.Namespace, progress: Progress) -> list[list[Observation]]:
-    if arguments.versions:
-        filters = [RunFilter(arguments.agent, version=name) for name in arguments.versions]
+def _sides(
+    arguments: argparse.Namespace, progress: Progress
+) -> tuple[list[Observation], list[Observation]]:
+    if arguments.files:
+        sides = [_from_files([path], arguments, progress) for path in arguments.files]
     else:
-        filters = [RunFilter(arguments.agent, since, until) for since, until in arguments.ranges]
+        if arguments.versions:
+            filters = [RunFilter(arguments.agent, version=name) for name in arguments.versions]
+        else:
+            filters = [RunFilter(arguments.agent, *times) for times in arguments.ranges]
+        labels = [f"{label.lower()}: " for label in _SIDES]
+        chosen = dict(zip(labels, filters, strict=True))
+        sides = _from_store(chosen, observations.NEWEST, arguments, progress)
+    names = arguments.files or arguments.versions or ("", "")
+    for label, name, side in zip(_SIDES, names, sides, strict=True):
+        if not side:
+            which = f" ({name})" if name else ""
+            raise BadInput(f"no finished run matches on the {label.lower()} side{which}")
+    return sides[0], sides[1]
+
+
+def _extremes(arguments: argparse.Namespace, progress: Progress) -> Comparison:
+    if arguments.files:
+        runs = _from_files(arguments.files, arguments, progress)
+    else:
+        chosen = {"": RunFilter(arguments.agent)}
+        (runs,) = _from_store(chosen, standouts.NEWEST, arguments, progress)
+    result = standouts.extremes(runs, arguments.question)
+    if not result.run.after_runs:
+        priced = " with a cost" * (arguments.question == "dearest")
+        raise BadInput(
+            f"--{arguments.question} needs {standouts.MIN_RUNS} finished runs{priced} of one "
+            f"agent; {len(runs):,} runs match in all"
+        )
+    return result
+
+
+def _from_files(
+    paths: list[str], arguments: argparse.Namespace, progress: Progress
+) -> list[Observation]:
+    runs = read_runs(paths, options.read_settings(arguments), progress.problem, progress.read)
+    wanted = (found for found in runs if arguments.agent in (None, found.agent_id))
+    observed = list(filter(None, map(observations.of_run, wanted)))
+    progress.clear()
+    return observed
+
+
+def _from_store(
+    filters: dict[str, RunFilter], count: int, arguments: argparse.Namespace, progress: Progress
+) -> list[list[Observation]]:
     sides = []
     with open_store(arguments.db, create=False) as store:
         store.catch_up()
-        for label, chosen in zip(_SIDES, filters, strict=True):
-            runs, cut = observations.newest(store, options.read_tenant(arguments), chosen)
+        for label, chosen in filters.items():
+            runs, cut = observations.newest(store, options.read_tenant(arguments), chosen, count)
             sides.append(runs)
             if cut:
-                progress.note(f"{label.lower()}: the newest {observations.NEWEST:,} runs are used")
+                progress.note(f"{label}the newest {count:,} runs are used")
     return sides
 
 
-def _within(
-    result: Comparison, budgets: dict[str, float], named: set[str | None], progress: Progress
-) -> bool:
-    """Judge each budget, and say why. One that cannot be judged is not met."""
-    passed = True
+def _judge(
+    result: Comparison, budgets: dict[str, float], named: set[str | None]
+) -> tuple[bool, list[str]]:
+    """Whether every budget is met, and why. One that cannot be judged is not met."""
+    passed, notes = True, []
     for metric in sorted(budgets.keys() & named - {m.metric for m in result.run.measures}):
         passed = False
-        progress.note(f"cannot judge {metric}: no run on either side reports a model call")
-    for measure in (m for row in (result.run, *result.stages) for m in row.measures):
-        if (limit := budgets.get(measure.metric)) is None:
-            continue
-        subject = _subject(measure)
-        if measure.verdict == "too_few":
-            # A rare stage must not block every build, and neither must a figure that nothing
-            # reports, unless it was asked for by name.
-            reported = measure.before_samples or measure.after_samples
-            required = measure.stage is None and bool(reported or measure.metric in named)
-            passed &= not required
-            counts = f"{measure.before_samples} and {measure.after_samples}"
-            outcome = "cannot judge" if required else "not judged:"
-            progress.note(f"{outcome} {subject}: too few samples ({counts})")
-        elif measure.growth > limit and measure.verdict == "worse":
-            passed = False
-            progress.note(f"over the budget of {limit * 100:g}%: {_sentence(measure)}")
-        elif measure.growth > limit:
-            progress.note(f"within noise: {_sentence(measure)}")
-    if passed:
-        progress.note("within budget")
-    return passed
-
-
-def _report(result: Comparison) -> str:
-    run = result.run
-    lines = [f"{run.before_runs:,} runs before, {run.after_runs:,} after", ""]
-    lines += [f"{_VERDICTS[m.verdict]:<7} {_sentence(m)}" for m in result.findings]
-    if all(measure.verdict == "too_few" for measure in run.measures):
-        lines.append(f"Too few runs to tell: each side needs {MIN_SAMPLES} or more.")
-    elif not result.findings:
-        lines.append("No stage that ran on both sides changed by more than noise.")
-    lines += [f"{only}: {row.stage}" for row in result.stages if (only := _only(row))]
-    rows = [
-        [
-            "" if place else _name(row.stage),
-            _metric(measure),
-            _figure(measure, measure.before),
-            _figure(measure, measure.after),
-            _change(measure),
-            f"{measure.before_samples} / {measure.after_samples}",
-            _only(row) or _VERDICTS[measure.verdict] or _noise(measure),
-        ]
-        for row in (*result.stages, run)
-        for place, measure in enumerate(row.measures)
-    ]
-    table = tables.aligned(["STAGE", "FIGURE", *_SIDES, "CHANGE", "SAMPLES", ""], rows)
-    return "\n".join([*map(printable, lines), "", table])
-
-
-def _only(row: StageComparison) -> str:
-    return "only after" if not row.before_runs else "only before" if not row.after_runs else ""
-
-
-def _noise(measure: Measure) -> str:
-    return "noise" if abs(measure.growth) >= SMALLEST_CHANGE else ""
-
-
-def _name(stage: str | None) -> str:
-    return "(whole run)" if stage is None else stage
-
-
-def _metric(measure: Measure) -> str:
-    return "p95 latency" if measure.statistic == "p95" else measure.metric
-
-
-def _subject(measure: Measure) -> str:
-    return f"{_name(measure.stage)} {_metric(measure)}"
-
-
-def _sentence(measure: Measure) -> str:
-    before, after = _figure(measure, measure.before), _figure(measure, measure.after)
-    return f"{_subject(measure)} {_change(measure)} ({before} -> {after})"
-
-
-def _change(measure: Measure) -> str:
-    if measure.change is None:
-        return "up from 0" if measure.growth else ""
-    return f"{measure.change:+.0%}" if abs(measure.change) >= 0.005 else "0%"
-
-
-def _figure(measure: Measure, value: float | None) -> str:
-    if value is None:
-        return "-"
-    if measure.metric == "latency":
-        return format_duration(round(value))
-    if measure.metric == "cost":
-        return format_cost(value)
-    return f"{value:.1%}" if measure.metric == "failures" else f"{value:,.0f}"
+        call = "streamed call's first token" if metric == FIRST_TOKEN else "model call"
+        notes.append(f"cannot judge {metric}: no run on either side reports a {call}")
+    for row in (result.run, *result.stages):
+        for measure in row.measures:
+            # A renamed stage is no regression, and a new one counts in the whole run.
+            if (limit := budgets.get(measure.metric)) is None or measure.statistic == "per_run":
+                continue
+            sentence = wording.sentence(measure)
+            if measure.verdict == "too_few":
+                # A rare stage must not block every build, and neither must a figure that few runs
+                # report, unless it was asked for by name.
+                reported = measure.before_samples or measure.after_samples
+                expected = measure.metric in named or (reported and measure.metric != FIRST_TOKEN)
+                required = measure.stage is None and bool(expected)
+                passed &= not required
+                counts = f"{measure.before_samples} and {measure.after_samples}"
+                outcome = "cannot judge" if required else "not judged:"
+                notes.append(f"{outcome} {wording.subject(measure)}: too few samples ({counts})")
+            elif measure.growth > limit and measure.verdict == "worse":
+                passed = False
+                notes.append(f"over the budget of {limit * 100:g}%: {sentence}")
+            elif measure.growth > limit and row.is_stage:
+                notes.append(f"within noise: {sentence}")
+    return passed, notes + ["within budget"] * passed

@@ -1,72 +1,58 @@
-"""A run as the few numbers that are compared, read alike from a file's run and a stored row."""
+"""A run as the few numbers that are compared, read alike from a file and a store."""
 
-from typing import Any, NamedTuple
+import threading
+from collections import OrderedDict
+from dataclasses import dataclass, field
+from weakref import WeakKeyDictionary
 
-import msgspec
-from msgspec import Struct
-
-from otel_koji.dialects.facts import MAX_COUNT
-from otel_koji.runs.model import Caller, Run, Totals
+from otel_koji.runs.model import Caller, Run
 from otel_koji.store import RunFilter, RunRow, Store
-from otel_koji.store.records.rows import pack_stages
+from otel_koji_collector.comparison.work import Work, work_of
 from otel_koji_collector.quantities import parse_moment
 
 NEWEST = 500  # runs a side, from a store
+_LOADED_AT_ONCE = 25  # an agent's spans can take megabytes a run
+_REMEMBERED = 3000
 
 
-class Sample(NamedTuple):
+@dataclass(slots=True)
+class Sample:
     """None is unknown. Work that failed counts toward `failures` alone: it was cut short."""
 
     latency: float | None
     tokens: float | None
     cost: float | None
     failures: int
+    time_to_first_token: float | None = None
+    work: Work | None = field(default=None, compare=False, repr=False)
 
 
-# By stage, and under None for the whole run. Empty while the run is open.
+# By place, and under None for the whole run. Empty while the run is open.
 Observation = dict[str | None, Sample]
 
-_FAILED = Sample(None, None, None, 1)
-
-
-class _Usage(Struct, gc=False):
-    """The keys of a stage's summary that matter here. An application may have set any of them."""
-
-    llm_calls: Any = None
-    embedding_calls: Any = None
-    prompt_tokens: Any = None
-    completion_tokens: Any = None
-    embedding_tokens: Any = None
-    cost_usd: Any = None
-    cost_partial: Any = None
-
-
-class _Stage(Struct, array_like=True, gc=False):
-    """A stage as the store packs it."""
-
-    name: str
-    order: int
-    status: str
-    start_ms: int | None
-    end_ms: int | None
-    usage: _Usage
-
-
-_NO_USAGE = _Usage()
-_decode = msgspec.json.Decoder(list[_Stage]).decode
+_remembered: WeakKeyDictionary[Store, OrderedDict[int, Observation]] = WeakKeyDictionary()
+_remembering = threading.Lock()
 
 
 def of_run(run: Run) -> Observation:
-    return _observe(run, pack_stages(run.stages), run.totals)
+    if run.duration_ms is None:
+        return {}
+    whole, places = work_of(run)
+    observed: Observation = {None: _sample(whole, run.time_to_first_token_ms)}
+    for name, work in places.items():
+        streamed = (use.first_token_ms for use in reversed(work.uses))
+        observed[name] = _sample(work, next((ms for ms in streamed if ms is not None), None))
+        if whole.error and not work.is_stage:
+            observed[name] = Sample(None, None, None, 0, None, work)
+    return observed
 
 
 def newest(
-    store: Store, caller: Caller | None, chosen: RunFilter
+    store: Store, caller: Caller | None, chosen: RunFilter, count: int | None = None
 ) -> tuple[list[Observation], bool]:
     """The newest finished runs that match, and whether older ones were left out."""
-    rows, more = store.page(caller, chosen, NEWEST)
-    observed = (_observe(row, row.stages, row) for row in rows)
-    return [run for run in observed if run], more is not None
+    rows, more = store.page(caller, chosen, count or NEWEST)
+    return _of_rows(store, [row for row in rows if row.status != "running"]), more is not None
 
 
 def parse_range(text: str) -> tuple[int | None, int | None]:
@@ -80,41 +66,32 @@ def parse_range(text: str) -> tuple[int | None, int | None]:
     return since, until
 
 
-def _observe(trace: Run | RunRow, packed_stages: str, totals: Totals | RunRow) -> Observation:
-    if trace.status == "running":
-        return {}
-    observed: Observation = {
-        None: _FAILED if trace.status == "failed" else _sample(trace.duration_ms, totals)
-    }
-    for stage in _decode(packed_stages):
-        if stage.status == "failed":
-            observed[stage.name] = _FAILED
-        elif stage.status == "complete":
-            duration_ms = (stage.end_ms or 0) - (stage.start_ms or 0)
-            idle = stage.usage == _NO_USAGE
-            sample = Sample(duration_ms, 0, 0, 0) if idle else _sample(duration_ms, stage.usage)
-            earlier = observed.get(stage.name)
-            observed[stage.name] = _summed(earlier, sample) if earlier else sample
-    return observed
+def _of_rows(store: Store, rows: list[RunRow]) -> list[Observation]:
+    """Reading spans is the slow part, so a run is read again only when its row has changed."""
+    keys = {hash(row): row for row in rows}
+    with _remembering:
+        known = _remembered.setdefault(store, OrderedDict())
+        found = {key: known[key] for key in keys if key in known}
+    missing = [key for key in keys if key not in found]
+    for first in range(0, len(missing), _LOADED_AT_ONCE):
+        batch = missing[first : first + _LOADED_AT_ONCE]
+        loaded = store.load([keys[key] for key in batch])
+        runs = {(run.caller.tenant, run.otel_trace_id, run.root_id): run for run in loaded}
+        for key in batch:
+            row = keys[key]
+            if run := runs.get((row.tenant, row.otel_trace_id, row.root_id)):
+                found[key] = of_run(run)
+    with _remembering:
+        for key, observed in found.items():
+            known[key] = observed
+            known.move_to_end(key)
+        while len(known) > _REMEMBERED:
+            known.popitem(last=False)
+    return [found[key] for key in keys if found.get(key)]
 
 
-def _sample(duration_ms: int | None, usage: _Usage | Totals | RunRow) -> Sample:
-    sides = usage.prompt_tokens, usage.completion_tokens, usage.embedding_tokens
-    counts = [count for count in sides if count is not None and _is_amount(count)]
-    called = counts or usage.llm_calls or getattr(usage, "embedding_calls", None)
-    # No call is a true zero; a call that reported nothing is unknown.
-    unreported = None if called else 0
-    cost = usage.cost_usd if _is_amount(usage.cost_usd) else unreported
-    tokens = sum(counts) if counts else unreported
-    return Sample(duration_ms, tokens, None if usage.cost_partial else cost, 0)
-
-
-def _is_amount(value: Any) -> bool:
-    return type(value) in (int, float) and 0 <= value <= MAX_COUNT
-
-
-def _summed(first: Sample, second: Sample) -> Sample:
-    """A stage that repeats is one sample, so that a loop with more turns shows as growth."""
-    pairs = zip(first[:3], second[:3], strict=True)
-    latency, tokens, cost = (None if a is None or b is None else a + b for a, b in pairs)
-    return Sample(latency, tokens, cost, first.failures | second.failures)
+def _sample(work: Work, first_token_ms: float | None) -> Sample:
+    if work.error:
+        return Sample(None, None, None, 1, None, work)
+    cost = None if "cost" in work.partial else work.cost
+    return Sample(work.latency, work.tokens, cost, 0, first_token_ms, work)

@@ -10,9 +10,9 @@ from typing import TextIO
 
 from otel_koji.store import RunRow
 from otel_koji.times import timestamp
+from otel_koji_collector.figures import format_cost, format_duration
 from otel_koji_collector.terminal.stage_bars import Bar, stage_bars
 from otel_koji_collector.terminal.text import printable
-from otel_koji_collector.terminal.waterfall import format_cost, format_duration
 
 _LINES_A_TURN = 10  # more would scroll by unread
 _BOLD, _DIM, _RED, _GREEN = "1", "2", "31", "32"

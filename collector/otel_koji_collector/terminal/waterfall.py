@@ -9,6 +9,7 @@ from typing import NamedTuple, TextIO
 from otel_koji.enrich.totals import ATTRIBUTE_LIMIT_SETTING
 from otel_koji.runs.model import Run, Stage, Totals
 from otel_koji.times import timestamp
+from otel_koji_collector.figures import cost_places, counted, format_cost, format_duration
 from otel_koji_collector.terminal.text import printable
 
 MIN_WIDTH = 50
@@ -48,26 +49,6 @@ def render_for(run: Run, stream: TextIO) -> str:
     return render(run, min(width, _MAX_WIDTH), color, ascii_only=not is_utf8)
 
 
-def format_duration(ms: int) -> str:
-    if ms < 1000:
-        return f"{ms} ms"
-    if ms < 59_995:
-        return f"{ms / 1000:.2f} s"
-    minutes, seconds = divmod(round(ms / 1000), 60)
-    return f"{minutes}m {seconds:02}s" if minutes < 60 else f"{minutes // 60}h {minutes % 60:02}m"
-
-
-def format_cost(usd: float, places: int | None = None) -> str:
-    places = places or _places(usd)
-    if 0 < usd < 0.5 * 10**-places:
-        return f"<${10**-places:.{places}f}"
-    return f"${usd:,.{places}f}" if usd < 1e7 else f"${usd:.2e}"
-
-
-def _places(usd: float) -> int:
-    return 2 if usd >= 10 or not usd else 4 if usd >= 0.1 else 6
-
-
 class _Waterfall:
     def __init__(self, run: Run, width: int, color: bool, ascii_only: bool) -> None:
         self._run = run
@@ -88,7 +69,7 @@ class _Waterfall:
         title = self._paint(f"{run.trace_id}  {name}", _BOLD)
         facts = [] if run.duration_ms is None else [format_duration(run.duration_ms)]
         if totals.llm_calls:
-            facts.append(_counted(totals.llm_calls, "LLM call"))
+            facts.append(counted(totals.llm_calls, "LLM call"))
         if totals.prompt_tokens is not None or totals.completion_tokens is not None:
             sides = {"in": totals.prompt_tokens, "out": totals.completion_tokens}
             known = (f"{count:,} {side}" for side, count in sides.items() if count is not None)
@@ -113,7 +94,7 @@ class _Waterfall:
         stages = self._run.stages
         if not stages:
             return []
-        places = _places(self._run.totals.cost_usd or 0)
+        places = cost_places(self._run.totals.cost_usd or 0)
         rows = [("time", "tokens", "cost"), *(_figures(stage, places) for stage in stages)]
         widths = [max(len(row[n]) for row in rows) * any(r[n] for r in rows[1:]) for n in range(3)]
         while sum(widths) > self._width - 24:  # absurd figures must leave room for the bars
@@ -190,7 +171,7 @@ class _Waterfall:
             models = ", ".join(totals.unpriced_models)
             notes.append((f"No price for {models}; give one with --prices.", _YELLOW))
         if dropped := sum(span.dropped_attributes for span in run.spans):
-            count = _counted(dropped, "attribute")
+            count = counted(dropped, "attribute")
             notes.append((f"The SDK dropped {count}; raise {ATTRIBUTE_LIMIT_SETTING}.", _YELLOW))
         if run.pii:
             notes.append((f"PII found: {', '.join(run.pii)}.", _YELLOW))
@@ -239,10 +220,6 @@ def _figures(stage: Stage, places: int) -> tuple[str, str, str]:
     if totals.cost_usd is not None:
         return time, tokens, ">" * totals.cost_partial + format_cost(totals.cost_usd, places)
     return time, tokens, "?" if counts or totals.llm_calls else ""
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def _cells(text: str) -> int:

@@ -1,0 +1,181 @@
+"""What makes a changed measure a finding: its effect on the run, its causes and its examples."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+
+from otel_koji_collector.comparison import wording
+from otel_koji_collector.comparison.causes import Side, find_causes
+from otel_koji_collector.comparison.observations import Observation, Sample
+from otel_koji_collector.comparison.results import (
+    FIRST_TOKEN,
+    Comparison,
+    Example,
+    Examples,
+    Measure,
+    Question,
+    StageComparison,
+)
+from otel_koji_collector.comparison.work import Work
+
+_EXAMPLES = 3
+_TWENTIETH = 0.05
+
+Valued = list[tuple[float, Work]]
+
+
+class Runs:
+    """One side of a comparison."""
+
+    def __init__(self, runs: Iterable[Observation]) -> None:
+        self.all = list(runs)
+        self.samples = _by_place(self.all)
+        # A run that failed says nothing of how often a later stage is reached.
+        completed = [run for run in self.all if None not in run or not run[None].failures]
+        self.completed, self.in_completed = len(completed), _by_place(completed)
+
+    def works(self, place: str | None) -> list[Work]:
+        return [sample.work for sample in self.samples[place] if sample.work]
+
+    def partial(self, place: str | None, metric: str) -> int:
+        return sum(metric in work.partial for work in self.works(place))
+
+    def reach(self, place: str | None) -> float:
+        return len(self.in_completed[place]) / self.completed if self.completed else 1.0
+
+
+def explain_change(measure: Measure, old: Runs, new: Runs, *, reach_changed: bool) -> None:
+    place, metric = measure.stage, measure.metric
+    is_per_run = measure.statistic == "per_run"
+    samples = [(side.in_completed if is_per_run else side.samples)[place] for side in (old, new)]
+    valued = [_valued(each, metric) for each in samples]
+    sides = []
+    for side, each, pairs in zip((old, new), samples, valued, strict=True):
+        described = _described(pairs, measure.statistic)
+        absent = side.completed - len(each) if is_per_run else 0
+        sides.append(Side(described, len(described) + absent, side.works(place)))
+    reaches = [old.reach(place), new.reach(place)]
+    if not reach_changed:
+        reaches = [sum(reaches) / 2] * 2
+    if metric == "failures":
+        burdens = [sum(w.ended_the_run for w in s.works(place)) / len(s.all) for s in (old, new)]
+    else:
+        statistic = "median" if measure.statistic == "median" else "mean"
+        means = [_mean_burden(_described(pairs, statistic), metric) for pairs in valued]
+        burdens = [reach * mean for reach, mean in zip(reaches, means, strict=True)]
+    measure.effect = burdens[1] - burdens[0] if any(valued) else measure.step
+    measure.examples = choose_examples(measure, *valued)
+    if is_per_run and not all(valued):  # the runs to look at are those that lack the place
+        lacking = [[(0.0, work) for work in side.works(None)] for side in (old, new)]
+        measure.examples = choose_examples(
+            measure, valued[0] or lacking[0], valued[1] or lacking[1]
+        )
+    describe(measure, *sides)
+
+
+def describe(measure: Measure, before: Side, after: Side) -> None:
+    measure.causes = find_causes(measure.metric, before, after)
+    measure.sentence = wording.sentence(measure)
+
+
+def choose_examples(measure: Measure, before: Valued, after: Valued) -> Examples:
+    """Runs that show the figure. A mean can move by its tail alone, so those are preferred."""
+    chosen = []
+    for own, other, target, is_higher in (
+        (before, after, measure.before or 0, measure.step < 0),
+        (after, before, measure.after or 0, measure.step > 0),
+    ):
+        if measure.metric == "failures":
+            errors = Counter(work.error for _, work in own if work.error)
+            errors.subtract(work.error for _, work in other if work.error)
+            ranked = sorted(own, key=lambda pair: (-pair[0], -errors[pair[1].error or ""]))
+        else:
+            if is_higher and other and measure.statistic != "p95":
+                edge = other[math.ceil(0.95 * len(other)) - 1][0]
+                beyond = [pair for pair in own if pair[0] > edge]
+                if len(beyond) > 2 * _TWENTIETH * len(own) and target <= edge:
+                    target = beyond[len(beyond) // 2][0]
+            ranked = sorted(own, key=lambda pair: abs(pair[0] - target))
+        sources = [(work.source, value) for value, work in ranked[:_EXAMPLES]]
+        chosen.append([Example(s.trace_id, s.run_id, value) for s, value in sources])
+    return Examples(*chosen)
+
+
+def assemble(rows: list[StageComparison], old: Runs, new: Runs, question: Question) -> Comparison:
+    """`rows` begins with the whole run. Metrics go by how much their first finding grew."""
+    run, *stages = rows
+    groups = defaultdict(list)
+    for measure in (m for row in stages for m in row.measures if m.sentence):
+        groups[measure.verdict, measure.metric].append(measure)
+    for (verdict, _), group in groups.items():
+        sign = 1 if verdict == "worse" else -1
+        group.sort(key=lambda m: (-sign * (m.effect or 0), -abs(m.step), m.stage))
+    ranked = sorted(groups.values(), key=lambda g: (g[0].verdict != "worse", -abs(g[0].growth)))
+    findings = [measure for group in ranked for measure in group]
+    places = {m.stage: place for place, m in reversed(list(enumerate(findings)))}
+    stages.sort(key=lambda row: (places.get(row.stage, len(findings)), -_largest_drift(row)))
+    sources = [work.source for side in (old, new) for work in side.works(None)]
+    doubts = Counter(code for source in sources for code in source.doubts)
+    envelopes = sum(source.is_envelope for source in sources)
+    return Comparison(findings, run, stages, question, dict(doubts.most_common()), envelopes)
+
+
+def places_of(old: Runs, new: Runs) -> dict[str | None, bool]:
+    """Whether each is a stage. Outside the stages, trifles would only dull every test."""
+    found: dict[str | None, bool] = {None: True}
+    totals = [sum(work.latency for work in side.works(None)) for side in (old, new)]
+    for place in dict.fromkeys([*old.samples, *new.samples]):
+        works = old.works(place), new.works(place)
+        both = [*works[0], *works[1]]
+        if not both or any(work.is_stage for work in both):
+            found[place] = True
+        elif any(work.uses for work in both) or any(
+            sum(work.latency for work in side) > 0.005 * total
+            for side, total in zip(works, totals, strict=True)
+        ):
+            found[place] = False
+    return found
+
+
+def _by_place(runs: Sequence[Observation]) -> dict[str | None, list[Sample]]:
+    samples = defaultdict(list)
+    for run in runs:
+        for place, sample in run.items():
+            samples[place].append(sample)
+    return samples
+
+
+def _valued(samples: Sequence[Sample], metric: str) -> Valued:
+    pairs = [(x, s.work) for s in samples if s.work and (x := getattr(s, metric)) is not None]
+    return sorted(pairs, key=lambda pair: pair[0])
+
+
+def _works(pairs: Valued) -> list[Work]:
+    return [work for _, work in pairs]
+
+
+def _described(pairs: Valued, statistic: str) -> list[Work]:
+    """The runs whose mean stands for the statistic: a median is not moved by a few stalls."""
+    cut = math.ceil(_TWENTIETH * len(pairs))
+    if statistic == "median":
+        return _works(pairs[2 * cut : len(pairs) - 2 * cut] or pairs)
+    return _works(pairs[-2 * cut :] if statistic == "p95" else pairs)
+
+
+def _mean_burden(works: Sequence[Work], metric: str) -> float:
+    return sum(burden(work, metric) for work in works) / len(works) if works else 0
+
+
+def burden(work: Work, metric: str) -> float:
+    """What a place adds to its run's figure."""
+    if metric == FIRST_TOKEN:
+        streamed = [use.first_token_ms for use in work.uses if use.first_token_ms is not None]
+        return streamed[-1] if work.has_first_token else 0
+    return work.critical_ms if metric == "latency" else getattr(work, metric) or 0
+
+
+def _largest_drift(row: StageComparison) -> float:
+    if not row.before_runs or not row.after_runs:
+        return math.inf
+    judged = (m for m in row.measures if m.verdict == "same" and m.metric != "failures")
+    return max((abs(measure.change or 0) for measure in judged), default=0)

@@ -1,0 +1,99 @@
+"""A measure and its causes as one plain sentence."""
+
+from otel_koji.runs.places import UNTRACED
+from otel_koji_collector.comparison.results import FIRST_TOKEN, Cause, Measure
+from otel_koji_collector.figures import format_cost, format_duration
+
+_WORTH_NAMING = 0.1
+_MOST_NAMED = 3
+_LONGEST_NAME = 80
+
+
+def place(stage: str | None) -> str:
+    return "(whole run)" if stage is None else stage
+
+
+def metric(measure: Measure) -> str:
+    name = measure.metric.replace("_", " ")
+    return {"p95": f"p95 {name}", "per_run": f"{name} a run"}.get(measure.statistic, name)
+
+
+def subject(measure: Measure) -> str:
+    return f"{place(measure.stage)} {metric(measure)}"
+
+
+def figure(metric: str, value: float | None) -> str:
+    if value is None:
+        return "-"
+    if metric in ("latency", FIRST_TOKEN):
+        return format_duration(round(value))
+    if metric == "cost":
+        return format_cost(value)
+    return f"{value:.1%}" if metric == "failures" else f"{value:,.0f}"
+
+
+def sides(measure: Measure) -> tuple[str, str]:
+    """A `*` marks a figure that some runs have only in part."""
+    pairs = (measure.before, measure.before_partial), (measure.after, measure.after_partial)
+    before, after = (figure(measure.metric, value) + "*" * bool(part) for value, part in pairs)
+    return before, after
+
+
+def change(measure: Measure) -> str:
+    if measure.change is None:
+        return "up from 0" if measure.growth else ""
+    return f"{measure.change:+.0%}" if abs(measure.change) >= 0.005 else "0%"
+
+
+def effect(measure: Measure) -> str:
+    """What a finding does to the mean run."""
+    if measure.effect is None:
+        return ""
+    amount = figure(measure.metric, abs(measure.effect))
+    if amount == figure(measure.metric, 0):
+        idle = {"latency": "off the critical path", "failures": "the runs recover"}
+        return idle.get(measure.metric, "none")
+    unit = {"tokens": " tokens", "failures": " of runs"}.get(measure.metric, "")
+    return f"{'+' if measure.effect > 0 else '-'}{amount}{unit}"
+
+
+def sentence(measure: Measure) -> str:
+    said = f"{subject(measure)} {change(measure)} ({' -> '.join(sides(measure))})"
+    if measure.stage == UNTRACED and measure.causes:
+        return f"{said}: time that no span accounts for"
+    if [(cause.kind, cause.name) for cause in measure.causes] == [("span", measure.stage)]:
+        return f"{said}: all in the span of that name"
+    large = [cause for cause in measure.causes if cause.share >= _WORTH_NAMING]
+    named = large[:_MOST_NAMED] or [cause for cause in measure.causes[:1] if cause.share > 0]
+    parts = [f"{cause.share:.0%} from {phrase(measure.metric, cause)}" for cause in named]
+    if named and (against := measure.causes[-1]).share <= -2 * _WORTH_NAMING:
+        parts.append(f"less {-against.share:.0%} from {phrase(measure.metric, against)}")
+    return f"{said}: {', '.join(parts)}" if parts else said
+
+
+def phrase(metric: str, cause: Cause) -> str:
+    name, old, new = _cut(cause.name), cause.before, cause.after
+    if isinstance(old, str) or isinstance(new, str) or old is None or new is None:
+        return f"the price of {name}" if old == new else f"another model ({_cut(old)} -> {name})"
+    grew, moved = new > old, f"{figure(metric, old)} -> {figure(metric, new)}"
+    if cause.kind == "calls":
+        if abs(new - old) < 0.05 * old and metric == "latency":
+            return "how far its model calls overlap with other work"
+        return f"{'more' if grew else 'fewer'} model calls ({old:,.1f} -> {new:,.1f} a run)"
+    if cause.kind in ("prompt_tokens", "completion_tokens"):
+        text = "prompts" if cause.kind == "prompt_tokens" else "answers"
+        return f"{'longer' if grew else 'shorter'} {text} ({old:,.0f} -> {new:,.0f} tokens a call)"
+    if cause.kind == "cache":
+        return f"{'more' if grew else 'less'} input read from cache ({old:.0%} -> {new:.0%})"
+    if cause.kind == "model_speed":
+        return f"{name} being {'slower' if grew else 'faster'} ({moved} for as many tokens)"
+    if cause.kind == "error":
+        return f'{"" if metric == "failures" else "calls that failed with "}"{name}" ({moved})'
+    return (
+        f"{'its own untraced time' if cause.kind == 'untraced' else 'the span ' + name} ({moved})"
+    )
+
+
+def _cut(name: object) -> str:
+    text = str(name)
+    return text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 3] + "..."

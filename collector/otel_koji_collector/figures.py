@@ -1,0 +1,25 @@
+"""Durations, money and counts as people read them."""
+
+
+def format_duration(ms: int) -> str:
+    if ms < 1000:
+        return f"{ms} ms"
+    if ms < 59_995:
+        return f"{ms / 1000:.2f} s"
+    minutes, seconds = divmod(round(ms / 1000), 60)
+    return f"{minutes}m {seconds:02}s" if minutes < 60 else f"{minutes // 60}h {minutes % 60:02}m"
+
+
+def format_cost(usd: float, places: int | None = None) -> str:
+    places = places or cost_places(usd)
+    if 0 < usd < 0.5 * 10**-places:
+        return f"<${10**-places:.{places}f}"
+    return f"${usd:,.{places}f}" if usd < 1e7 else f"${usd:.2e}"
+
+
+def cost_places(usd: float) -> int:
+    return 2 if usd >= 10 or not usd else 4 if usd >= 0.1 else 6
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

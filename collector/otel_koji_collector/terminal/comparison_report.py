@@ -1,0 +1,177 @@
+"""A comparison as text for a terminal, and as Markdown for a pull request."""
+
+import re
+from collections.abc import Sequence
+
+from otel_koji.runs.doubts import DOUBTS
+from otel_koji_collector.comparison import MIN_SAMPLES, SMALLEST_CHANGE, standouts, wording
+from otel_koji_collector.comparison.results import Comparison, Example, Measure, StageComparison
+from otel_koji_collector.figures import counted
+from otel_koji_collector.terminal import tables
+from otel_koji_collector.terminal.text import printable
+
+_VERDICTS = {"worse": "WORSE", "better": "better", "same": "", "too_few": "too few samples"}
+_SIDES = {
+    "change": ("before", "after"),
+    "slowest": ("others", "slowest"),
+    "dearest": ("others", "dearest"),
+    "run": ("usual", "this run"),
+}
+# GitHub refuses a comment of more than 65,536 characters.
+_MARKDOWN_FINDINGS, _MARKDOWN_CHARACTERS = 20, 55_000
+
+
+def as_text(result: Comparison, dashboard: str | None = None) -> str:
+    lines = [_heading(result), ""]
+    lines += [f"{_VERDICTS[m.verdict]:<7} {m.sentence}" for m in result.findings]
+    lines += _remarks(result)
+    parts = ["\n".join(map(printable, lines))]
+    if result.findings:
+        sides = [f"EXAMPLE {side.upper()}" for side in _SIDES[result.question]]
+        rows = [
+            [
+                wording.subject(m),
+                wording.effect(m),
+                *(_address(side[0], dashboard) if side else "" for side in _examples(m)),
+            ]
+            for m in result.findings
+        ]
+        parts.append(tables.aligned(["FINDING", "EFFECT ON A RUN", *sides], rows))
+    parts.append(tables.aligned([name.upper() for name in _columns(result)], _rows(result)))
+    return "\n\n".join(filter(None, [*parts, "\n".join(_caveats(result))]))
+
+
+def as_markdown(result: Comparison, verdicts: Sequence[str], dashboard: str | None = None) -> str:
+    """`verdicts` are the budget's notes."""
+    parts = [f"### otel-koji compare: {_heading(result)}"]
+    parts += ["\n".join(f"- {_escaped(note)}" for note in verdicts[:_MARKDOWN_FINDINGS])]
+    if shown := result.findings[:_MARKDOWN_FINDINGS]:
+        sides = [f"Examples, {side}" for side in _SIDES[result.question]]
+        rows = [
+            [
+                f"**{m.verdict}**" if m.verdict == "worse" else m.verdict,
+                _escaped(m.sentence or ""),
+                _escaped(wording.effect(m)),
+                *(" ".join(_link(run, dashboard) for run in side[:2]) for side in _examples(m)),
+            ]
+            for m in shown
+        ]
+        parts.append(_table(["", "Finding", "Effect on a run", *sides], rows))
+    if left_out := len(result.findings) - len(shown):
+        parts.append(f"And {counted(left_out, 'more finding')}.")
+    parts += [_escaped(remark) for remark in _remarks(result)[:_MARKDOWN_FINDINGS]]
+    figures = [[_escaped(cell) for cell in row] for row in _rows(result)]
+    table = _table([name.capitalize() for name in _columns(result)], figures)
+    if len(table) > (room := max(_MARKDOWN_CHARACTERS - sum(map(len, parts)), 0)):
+        table = table[:room].rpartition("\n")[0] + "\n\nThe rest is left out; see `--json`."
+    parts.append(f"<details><summary>Every figure</summary>\n\n{table}\n\n</details>")
+    return "\n\n".join(filter(None, [*parts, *map(_escaped, _caveats(result))]))
+
+
+def against_usual(result: Comparison) -> list[str]:
+    """What `show` says beneath a stored run. Nothing, where there is too little to go by."""
+    run = result.run
+    if run.before_runs < MIN_SAMPLES:
+        return []
+    title = f"Against {counted(run.before_runs, 'usual run')} of this agent"
+    lines = [wording.sentence(m) for m in run.measures if m.verdict in ("worse", "better")]
+    lines += [m.sentence or "" for m in result.findings]
+    return [f"{title}:", *lines] if lines else [f"{title}, nothing stands out."]
+
+
+def _heading(result: Comparison) -> str:
+    run = result.run
+    if result.question == "change":
+        return f"{run.before_runs:,} runs before, {run.after_runs:,} after"
+    total = run.before_runs + run.after_runs
+    return f"the {result.question} {run.after_runs:,} of {total:,} runs, against the others"
+
+
+def _remarks(result: Comparison) -> list[str]:
+    run, lines = result.run, []
+    moved = [m for m in run.measures if m.verdict in ("worse", "better")]
+    if all(measure.verdict == "too_few" for measure in run.measures):
+        lines.append(f"Too few runs to tell: each side needs {MIN_SAMPLES} or more.")
+    elif not result.findings and result.question == "change":
+        lines.append("No stage that ran on both sides changed by more than noise.")
+    elif not result.findings:
+        lines.append(f"No place accounts for {standouts.WORTH_NAMING:.0%} of a difference.")
+    if moved:
+        lines.append(f"In all: {'; '.join(map(_in_all, moved))}")
+    return lines + [f"{only}: {row.stage}" for row in result.stages if (only := _only(result, row))]
+
+
+def _in_all(measure: Measure) -> str:
+    return wording.sentence(measure).removeprefix(f"{wording.place(None)} ")
+
+
+def _caveats(result: Comparison) -> list[str]:
+    lines = []
+    measures = (m for row in (result.run, *result.stages) for m in row.measures)
+    if any(measure.before_partial or measure.after_partial for measure in measures):
+        treated = "left out of a cost" if result.question == "change" else "counted as far as known"
+        lines.append(f"* Partial: some runs lack a price or a token count. They are {treated}.")
+    for code, count in result.doubts.items():
+        if doubt := DOUBTS.get(code):
+            lines.append(f"! {code}, in {counted(count, 'run')}: {doubt.meaning} {doubt.remedy}")
+    return lines
+
+
+def _columns(result: Comparison) -> list[str]:
+    return ["stage", "figure", *_SIDES[result.question], "change", "samples", ""]
+
+
+def _rows(result: Comparison) -> list[list[str]]:
+    return [
+        [
+            "" if number else wording.place(row.stage),
+            wording.metric(measure),
+            *wording.sides(measure),
+            wording.change(measure),
+            f"{measure.before_samples} / {measure.after_samples}",
+            (_only(result, row) if measure.verdict == "too_few" else "")
+            or _VERDICTS[measure.verdict]
+            or _noise(result, measure),
+        ]
+        for row in (*result.stages, result.run)
+        for number, measure in enumerate(row.measures)
+    ]
+
+
+def _only(result: Comparison, row: StageComparison) -> str:
+    if result.question != "change":
+        return ""
+    return "only after" if not row.before_runs else "only before" if not row.after_runs else ""
+
+
+def _noise(result: Comparison, measure: Measure) -> str:
+    return "noise" if abs(measure.growth) >= SMALLEST_CHANGE and result.question == "change" else ""
+
+
+def _examples(measure: Measure) -> tuple[list[Example], list[Example]]:
+    return measure.examples.before, measure.examples.after
+
+
+def _address(run: Example, dashboard: str | None) -> str:
+    return f"{dashboard}/#/runs/{run.run_id}" if dashboard else run.trace_id
+
+
+def _link(run: Example, dashboard: str | None) -> str:
+    name = _code(run.trace_id)
+    return f"[{name}]({_address(run, dashboard)})" if dashboard else name
+
+
+def _table(columns: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    return "\n".join(f"| {' | '.join(row)} |" for row in (columns, ["---"] * len(columns), *rows))
+
+
+def _escaped(text: str) -> str:
+    """Users' text as text: no markup, and no link, mention or reference that a forge would make."""
+    text = re.sub(
+        r"[\\`*\[\]<|~&$]|(?<![A-Za-z0-9])_|^[#>+=-](?=[ #])", r"\\\g<0>", printable(text)
+    )
+    return re.sub(r"@(?=\w)|#(?=\d)|:(?=//|\w+:)|\bwww(?=\.)", "\\g<0>\u200b", text)
+
+
+def _code(text: str) -> str:
+    return f"`{printable(text).replace('`', chr(39))}`"

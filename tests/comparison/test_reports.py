@@ -1,0 +1,104 @@
+import json
+
+import pytest
+
+from otel_koji.store import RunFilter, open_store
+from otel_koji_collector.cli import main
+from otel_koji_collector.comparison import observations
+from tests.comparison import planting
+from tests.comparison.planting import Plant
+from tests.comparison.test_compare import pipeline
+from tests.support.collectors import body_of
+from tests.support.span_trees import START_MS, llm, span, stage, trace
+
+USUAL = Plant(stalls=0, timeouts=0, refusals=0)
+
+
+@pytest.fixture
+def command(tmp_path, capsys):
+    """Run `compare` on files of these spans."""
+
+    def run(sides, *flags, status=0):
+        paths = [tmp_path / f"{number}.pb" for number in range(len(sides))]
+        for path, spans in zip(paths, sides, strict=True):
+            path.write_bytes(body_of(spans))
+        assert main(["compare", *map(str, paths), *flags]) == status
+        return capsys.readouterr()
+
+    return run
+
+
+def sides(**change):
+    return planting.spans(1, 30, USUAL), planting.spans(2, 30, USUAL.but(**change))
+
+
+def test_a_slow_query_outside_the_stages_fails_the_gate_and_is_named(command):
+    out, err = command(sides(query_ms=8000), "--budget", "10%", status=1)
+    assert out.splitlines()[2].startswith("WORSE   SELECT orders latency +")
+    assert "over the budget of 10%: (whole run) latency" in err
+    assert "over the budget of 10%: SELECT orders latency" in err
+
+
+def test_the_time_to_first_token_has_a_budget(command):
+    _, err = command(sides(prompt=16_000), "--budget", "time_to_first_token=20%", status=1)
+    assert "over the budget of 20%: reply time to first token" in err
+    unstreamed = pipeline(1, 20), pipeline(2, 20)
+    assert "cannot judge" in command(unstreamed, "--budget", "time_to_first_token=9%", status=1).err
+
+
+def test_a_renamed_stage_is_reported_and_passes_the_gate(command):
+    out, _ = command([pipeline(1, 30), pipeline(1, 30, name="read")], "--budget", "10%")
+    assert "WORSE   read latency a run up from 0" in out
+    assert "better  parse latency a run -100%" in out
+
+
+def test_json_keeps_its_fields_and_adds_causes_and_examples(command):
+    before, after = sides(search_ms=3000)
+    (finding,) = json.loads(command([before, after], "--json").out)["findings"]
+    assert finding.keys() >= {"stage", "metric", "statistic", "before", "after", "change"}
+    assert finding.keys() >= {"before_samples", "after_samples", "p_value", "verdict"}
+    assert finding["causes"][0].items() >= {"kind": "span", "share": 1}.items()
+    for side, spans in (("before", before), ("after", after)):
+        named = {example["run_id"][:32] for example in finding["examples"][side]}
+        assert len(named) == 3
+        assert named <= {each.trace_id for each in spans}
+
+
+def test_markdown_has_the_verdict_the_findings_and_links(command):
+    flags = "--markdown", "--budget", "10%", "--dashboard", "https://koji.example.com/"
+    out, _ = command(sides(query_ms=8000), *flags, status=1)
+    assert "- over the budget of 10%: SELECT orders latency" in out
+    assert "| **worse** | SELECT orders latency +" in out
+    assert "](https://koji.example.com/#/runs/" in out
+
+
+def test_a_name_stays_text_in_markdown(command):
+    name = "a|b <img src=x> [c](d) *e* @team `f`\n# g"
+    out, _ = command([pipeline(1, 20, name=name), pipeline(2, 20, slow=3, name=name)], "--markdown")
+    assert "a\\|b \\<img src=x> \\[c\\](d) \\*e\\* @\u200bteam \\`f\\`\\\\n# g latency" in out
+
+
+def test_the_slowest_runs_of_a_file_and_of_a_store_are_explained_alike(command, tmp_path):
+    spans = planting.spans(1, 38, USUAL) + planting.spans(2, 2, USUAL.but(query_ms=9000))
+    with open_store(db := str(tmp_path / "koji.db")) as store:
+        store.add(spans)
+    out, _ = command([spans], "--slowest")
+    assert out.startswith("the slowest 2 of 40 runs, against the others\n\nWORSE   SELECT orders")
+    assert command([], "--slowest", "--db", db, "--agent", "app").out == out
+
+
+def test_too_few_runs_for_a_twentieth_are_refused(command):
+    _, err = command([planting.spans(1, 5, USUAL)], "--dearest", status=1)
+    assert "--dearest needs 20 finished runs with a cost of one agent" in err
+
+
+def test_a_stored_run_is_read_again_when_a_late_span_changes_it(tmp_path):
+    *early, late = trace(span("job", stage("reply", llm(10, 5), llm(100, 5))), start_ms=START_MS)
+    with open_store(str(tmp_path / "koji.db")) as store:
+        tokens = []
+        for spans in (early, [late]):
+            store.add(spans)
+            store.catch_up()
+            ((run,), _) = observations.newest(store, None, RunFilter())
+            tokens.append(run["reply"].tokens)
+    assert tokens == [15, 120]
