@@ -15,6 +15,7 @@ from otel_koji_collector.terminal.progress import Progress
 from otel_koji_collector.terminal.waterfall import render_for
 
 _ID = re.compile(r"trc_[0-9a-f]+|[0-9a-f]{32}|[0-9a-f]{48}", re.IGNORECASE)
+_Shown = tuple[Run, list[str]]  # and how it differs from its agent's usual runs
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,6 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="TARGET",
         help="any file that convert reads, or the trc_ id, OTel id or run_id of a stored run",
     )
+    parser.add_argument("--expand", action="store_true", help="a row for each repeat of a step")
     options.add_db(parser)
     options.add_settings(parser, intake=False)
 
@@ -32,25 +34,31 @@ def run(arguments: argparse.Namespace) -> int:
     settings = options.read_settings(arguments)
     count = 0
     with Progress() as progress:
-        for count, found in enumerate(_runs(arguments, settings, progress), 1):
+        for count, (found, closing) in enumerate(_runs(arguments, settings, progress), 1):
             progress.clear()
-            print("\n\n" * (count > 1) + render_for(found, sys.stdout))
+            drawn = render_for(found, sys.stdout, expand=arguments.expand, closing=closing)
+            print("\n\n" * (count > 1) + drawn)
         if not count and not progress.problems:
             progress.note(NO_RUNS)
     return progress.status
 
 
-def _runs(arguments: argparse.Namespace, settings: Settings, progress: Progress) -> Iterator[Run]:
+def _runs(
+    arguments: argparse.Namespace, settings: Settings, progress: Progress
+) -> Iterator[_Shown]:
     ids = [t for t in arguments.targets if _ID.fullmatch(t) and not os.path.exists(t)]
     # The files are read together, because a run may span them.
     if files := [target for target in arguments.targets if target not in ids]:
-        yield from read_runs(files, settings, progress.problem, progress.read)
+        for found in read_runs(files, settings, progress.problem, progress.read):
+            yield found, []
     if ids:
         yield from _stored(ids, arguments.db, settings, progress)
 
 
-def _stored(ids: list[str], db: str, settings: Settings, progress: Progress) -> Iterator[Run]:
+def _stored(ids: list[str], db: str, settings: Settings, progress: Progress) -> Iterator[_Shown]:
     from otel_koji.store import open_store
+    from otel_koji_collector.comparison.standouts import against_stored
+    from otel_koji_collector.terminal.comparison_report import against_usual
 
     with open_store(db, settings, create=False) as store:
         for run_id in ids:
@@ -59,4 +67,6 @@ def _stored(ids: list[str], db: str, settings: Settings, progress: Progress) -> 
                 progress.problem(f"{run_id}: no such file, and no stored run has this id")
             elif len(runs) > 1:
                 progress.note(f"{len(runs)} runs have the id {run_id}")
-            yield from runs
+            for found in runs:
+                compared = against_stored(store, None, found)
+                yield found, against_usual(compared) if compared else []

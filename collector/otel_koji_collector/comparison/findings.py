@@ -75,6 +75,9 @@ def explain_change(measure: Measure, old: Runs, new: Runs, *, reach_changed: boo
 
 def describe(measure: Measure, before: Side, after: Side) -> None:
     measure.causes = find_causes(measure.metric, before, after)
+    old, new = (sum(work.times for work in s.works) / (s.runs or 1) for s in (before, after))
+    if abs(new - old) > 0.2 * min(old, new) and measure.metric != "failures":
+        measure.repeats = round(old, 2), round(new, 2)
     measure.sentence = wording.sentence(measure)
 
 

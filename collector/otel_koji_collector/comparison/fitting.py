@@ -13,10 +13,10 @@ Figure = Callable[[Use], float]
 # plain input, cache reads, cache writes and output.
 _USUAL_RATES = (1, 0.1, 1.25, 4)
 # The power to which time follows output, input and the part of input not cached; and how surely.
-WRITING = ((0.9, 0.1, 0.1), (0.4, 0.3, 0.3))
+WRITING = ((0.9, 0.1, 0.1), (0.35, 0.3, 0.3))
 READING = ((0.0, 0.3, 0.3), (1e-6, 0.4, 0.4))
 _MOST_CALLS = 600  # a side; more would add time and no precision that matters
-_STANDARD_ERRORS = 2
+_STANDARD_ERRORS = 2.5
 
 
 def billed(use: Use) -> Vector:
@@ -58,7 +58,9 @@ def powers(
     """
     rows: list[Vector] = []
     times: list[float] = []
-    groups = [_thinned(side) for side in sides if side]
+    groups = [uses for side in sides if (uses := _thinned([use for use in side if use.prompt]))]
+    if not groups:
+        return 0, 0, 0
     for uses in groups:
         points = [(*sizes(use), math.log1p(time(use) / use.count)) for use in uses]
         centre = [sum(column) / len(points) for column in zip(*points, strict=True)]
@@ -78,10 +80,17 @@ def powers(
         surplus = observed - _dot(found, moved)
         if surplus**2 <= _STANDARD_ERRORS**2 * variance:
             pairs = zip(found, pull, strict=True)
-            return [min(max(power + by * surplus / variance, 0), 1) for power, by in pairs]
+            bounded = [min(max(power + by * surplus / variance, 0), 1) for power, by in pairs]
+            # Lifting a negative power to zero must not make the others explain more than all.
+            explained = _dot(bounded, moved)
+            overshoots = explained * observed > 0 and abs(explained) > abs(observed)
+            return [power * observed / explained for power in bounded] if overshoots else bounded
+    # A power within its error counts for nothing. Input seldom matters much, so its powers rise
+    # from zero gradually: one that only just passed has usually been overestimated.
+    margins = [_STANDARD_ERRORS * math.sqrt(spread[n][n]) for n in range(len(found))]
     return [
-        min(power, 1) if power > _STANDARD_ERRORS * math.sqrt(spread[n][n]) else 0
-        for n, power in enumerate(found)
+        min(power - (0.7 * margin**2 / power if n else 0), 1) if power > margin else 0
+        for n, (power, margin) in enumerate(zip(found, margins, strict=True))
     ]
 
 

@@ -54,6 +54,7 @@ class Measure(Struct):
     effect: float | None = None  # on the mean run, in the metric's unit
     causes: list[Cause] = []
     examples: Examples = field(default_factory=Examples)
+    repeats: tuple[float, float] | None = None  # times a run on each side, if that changed
     sentence: str | None = None
 
     def __post_init__(self) -> None:

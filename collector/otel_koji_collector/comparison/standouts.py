@@ -5,6 +5,7 @@ divided among the places, and failed runs count, as a timeout is often what make
 """
 
 import math
+from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Literal
@@ -32,6 +33,7 @@ USUAL_RUNS = 100
 _TWENTIETH = 0.05
 _METRICS = ("latency", "tokens", "cost")
 WORTH_NAMING = 0.1  # of the gap
+_RUNAWAY = 3  # times the median
 _UNUSUAL = 0.25  # how far from the usual mean one run's figure must be, at the least
 
 
@@ -59,6 +61,12 @@ def against_usual(run: Observation, others: Sequence[Observation]) -> Comparison
     usual = [o for o in others if not o[None].failures and _whole(o).source.run_id != own.run_id]
     namesakes = [other for other in usual if _whole(other).source.name == own.name]
     usual = namesakes if len(namesakes) >= MIN_SAMPLES else usual
+    for metric in ("latency", "cost") if len(usual) >= 2 * MIN_SAMPLES else ():
+        # A few runs that ran away are not usual, and would make the next one seem so.
+        usual.sort(key=lambda other: getattr(_whole(other), metric) or 0)
+        figures = [getattr(_whole(other), metric) or 0 for other in usual]
+        kept = bisect_right(figures, _RUNAWAY * figures[len(figures) // 2])
+        usual = usual[:kept] if kept >= 0.75 * len(usual) else usual
     return _divide(Runs(usual), Runs([run]), "run", _METRICS if len(usual) >= MIN_SAMPLES else ())
 
 

@@ -59,20 +59,28 @@ def effect(measure: Measure) -> str:
 
 def sentence(measure: Measure) -> str:
     said = f"{subject(measure)} {change(measure)} ({' -> '.join(sides(measure))})"
-    if measure.stage == UNTRACED and measure.causes:
-        return f"{said}: time that no span accounts for"
-    if [(cause.kind, cause.name) for cause in measure.causes] == [("span", measure.stage)]:
-        return f"{said}: all in the span of that name"
     large = [cause for cause in measure.causes if cause.share >= _WORTH_NAMING]
     named = large[:_MOST_NAMED] or [cause for cause in measure.causes[:1] if cause.share > 0]
-    parts = [f"{cause.share:.0%} from {phrase(measure.metric, cause)}" for cause in named]
+    parts = [f"{cause.share:.0%} from {phrase(measure, cause)}" for cause in named]
     if named and (against := measure.causes[-1]).share <= -2 * _WORTH_NAMING:
-        parts.append(f"less {-against.share:.0%} from {phrase(measure.metric, against)}")
-    return f"{said}: {', '.join(parts)}" if parts else said
+        parts.append(f"less {-against.share:.0%} from {phrase(measure, against)}")
+    said = f"{said}: {', '.join(parts)}" if parts else said
+    return f"{said}; {ran}" if (ran := repeats(measure)) else said
 
 
-def phrase(metric: str, cause: Cause) -> str:
-    name, old, new = _cut(cause.name), cause.before, cause.after
+def repeats(measure: Measure) -> str:
+    """How often the place ran, unless the number of its calls says that already."""
+    if measure.repeats is None or any(cause.kind == "calls" for cause in measure.causes[:2]):
+        return ""
+    return "it ran {:,.1f} -> {:,.1f} times a run".format(*measure.repeats)
+
+
+def phrase(measure: Measure, cause: Cause) -> str:
+    if measure.stage == UNTRACED:
+        return "time that no span accounts for"
+    if len(measure.causes) == 1 and (cause.kind, cause.name) == ("span", measure.stage):
+        return "the span of that name"
+    metric, name, old, new = measure.metric, _cut(cause.name), cause.before, cause.after
     if isinstance(old, str) or isinstance(new, str) or old is None or new is None:
         return f"the price of {name}" if old == new else f"another model ({_cut(old)} -> {name})"
     grew, moved = new > old, f"{figure(metric, old)} -> {figure(metric, new)}"

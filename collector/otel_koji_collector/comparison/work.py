@@ -52,6 +52,7 @@ class Work(Struct, gc=False):
     cost: float | None = 0
     partial: frozenset[str] = frozenset()  # metrics of which something is missing
     critical_ms: int = 0
+    times: int = 0  # how often it ran
     spans_ms: dict[str, float] = {}
     uses: list[Use] = []
     error: str | None = None
@@ -94,6 +95,7 @@ class _Places:
         work = self._work(general_name(stage.name), is_stage=True)
         ms = (stage.end_ms or 0) - (stage.start_ms or 0)
         work.latency += ms
+        work.times += 1
         if stage.summary:
             _add_usage(work, stage.summary)
             if not stage.calls:
@@ -137,7 +139,7 @@ class _Places:
                     _add_usage(work, _as_summary(sum_calls([node.call])))
             elif node.size == 1 and not node.is_root and not (node.parent and node.parent.call):
                 start, end = node.span.interval_ns
-                self._add_span(span_name(node), end // _MS - start // _MS)
+                self._add_span(span_name(node), end // _MS - start // _MS).times += 1
         for part in critical_path(run):
             name, ms = place_name(part), part.end_ms - part.start_ms
             if part.stage is None and part.node is None:
@@ -147,10 +149,11 @@ class _Places:
             if name in self.works:
                 self.works[name].critical_ms += ms
 
-    def _add_span(self, name: str, ms: int) -> None:
+    def _add_span(self, name: str, ms: int) -> Work:
         work = self._work(name, is_stage=False)
         work.latency += ms
         work.spans_ms[name] = work.spans_ms.get(name, 0) + ms
+        return work
 
 
 def _as_summary(totals: Totals) -> dict[str, Any]:
@@ -179,7 +182,7 @@ def _amount(summary: dict[str, Any], key: str) -> float | None:
 
 
 def _use_of(call: Call) -> Use:
-    facts, (start, end) = call.facts, call.span.interval_ns
+    facts, (start, end) = call.facts, call.interval_ns
     return Use(
         facts.model or "unknown",
         prompt=facts.prompt_tokens or (call.is_embedding and facts.total_tokens) or 0,

@@ -119,7 +119,7 @@ def support(run: Script, released: bool) -> None:
                 _WRITER,
                 dialogue,
                 tokens,
-                1000 + tokens[0] / 6,
+                1300,
                 error,
                 cached=0.2 if released else 0.6,
                 streamed=True,

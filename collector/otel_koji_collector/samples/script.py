@@ -135,7 +135,7 @@ class Script:
     ) -> None:
         """`model` is provider/name; `dialogue` is the system's, the user's and the answer.
 
-        A call of the typical `tokens` takes `typical_ms`; one with more of them takes longer.
+        A longer answer takes longer, and a stream begins later after more input that is not cached.
         """
         prompt, completion = round(self.about(tokens[0], spread)), round(self.about(tokens[1], 0.2))
         provider, _, name = model.partition("/")
@@ -144,11 +144,11 @@ class Script:
             attributes[f"{OI.LLM_INPUT_MESSAGES}.{index}.message.role"] = role
             attributes[f"{OI.LLM_INPUT_MESSAGES}.{index}.message.content"] = dialogue[index]
         with self.span("chat", "LLM", attributes) as span:
-            first_ms = self.about(0.25 * typical_ms * prompt / tokens[0])
+            first_ms = self.about(150 + 0.08 * prompt * (1 - 0.9 * cached) if streamed else 150)
             self.clock += first_ms
             if error:
                 raise error
-            self.clock += self.about(0.75 * typical_ms * completion / tokens[1], 0.12)
+            self.clock += self.about((typical_ms - 150) * completion / tokens[1], 0.12)
             span.attributes |= {
                 f"{OI.LLM_OUTPUT_MESSAGES}.0.message.role": "assistant",
                 f"{OI.LLM_OUTPUT_MESSAGES}.0.message.content": dialogue[2],

@@ -74,8 +74,10 @@ def against_usual(result: Comparison) -> list[str]:
     if run.before_runs < MIN_SAMPLES:
         return []
     title = f"Against {counted(run.before_runs, 'usual run')} of this agent"
-    lines = [wording.sentence(m) for m in run.measures if m.verdict in ("worse", "better")]
-    lines += [m.sentence or "" for m in result.findings]
+    lines = [f"in all: {moved}"] if (moved := _in_all(run)) else []
+    dearer = {m.stage for m in result.findings if m.metric == "cost"}
+    told = [m for m in result.findings if m.metric != "tokens" or m.stage not in dearer]
+    lines += [m.sentence or "" for m in told]
     return [f"{title}:", *lines] if lines else [f"{title}, nothing stands out."]
 
 
@@ -89,20 +91,23 @@ def _heading(result: Comparison) -> str:
 
 def _remarks(result: Comparison) -> list[str]:
     run, lines = result.run, []
-    moved = [m for m in run.measures if m.verdict in ("worse", "better")]
     if all(measure.verdict == "too_few" for measure in run.measures):
         lines.append(f"Too few runs to tell: each side needs {MIN_SAMPLES} or more.")
     elif not result.findings and result.question == "change":
         lines.append("No stage that ran on both sides changed by more than noise.")
     elif not result.findings:
         lines.append(f"No place accounts for {standouts.WORTH_NAMING:.0%} of a difference.")
-    if moved:
-        lines.append(f"In all: {'; '.join(map(_in_all, moved))}")
+    if moved := _in_all(run):
+        lines.append(f"In all: {moved}")
     return lines + [f"{only}: {row.stage}" for row in result.stages if (only := _only(result, row))]
 
 
-def _in_all(measure: Measure) -> str:
-    return wording.sentence(measure).removeprefix(f"{wording.place(None)} ")
+def _in_all(run: StageComparison) -> str:
+    moved: dict[str, Measure] = {}
+    for measure in run.measures:
+        if measure.verdict in ("worse", "better"):
+            moved.setdefault(measure.metric, measure)
+    return ", ".join(f"{wording.metric(m)} {wording.change(m)}" for m in moved.values())
 
 
 def _caveats(result: Comparison) -> list[str]:

@@ -1,79 +1,94 @@
-"""A run on a terminal: a bar for each stage in true time, with its tokens and cost."""
+"""A run on a terminal: a bar for each place in true time, with its tokens and cost."""
 
 import codecs
 import os
 import shutil
-import unicodedata
-from typing import NamedTuple, TextIO
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from typing import TextIO
 
 from otel_koji.enrich.totals import ATTRIBUTE_LIMIT_SETTING
-from otel_koji.runs.model import Run, Stage, Totals
+from otel_koji.runs.doubts import DOUBTS
+from otel_koji.runs.failure import error_message
+from otel_koji.runs.model import Node, Run, Stage, Totals
+from otel_koji.runs.places import span_name
 from otel_koji.times import timestamp
 from otel_koji_collector.figures import cost_places, counted, format_cost, format_duration
-from otel_koji_collector.terminal.text import printable
+from otel_koji_collector.terminal.cells import BOLD, CYAN, DIM, GREEN, RED, YELLOW, Page, cells
+from otel_koji_collector.terminal.outline import LOOP, Outline, Row, lacks_tokens, length
 
 MIN_WIDTH = 50
 _MAX_WIDTH = 160
-_MAX_LINES = 4  # of one error or note
-_BOLD, _DIM, _RED, _GREEN, _YELLOW, _CYAN = "1", "2", "31", "32", "33", "36"
-_STATUS_COLORS = {"complete": _GREEN, "failed": _RED, "running": _YELLOW}
+_MOST_REMARKS = 4  # under a row of repeats
+_STATUS_COLORS = {"complete": GREEN, "failed": RED, "running": YELLOW}
+
+_Remark = tuple[str, str]  # with its colour
 
 
-class _Glyphs(NamedTuple):
-    marks: dict[str, str]
-    bar: str
-    sliver: str  # for a stage shorter than half a cell
-    track: str
-    rule: str
-    branch: str
-    more: str
-    between: str
+def render(
+    run: Run,
+    width: int = 100,
+    color: bool = False,
+    *,
+    ascii_only: bool = False,
+    expand: bool = False,
+    closing: Sequence[str] = (),
+) -> str:
+    """No line is wider than `width` cells, or than MIN_WIDTH. There is no final line feed.
+
+    `expand` gives each of a loop's steps its row. `closing` is a heading and its points.
+    """
+    page = Page(max(width, MIN_WIDTH), color, ascii_only)
+    return "\n".join(_Waterfall(run, page, expand).lines(closing))
 
 
-_STATUSES = ("complete", "failed", "running", "skipped", "pending")
-_UNICODE = _Glyphs(dict(zip(_STATUSES, "✓✗▸-○", strict=True)), "█", "▏", "·", "─", "└", "…", " · ")
-_ASCII = _Glyphs(dict(zip(_STATUSES, "+x>-o", strict=True)), "#", "|", ".", "-", "`", "~", ", ")
-
-
-def render(run: Run, width: int = 100, color: bool = False, *, ascii_only: bool = False) -> str:
-    """No line is wider than `width` cells, or than MIN_WIDTH. There is no final line feed."""
-    return "\n".join(_Waterfall(run, max(width, MIN_WIDTH), color, ascii_only).lines())
-
-
-def render_for(run: Run, stream: TextIO) -> str:
+def render_for(
+    run: Run, stream: TextIO, *, expand: bool = False, closing: Sequence[str] = ()
+) -> str:
     """As `render`, in the width, colours and characters that suit `stream`."""
     on_terminal = stream.isatty()
     color = on_terminal and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
-    width = shutil.get_terminal_size((100, 24)).columns if on_terminal else 100
+    width = min(shutil.get_terminal_size((100, 24)).columns if on_terminal else 100, _MAX_WIDTH)
     is_utf8 = codecs.lookup(stream.encoding or "utf-8").name == "utf-8"
-    return render(run, min(width, _MAX_WIDTH), color, ascii_only=not is_utf8)
+    return render(run, width, color, ascii_only=not is_utf8, expand=expand, closing=closing)
 
 
 class _Waterfall:
-    def __init__(self, run: Run, width: int, color: bool, ascii_only: bool) -> None:
-        self._run = run
-        self._width = width
-        self._color = color
-        self._glyphs = _ASCII if ascii_only else _UNICODE
-        ends = (stage.end_ms or stage.start_ms or 0 for stage in run.stages)
-        self._span_ms = max(run.end_ms or 0, run.start_ms, *ends) - run.start_ms
+    def __init__(self, run: Run, page: Page, expand: bool) -> None:
+        self._run, self._page, self._glyphs = run, page, page.glyphs
+        outline = Outline(run)
+        self._rows, self._total_ms = outline.rows(fold=not expand), outline.total_ms
+        self._inside: dict[Stage | None, list[Node]] = defaultdict(list)
+        for node in run.nodes:
+            if not node.is_stage and (
+                node.call.span is node.span if node.call else node.facts.kind
+            ):
+                self._inside[node.stage].append(node)
 
-    def lines(self) -> list[str]:
-        parts = self._header(), self._table(), self._notes()
+    def lines(self, closing: Sequence[str]) -> list[str]:
+        said = [
+            self._page.wrap(x, "  - " if n else "", "" if n else BOLD)
+            for n, x in enumerate(closing)
+        ]
+        parts = self._header(), self._table(), self._notes(), [x for lines in said for x in lines]
         return [line.rstrip() for part in parts if part for line in ["", *part]][1:]
 
     def _header(self) -> list[str]:
         run, totals = self._run, self._run.totals
         status = f"{self._glyphs.marks[run.status]} {run.status}"
-        name = self._fit(run.name, self._width - len(run.trace_id) - len(status) - 4).rstrip()
-        title = self._paint(f"{run.trace_id}  {name}", _BOLD)
+        status += " (interrupted)" * run.interrupted
+        name = self._page.fit(
+            run.name, self._page.width - len(run.trace_id) - len(status) - 4
+        ).rstrip()
+        title = self._page.paint(f"{run.trace_id}  {name}", BOLD)
         facts = [] if run.duration_ms is None else [format_duration(run.duration_ms)]
         if totals.llm_calls:
             facts.append(counted(totals.llm_calls, "LLM call"))
         if totals.prompt_tokens is not None or totals.completion_tokens is not None:
             sides = {"in": totals.prompt_tokens, "out": totals.completion_tokens}
             known = (f"{count:,} {side}" for side, count in sides.items() if count is not None)
-            facts.append(f"{totals.total_tokens or 0:,} tokens ({', '.join(known)})")
+            least = "at least " * lacks_tokens(run.calls)
+            facts.append(f"{least}{totals.total_tokens or 0:,} tokens ({', '.join(known)})")
         elif totals.total_tokens is not None:
             facts.append(f"{totals.total_tokens:,} tokens")
         if totals.embedding_tokens:
@@ -82,156 +97,159 @@ class _Waterfall:
             facts.append("at least " * totals.cost_partial + format_cost(totals.cost_usd))
         elif run.calls or totals.total_tokens:
             facts.append("cost unknown")
+        if (first_ms := run.time_to_first_token_ms) is not None:
+            facts.append(f"first token in {format_duration(round(first_ms))}")
         about = [f"agent {run.agent_id}"] if run.agent_id else []
         about += [timestamp(run.start_ms), *totals.models]
+        who = {"user": run.user_id, "session": run.session_id}
+        owners = [f"{key} {value}" for key, value in (*who.items(), *run.labels.items()) if value]
         return [
-            f"{title}  {self._paint(status, _STATUS_COLORS[run.status])}",
-            *self._wrap(self._glyphs.between.join(about), "", _DIM),
-            *self._wrap(self._glyphs.between.join(facts), "", ""),
+            f"{title}  {self._page.paint(status, _STATUS_COLORS[run.status])}",
+            *self._page.listed(about, DIM),
+            *self._page.listed(owners, DIM),
+            *self._page.listed(facts, ""),
         ]
 
     def _table(self) -> list[str]:
-        stages = self._run.stages
-        if not stages:
+        page, rows = self._page, self._rows
+        if not rows:
             return []
         places = cost_places(self._run.totals.cost_usd or 0)
-        rows = [("time", "tokens", "cost"), *(_figures(stage, places) for stage in stages)]
-        widths = [max(len(row[n]) for row in rows) * any(r[n] for r in rows[1:]) for n in range(3)]
-        while sum(widths) > self._width - 24:  # absurd figures must leave room for the bars
-            widths[widths.index(max(widths))] = 0
+        overlaps = any(row.ms - length(row.critical) > 0.01 * self._total_ms for row in rows)
+        table = [("time", "critical", "tokens", "cost")]
+        table += [_figures(row, overlaps, places) for row in rows]
+        widths = [max(map(len, column)) * any(column[1:]) for column in zip(*table, strict=True)]
+        while sum(width + 2 for width in widths if width) > page.width - 18:
+            # Absurd figures and narrow terminals must leave room for the bars.
+            widths[1 if widths[1] else widths.index(max(widths))] = 0
         figures = [
             "".join(f"  {cell:>{width}}" for cell, width in zip(row, widths, strict=True) if width)
-            for row in rows
+            for row in table
         ]
-        room = self._width - len(figures[0]) - 4
-        longest = max(len("stage"), *(_cells(self._text(stage.name)) for stage in stages))
+        room = page.width - len(figures[0]) - 4
+        longest = max(len("stage"), *(cells(page.text(r.name + self._count(r))) for r in rows))
         name_width = min(longest, room * 2 // 5)
         bar_width = room - name_width
-        heading = f"  {'stage':<{name_width}}  {self._axis(bar_width)}{figures[0]}"
-        lines = [self._paint(heading, _DIM)]
-        for stage, numbers in zip(stages, figures[1:], strict=True):
-            lines += self._stage(stage, name_width, bar_width, numbers)
-        return lines
+        lines = [page.paint(f"  {'stage':<{name_width}}  {self._axis(bar_width)}{figures[0]}", DIM)]
+        for row, numbers in zip(rows, figures[1:], strict=True):
+            lines += self._row(row, name_width, bar_width, numbers)
+        key = [f"{self._glyphs.bar} on the critical path", f"{self._glyphs.beside} beside it"]
+        key = key * overlaps + ["--expand shows each repeat"] * any(
+            r.kind == "repeats" for r in rows
+        )
+        return lines + page.wrap(self._glyphs.between.join(key), "  ", DIM)
 
     def _axis(self, width: int) -> str:
-        end = f" {format_duration(self._span_ms)}"
+        end = f" {format_duration(self._total_ms)}"
         return f"0 {self._glyphs.rule * (width - len(end) - 2)}{end}"[:width]
 
-    def _stage(self, stage: Stage, name_width: int, bar_width: int, figures: str) -> list[str]:
-        color = _STATUS_COLORS.get(stage.status, _DIM)
-        start = f"{self._paint(self._glyphs.marks[stage.status], color)} "
-        name = self._fit(stage.name, name_width)
-        remarks = []
-        if stage.status == "skipped":
-            reason = stage.summary.get("reason")
-            remarks.append((f"skipped: {reason}" if reason else "skipped", _DIM))
-        if stage.start_ms is None:
-            said = remarks.pop()[0] if remarks else stage.status
-            if figures.strip():
-                line = f"{name}  {self._fit(said, bar_width)}{figures}"
-            else:
-                line = f"{name}  {self._fit(said, bar_width + len(figures)).rstrip()}"
-            lines = [start + self._paint(line, _DIM)]
-        else:
-            bar = self._bar(stage.start_ms, stage.end_ms, bar_width, _bar_color(stage))
+    def _count(self, row: Row) -> str:
+        count = len(row.stages or row.nodes)
+        return f" {self._glyphs.times}{count}" if count > 1 else ""
+
+    def _row(self, row: Row, name_width: int, bar_width: int, figures: str) -> list[str]:
+        page, count = self._page, self._count(row)
+        is_marked = bool(row.stages) or row.status == "failed"
+        mark = self._glyphs.marks[row.status] if is_marked else " "
+        start = f"{page.paint(mark, _STATUS_COLORS.get(row.status, DIM))} "
+        name = page.fit(row.name, max(name_width - len(count), 1)).rstrip() + count
+        name = page.fit(name, name_width)
+        remarks = self._remarks(row)
+        if row.bars:
+            color = CYAN if row.stages else DIM if row.kind == "untraced" else YELLOW
+            color = color if row.status == "complete" else _STATUS_COLORS.get(row.status, DIM)
+            bar = page.bar(row.bars, row.critical, self._total_ms, bar_width, color)
             lines = [f"{start}{name}  {bar}{figures}"]
-        if stage.error:
-            remarks.append((stage.error, _RED))
-        if recovered := stage.summary.get("recovered_error"):
-            remarks.append((f"recovered from: {recovered}", _YELLOW))
-        if stage.attempts > 1:
-            remarks.append((f"{stage.attempts} attempts", _DIM))
+        else:
+            said = remarks.pop(0)[0] if row.status == "skipped" else row.status
+            if figures.strip():
+                line = f"{name}  {page.fit(said, bar_width)}{figures}"
+            else:
+                line = f"{name}  {page.fit(said, bar_width + len(figures)).rstrip()}"
+            lines = [start + page.paint(line, DIM)]
         for remark, color in remarks:
-            lines += self._wrap(remark, f"  {self._glyphs.branch} ", color)
+            lines += page.wrap(remark, f"  {self._glyphs.branch} ", color)
         return lines
 
-    def _bar(self, start_ms: int, end_ms: int | None, width: int, color: str) -> str:
-        scale = width / max(self._span_ms, 1)
-        start = max(start_ms - self._run.start_ms, 0) * scale
-        end = width if end_ms is None else (end_ms - self._run.start_ms) * scale
-        if end - start < 0.5:
-            first, body = min(int(start), width - 1), self._glyphs.sliver
-        else:
-            first = min(round(start), width - 1)
-            body = self._glyphs.bar * max(round(end) - first, 1)
-        track = self._glyphs.track
-        before, after = track * first, track * (width - first - len(body))
-        return self._paint(before, _DIM) + self._paint(body, color) + self._paint(after, _DIM)
+    def _remarks(self, row: Row) -> list[_Remark]:
+        said = Counter(remark for stage in row.stages for remark in _stage_remarks(stage))
+        said.update((error_message(node.span), RED) for node in row.nodes if node.span.failed)
+        remarks = [
+            (f"{text} ({count} times)" if count > 1 else text, color)
+            for (text, color), count in list(said.items())[-_MOST_REMARKS:]
+        ]
+        steps = defaultdict(list)
+        for node in (node for stage in row.stages for node in self._inside[stage]):
+            start, end = node.span.interval_ns
+            steps[span_name(node)].append((end - start) // 1_000_000)
+        loop = sorted(steps.items(), key=lambda step: -sum(step[1]))
+        loop = [(name, times) for name, times in loop if len(times) >= LOOP]
+        if len(loop) > 1 or (loop and len(loop[0][1]) > len(row.stages)):
+            times = self._glyphs.times
+            sums = (f"{name} {times}{len(ms)} {format_duration(sum(ms))}" for name, ms in loop[:6])
+            remarks.append((self._glyphs.between.join(sums), DIM))
+        sizes = [call.facts.prompt_tokens or 0 for call in row.prompts]
+        if sizes and max(sizes) > 1.2 * sizes[0]:
+            peak = f", at most {max(sizes):,}" * (max(sizes) > sizes[-1])
+            grown = f"prompt {sizes[0]:,} -> {sizes[-1]:,} tokens{peak} over {len(sizes)} calls"
+            remarks.append((f"{grown}  {self._page.sparkline(sizes, 20)}", DIM))
+        return remarks
 
     def _notes(self) -> list[str]:
         run, totals = self._run, self._run.totals
         notes = []
         if run.error and all(stage.error != run.error for stage in run.stages):
-            notes.append((f"The run failed: {run.error}", _RED))
+            notes.append((f"The run failed: {run.error}", RED))
+        if run.interrupted:
+            notes.append(("Interrupted: it paused for a person; the rest is another run.", YELLOW))
+        for code in run.doubts:
+            notes.append((f"{code}: {DOUBTS[code].meaning}", YELLOW))
+            notes.append((DOUBTS[code].remedy, DIM))
         if run.incomplete:
-            notes.append(("Incomplete: some spans of this run never arrived.", _YELLOW))
-        if totals.cost_partial:
-            notes.append(("The cost is partial: a call has no price or no token count.", _YELLOW))
+            notes.append(("Incomplete: some spans of this run never arrived.", YELLOW))
+        if totals.cost_partial and (totals.unpriced_models or not run.doubts):
+            notes.append(("The cost is partial: a call has no price or no token count.", YELLOW))
         if totals.unpriced_models:
             models = ", ".join(totals.unpriced_models)
-            notes.append((f"No price for {models}; give one with --prices.", _YELLOW))
+            notes.append((f"No price for {models}; give one with --prices.", YELLOW))
         if dropped := sum(span.dropped_attributes for span in run.spans):
             count = counted(dropped, "attribute")
-            notes.append((f"The SDK dropped {count}; raise {ATTRIBUTE_LIMIT_SETTING}.", _YELLOW))
+            notes.append((f"The SDK dropped {count}; raise {ATTRIBUTE_LIMIT_SETTING}.", YELLOW))
         if run.pii:
-            notes.append((f"PII found: {', '.join(run.pii)}.", _YELLOW))
-        return [line for note, color in notes for line in self._wrap(note, "! ", color)]
-
-    def _text(self, text: str) -> str:
-        text = printable(text[: _MAX_LINES * self._width * 2])
-        return text.encode("ascii", "backslashreplace").decode() if self._glyphs is _ASCII else text
-
-    def _fit(self, text: str, width: int) -> str:
-        """Users' text, cut or padded to exactly `width` cells."""
-        text = self._text(text)
-        if _cells(text) > width:
-            text = _head(text, width - 1) + self._glyphs.more
-        return text + " " * (width - _cells(text))
-
-    def _wrap(self, text: str, prefix: str, color: str) -> list[str]:
-        text, room = self._text(text), self._width - len(prefix)
-        lines: list[str] = []
-        while _cells(text) > room and len(lines) < _MAX_LINES - 1:
-            line = _head(text, room)
-            lines.append(line.rpartition(" ")[0] or line)
-            text = text[len(lines[-1]) :].lstrip(" ")
-        if text:
-            lines.append(self._fit(text, room).rstrip())
-        return [
-            self._paint((" " * len(prefix) if number else prefix) + line, color)
-            for number, line in enumerate(lines)
-        ]
-
-    def _paint(self, text: str, color: str) -> str:
-        return f"\x1b[{color}m{text}\x1b[0m" if self._color and color and text else text
+            notes.append((f"PII found: {', '.join(run.pii)}.", YELLOW))
+        marked = [(note, "  " if color == DIM else "! ", color) for note, color in notes]
+        return [line for note in marked for line in self._page.wrap(*note)]
 
 
-def _bar_color(stage: Stage) -> str:
-    return _CYAN if stage.status == "complete" else _STATUS_COLORS.get(stage.status, _DIM)
+def _stage_remarks(stage: Stage) -> list[_Remark]:
+    remarks = []
+    if stage.status == "skipped":
+        reason = stage.summary.get("reason")
+        remarks.append((f"skipped: {reason}" if reason else "skipped", DIM))
+    if stage.error:
+        remarks.append((stage.error, RED))
+    if recovered := stage.summary.get("recovered_error"):
+        remarks.append((f"recovered from: {recovered}", YELLOW))
+    if stage.attempts > 1:
+        remarks.append((f"{stage.attempts} attempts", DIM))
+    return remarks
 
 
-def _figures(stage: Stage, places: int) -> tuple[str, str, str]:
-    start, end, totals = stage.start_ms, stage.end_ms, stage.totals or Totals()
-    time = "" if start is None or end is None else format_duration(end - start)
-    counts = [
-        count for count in (totals.total_tokens, totals.embedding_tokens) if count is not None
-    ]
-    tokens = f"{sum(counts):,}" if counts else ""
+def _figures(row: Row, overlaps: bool, places: int) -> tuple[str, str, str, str]:
+    totals = row.totals or Totals()
+    time = format_duration(row.ms) if row.bars and row.status != "running" else ""
+    critical = format_duration(length(row.critical)) if overlaps and row.critical else ""
+    counts = [n for n in (totals.total_tokens, totals.embedding_tokens) if n is not None]
+    tokens = (
+        f"{'>' * lacks_tokens(row.calls)}{sum(counts):,}"
+        if counts
+        else "?" * bool(totals.llm_calls)
+    )
     if totals.cost_usd is not None:
-        return time, tokens, ">" * totals.cost_partial + format_cost(totals.cost_usd, places)
-    return time, tokens, "?" if counts or totals.llm_calls else ""
-
-
-def _cells(text: str) -> int:
-    """How many columns a terminal gives to this text."""
-    if text.isascii():
-        return len(text)
-    visible = (c for c in text if unicodedata.category(c) not in ("Mn", "Me", "Cf"))
-    return sum(2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in visible)
-
-
-def _head(text: str, width: int) -> str:
-    for index, character in enumerate(text):
-        if (width := width - _cells(character)) < 0:
-            return text[:index]
-    return text
+        return (
+            time,
+            critical,
+            tokens,
+            ">" * totals.cost_partial + format_cost(totals.cost_usd, places),
+        )
+    return time, critical, tokens, "?" if counts or totals.llm_calls else ""

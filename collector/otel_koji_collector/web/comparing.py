@@ -12,7 +12,14 @@ from otel_koji.store.queries.selection import visible_to
 from otel_koji.store.records.rollups import WIDTHS
 from otel_koji_collector.api.parameters import Text
 from otel_koji_collector.api.routing import Ask, Routes
-from otel_koji_collector.comparison import MIN_SAMPLES, compare, observations
+from otel_koji_collector.comparison import (
+    MIN_SAMPLES,
+    Comparison,
+    compare,
+    observations,
+    standouts,
+    wording,
+)
 
 routes = Routes()
 
@@ -24,9 +31,9 @@ class VersionsQuery(Struct):
 
 
 class CompareQuery(Struct):
-    by: Literal["version", "time"]
-    before: Text
-    after: Text
+    by: Literal["version", "time", "slowest", "dearest"]
+    before: Text | None = None
+    after: Text | None = None
     agent_id: Text | None = None
 
 
@@ -52,15 +59,30 @@ def versions(ask: Ask) -> Row:
 @routes.add("GET", "/ui/compare", query=CompareQuery, described=False)
 def comparison(ask: Ask) -> Row:
     query: CompareQuery = ask.query
+    if query.by == "slowest" or query.by == "dearest":
+        most = standouts.NEWEST
+        runs, cut = observations.newest(ask.store, ask.caller, RunFilter(query.agent_id), most)
+        limits = {"newest": most if cut else None, "min_samples": standouts.MIN_RUNS}
+        return shown(standouts.extremes(runs, query.by)) | limits
+    if query.before is None or query.after is None:
+        raise BadInput("the parameters before and after are needed")
     (before, before_cut), (after, after_cut) = (
         observations.newest(ask.store, ask.caller, _side(query, side))
         for side in (query.before, query.after)
     )
-    return {
-        **msgspec.to_builtins(compare(before, after)),
-        "newest": observations.NEWEST if before_cut or after_cut else None,
-        "min_samples": MIN_SAMPLES,
-    }
+    newest = observations.NEWEST if before_cut or after_cut else None
+    return shown(compare(before, after)) | {"newest": newest}
+
+
+def shown(result: Comparison) -> Row:
+    """With the words that the terminal uses, so that both say the same."""
+    row: Row = msgspec.to_builtins(result)
+    for finding, fields in zip(result.findings, row["findings"], strict=True):
+        fields["effect_text"] = wording.effect(finding)
+        fields["repeats_text"] = wording.repeats(finding)
+        for cause, told in zip(finding.causes, fields["causes"], strict=True):
+            told["text"] = wording.phrase(finding, cause)
+    return row | {"min_samples": MIN_SAMPLES}
 
 
 def _side(query: CompareQuery, side: str) -> RunFilter:

@@ -5,18 +5,25 @@ import msgspec
 from otel_koji.dialects import read_content
 from otel_koji.enrich.totals import impact_fields
 from otel_koji.formats import Row
+from otel_koji.runs.doubts import DOUBTS
 from otel_koji.runs.failure import error_message
 from otel_koji.runs.model import Call, Node, Run, Stage, Totals
+from otel_koji.runs.places import Place, places, span_name
 from otel_koji.spans.values import json_safe
 from otel_koji.store import RunRow
 from otel_koji.store.state import scores
 from otel_koji_collector.api.routing import ApiError, Ask, Routes
 from otel_koji_collector.api.runs import runs_named
+from otel_koji_collector.comparison import standouts
+from otel_koji_collector.terminal.outline import Interval, Outline, lacks_tokens, length, merged
+from otel_koji_collector.terminal.outline import Row as OutlineRow
+from otel_koji_collector.web.comparing import shown
 
 routes = Routes()
 
 _MS = 1_000_000
 _MAX_NAME = 300
+_PIXELS = 400  # bars closer than a track's width over this are drawn as one
 
 
 @routes.add("GET", "/ui/runs/{id}", described=False)
@@ -24,17 +31,28 @@ def outline(ask: Ask) -> Row:
     row, run = _load(ask)
     with ask.store.database.read() as session:
         score = scores.latest(session, row.tenant, row.app, scores.run_targets(row))
-    places = {stage: place for place, stage in enumerate(run.stages)}
+    drawn = Outline(run)
+    numbers = {stage: number for number, stage in enumerate(run.stages)}
     return {
         "summary": row.summary,
         "envelope": row.line,
         "score": score and score._asdict(),
-        "stages": [_stage(stage, run) for stage in run.stages],
+        "total_ms": drawn.total_ms,
+        "tokens_partial": lacks_tokens(run.calls),
+        "places": [_place(place) for place in places(run)],
+        "rows": [_row(each, drawn, numbers) for each in drawn.rows()],
+        "stages": [_stage(stage, drawn, run) for stage in run.stages],
         "spans": [
-            _span(node, run) | {"stage": places.get(node.stage) if node.stage else None}
+            _span(node, drawn, run) | {"stage": numbers.get(node.stage) if node.stage else None}
             for node in run.nodes
         ],
     }
+
+
+@routes.add("GET", "/ui/runs/{id}/usual", described=False)
+def against_usual(ask: Ask) -> Row:
+    compared = standouts.against_stored(ask.store, ask.caller, _load(ask)[1])
+    return {"comparison": compared and shown(compared)}
 
 
 @routes.add("GET", "/ui/runs/{id}/spans/{span_id}", described=False)
@@ -64,7 +82,35 @@ def _load(ask: Ask) -> tuple[RunRow, Run]:
     return rows[0], runs[0]
 
 
-def _stage(stage: Stage, run: Run) -> Row:
+def _place(place: Place) -> Row:
+    return {"name": place.name, "is_stage": place.is_stage, "ms": place.ms}
+
+
+def _row(row: OutlineRow, drawn: Outline, numbers: dict[Stage, int]) -> Row:
+    """Stages and spans are named by their positions in those lists."""
+    members = {"kind": row.kind, "stages": [numbers[stage] for stage in row.stages]}
+    if row.kind == "stage":
+        return members
+    return members | {
+        "name": row.name,
+        "status": row.status,
+        "spans": [node.position for node in row.nodes],
+        "bars": _visible(row.bars, drawn),
+        "duration_ms": row.ms,
+        **_critical(row.critical, drawn),
+        "usage": row.totals and _totals(row.totals, row.calls),
+    }
+
+
+def _critical(intervals: list[Interval], drawn: Outline) -> Row:
+    return {"critical": _visible(intervals, drawn), "critical_ms": length(intervals)}
+
+
+def _visible(intervals: list[Interval], drawn: Outline) -> list[Interval]:
+    return merged(intervals, drawn.total_ms / _PIXELS)
+
+
+def _stage(stage: Stage, drawn: Outline, run: Run) -> Row:
     start, end = stage.start_ms, stage.end_ms
     return {
         "name": stage.name,
@@ -76,20 +122,26 @@ def _stage(stage: Stage, run: Run) -> Row:
         "summary": stage.summary,
         "attempts": stage.attempts,
         "pii": stage.pii,
-        "usage": stage.totals and _totals(stage.totals),
+        "usage": stage.totals and _totals(stage.totals, stage.calls),
+        **_critical(drawn.stage_row(stage).critical, drawn),
     }
 
 
-def _totals(totals: Totals) -> Row:
-    return msgspec.structs.asdict(totals) | impact_fields(totals.energy_kwh, totals.carbon_kgco2eq)
+def _totals(totals: Totals, calls: list[Call]) -> Row:
+    return (
+        msgspec.structs.asdict(totals)
+        | {"tokens_partial": lacks_tokens(calls)}
+        | impact_fields(totals.energy_kwh, totals.carbon_kgco2eq)
+    )
 
 
-def _span(node: Node, run: Run) -> Row:
+def _span(node: Node, drawn: Outline, run: Run) -> Row:
     span, call = node.span, _counted_call(node)
     start, end = span.interval_ns
     return {
         "id": span.span_id,
         "name": span.name[:_MAX_NAME],
+        "step": span_name(node),
         "kind": node.facts.kind,
         "depth": node.depth,
         "is_stage": node.is_stage,
@@ -98,6 +150,7 @@ def _span(node: Node, run: Run) -> Row:
         "error": error_message(span) if span.failed else None,
         "pii": span.pii,
         "usage": call and _call(call),
+        **_critical(drawn.critical_of(node), drawn),
     }
 
 
@@ -108,6 +161,8 @@ def _counted_call(node: Node) -> Call | None:
 def _call(call: Call) -> Row:
     return (
         msgspec.structs.asdict(call.facts)
-        | {"cost_usd": call.cost_usd}
+        | {"cost_usd": call.cost_usd, "doubts": call.doubts}
+        | {"cost_partial": any(DOUBTS[code].about_money for code in call.doubts)}
+        | {"output_tokens_per_second": call.output_tokens_per_second}
         | impact_fields(call.energy_kwh, call.carbon_kgco2eq)
     )
