@@ -1,5 +1,14 @@
 """Durations, money and counts as people read them."""
 
+from otel_koji.dialects.facts import HIDDEN_CALLS, UNREAD_USAGE
+from otel_koji.runs import doubts
+
+# The doubts under which a sum of tokens may be too low.
+SHORT_OF_TOKENS = frozenset(
+    {doubts.NO_USAGE, doubts.COST_ONLY, doubts.PARENT_SURPLUS, doubts.SPANS_MISSING}
+    | {UNREAD_USAGE, HIDDEN_CALLS}
+)
+
 
 def format_duration(ms: int) -> str:
     if ms < 1000:

@@ -93,5 +93,5 @@ def _of_rows(store: Store, rows: list[RunRow]) -> list[Observation]:
 def _sample(work: Work, first_token_ms: float | None) -> Sample:
     if work.error:
         return Sample(None, None, None, 1, None, work)
-    cost = None if "cost" in work.partial else work.cost
+    cost = None if work.lacks_a_cost else work.cost
     return Sample(work.latency, work.tokens, cost, 0, first_token_ms, work)

@@ -7,10 +7,12 @@ from msgspec import Struct
 from otel_koji import attributes as koji
 from otel_koji.dialects.facts import MAX_COUNT
 from otel_koji.enrich.totals import sum_calls
+from otel_koji.runs.doubts import NO_PRICE, NO_USAGE
 from otel_koji.runs.failure import error_message
 from otel_koji.runs.model import Call, Run, Stage, Totals, run_id
 from otel_koji.runs.names import error_group, general_name
 from otel_koji.runs.places import UNTRACED, critical_path, place_name, span_name, stage_paths
+from otel_koji_collector.figures import SHORT_OF_TOKENS
 
 _MS = 1_000_000
 
@@ -50,7 +52,8 @@ class Work(Struct, gc=False):
     latency: float = 0
     tokens: float | None = 0
     cost: float | None = 0
-    partial: frozenset[str] = frozenset()  # metrics of which something is missing
+    partial: frozenset[str] = frozenset()  # metrics of which something is missing or in doubt
+    lacks_a_cost: bool = False  # of a whole call; a cost that is only in doubt is still compared
     critical_ms: int = 0
     times: int = 0  # how often it ran
     spans_ms: dict[str, float] = {}
@@ -171,8 +174,11 @@ def _add_usage(work: Work, summary: dict[str, Any]) -> None:
     if cost is not None or not work.cost:
         work.cost = None if cost is None else cost + (work.cost or 0)
     if cost is None or summary.get("cost_partial"):
+        doubts, unpriced = work.source.doubts, summary.get("unpriced_models")
         work.partial |= {"cost"}
-        if not counts or (cost is not None and not summary.get("unpriced_models")):
+        if cost is None or unpriced or not doubts or NO_USAGE in doubts or NO_PRICE in doubts:
+            work.lacks_a_cost = True
+        if not counts or not SHORT_OF_TOKENS.isdisjoint(doubts):
             work.partial |= {"tokens"}
 
 

@@ -114,8 +114,8 @@ def _caveats(result: Comparison) -> list[str]:
     lines = []
     measures = (m for row in (result.run, *result.stages) for m in row.measures)
     if any(measure.before_partial or measure.after_partial for measure in measures):
-        treated = "left out of a cost" if result.question == "change" else "counted as far as known"
-        lines.append(f"* Partial: some runs lack a price or a token count. They are {treated}.")
+        left_out = " A cost that lacks a call is left out." * (result.question == "change")
+        lines.append(f"* Partial or in doubt in some runs.{left_out}")
     for code, count in result.doubts.items():
         if doubt := DOUBTS.get(code):
             lines.append(f"! {code}, in {counted(count, 'run')}: {doubt.meaning} {doubt.remedy}")

@@ -10,6 +10,7 @@ from otel_koji.enrich.totals import sum_calls
 from otel_koji.runs.model import Call, Node, Run, Stage, StageStatus, Totals
 from otel_koji.runs.names import general_name
 from otel_koji.runs.places import UNTRACED, Segment, critical_path, span_name
+from otel_koji_collector.figures import SHORT_OF_TOKENS
 
 LOOP = 4  # a step that comes this often is a loop's
 _MOST_OUTSIDE = 12
@@ -106,7 +107,7 @@ class Outline:
             if node.stage is not None or (node.is_root and not call):
                 continue
             critical = self.critical_of(node)
-            first, last = node.span.interval_ns
+            first, last = node.extent_ns or node.span.interval_ns
             # A span with children stands for its own time alone, as they have their rows.
             bars = [(first // _MS - start, last // _MS - start)] if call or is_leaf else critical
             if bars:
@@ -140,9 +141,9 @@ class Outline:
         return merged([(part.start_ms - start, part.end_ms - start) for part in segments])
 
 
-def lacks_tokens(calls: Iterable[Call]) -> bool:
-    """Whether a sum of their tokens leaves out a call that was served."""
-    return any(not (call.facts.has_usage or call.failed or call.is_embedding) for call in calls)
+def lacks_tokens(parts: Iterable[Call | Run]) -> bool:
+    """Whether a sum of their tokens may be too low."""
+    return any(not SHORT_OF_TOKENS.isdisjoint(each.doubts) for each in parts)
 
 
 def length(intervals: Iterable[Interval]) -> int:

@@ -87,7 +87,7 @@ class _Waterfall:
         if totals.prompt_tokens is not None or totals.completion_tokens is not None:
             sides = {"in": totals.prompt_tokens, "out": totals.completion_tokens}
             known = (f"{count:,} {side}" for side, count in sides.items() if count is not None)
-            least = "at least " * lacks_tokens(run.calls)
+            least = "at least " * lacks_tokens([run])
             facts.append(f"{least}{totals.total_tokens or 0:,} tokens ({', '.join(known)})")
         elif totals.total_tokens is not None:
             facts.append(f"{totals.total_tokens:,} tokens")

@@ -5,7 +5,7 @@ import msgspec
 from otel_koji.dialects import read_content
 from otel_koji.enrich.totals import impact_fields
 from otel_koji.formats import Row
-from otel_koji.runs.doubts import DOUBTS
+from otel_koji.runs.doubts import about_money
 from otel_koji.runs.failure import error_message
 from otel_koji.runs.model import Call, Node, Run, Stage, Totals
 from otel_koji.runs.places import Place, places, span_name
@@ -38,7 +38,7 @@ def outline(ask: Ask) -> Row:
         "envelope": row.line,
         "score": score and score._asdict(),
         "total_ms": drawn.total_ms,
-        "tokens_partial": lacks_tokens(run.calls),
+        "tokens_partial": lacks_tokens([run]),
         "places": [_place(place) for place in places(run)],
         "rows": [_row(each, drawn, numbers) for each in drawn.rows()],
         "stages": [_stage(stage, drawn, run) for stage in run.stages],
@@ -137,7 +137,7 @@ def _totals(totals: Totals, calls: list[Call]) -> Row:
 
 def _span(node: Node, drawn: Outline, run: Run) -> Row:
     span, call = node.span, _counted_call(node)
-    start, end = span.interval_ns
+    start, end = node.extent_ns or span.interval_ns
     return {
         "id": span.span_id,
         "name": span.name[:_MAX_NAME],
@@ -162,7 +162,7 @@ def _call(call: Call) -> Row:
     return (
         msgspec.structs.asdict(call.facts)
         | {"cost_usd": call.cost_usd, "doubts": call.doubts}
-        | {"cost_partial": any(DOUBTS[code].about_money for code in call.doubts)}
+        | {"cost_partial": about_money(call.doubts), "tokens_partial": lacks_tokens([call])}
         | {"output_tokens_per_second": call.output_tokens_per_second}
         | impact_fields(call.energy_kwh, call.carbon_kgco2eq)
     )
