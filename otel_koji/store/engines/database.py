@@ -29,6 +29,8 @@ class DataFault(Unavailable):
 class Session(ABC):
     """One transaction."""
 
+    dialect: str
+
     @abstractmethod
     def run(self, sql: str, *values: Any) -> Rows:
         """Run a statement and return its rows, if it has any."""

@@ -66,6 +66,8 @@ def _lock_key(name: str) -> str:
 
 
 class _Session(Session):
+    dialect = "postgres"
+
     def __init__(self, connection: "psycopg.Connection[Any]") -> None:
         self._cursor = psycopg.RawCursor(connection)
 

@@ -37,6 +37,8 @@ def _insert_statement(table: str, columns: tuple[str, ...], rows: int, tail: str
 
 
 class _Session(Session):
+    dialect = "sqlite"
+
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
 
