@@ -39,7 +39,7 @@ def screen(
     detector: Detector,
     content: str,
     labels: Sequence[str] = (),
-    tenant: str = "",
+    tenant: str | None = "",
 ) -> list[Span]:
     """Return the spans with `pii` set. Those whose content changes are copies."""
     screened = list(spans)
@@ -127,7 +127,7 @@ def _may_be_personal(key: str) -> bool:
 class _Findings:
     """What one tenant's batch holds, from a single scan."""
 
-    def __init__(self, detector: Detector, tenant: str, texts: set[str]) -> None:
+    def __init__(self, detector: Detector, tenant: str | None, texts: set[str]) -> None:
         self._detector, self._tenant, self._scanned = detector, tenant, texts
         self._found = detector.scan(texts, tenant)
 

@@ -29,8 +29,11 @@ class Detector:
     def __reduce__(self) -> tuple[type["Detector"], tuple[dict[str, str]]]:
         return Detector, (self.patterns,)
 
-    def scan(self, texts: Set[str], tenant: str = "") -> Found:
-        """The texts that hold something, each with what `find_plainly` gives for it."""
+    def scan(self, texts: Set[str], tenant: str | None = "") -> Found:
+        """The texts that hold something, each with what `find_plainly` gives for it.
+
+        Answers are remembered for `tenant` alone, and not at all for None.
+        """
         found: Found = {}
         for search in self._searches:
             for text, findings in search.find(texts, tenant).items():

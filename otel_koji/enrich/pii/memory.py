@@ -28,7 +28,9 @@ class Remembering:
         self._older: dict[Hashable, Sequence[Finding]] = {}
         self._room = GENERATION
 
-    def find(self, texts: Set[str], tenant: str) -> Found:
+    def find(self, texts: Set[str], tenant: str | None) -> Found:
+        if tenant is None:
+            return self._search(list(texts))
         found: Found = {}
         unseen = self._recall(texts, tenant, found)
         cut = {
