@@ -25,12 +25,26 @@ def read_table(path: Path) -> dict[str, Any]:
         raise BadInput(f"{path}: the file is empty")
     try:
         is_json = text.lstrip().startswith("{") or path.suffix.lower() == ".json"
-        table = json.loads(text) if is_json else tomllib.loads(text)
+        table = json.loads(text, object_pairs_hook=_once_each) if is_json else tomllib.loads(text)
+    except BadInput as error:
+        raise BadInput(f"{path}: {error}") from None
     except (ValueError, RecursionError) as error:
         hint = "; it has no-break spaces, as text from a web page does" * ("\xa0" in text)
+        if "escape" in str(error).lower():
+            hint += "; in double quotes write each backslash twice, or use single quotes in TOML"
         raise BadInput(f"{path}: not valid JSON or TOML: {error}{hint}") from None
     if not isinstance(table, dict):
         raise BadInput(f"{path}: expected an object with one entry for each name")
+    return table
+
+
+def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """JSON would keep the last of two entries in silence."""
+    table = {}
+    for name, value in pairs:
+        if name in table:
+            raise BadInput(f"{name!r} is given twice; join the two entries, or rename one")
+        table[name] = value
     return table
 
 

@@ -166,3 +166,13 @@ def test_masking_a_run_key_keeps_the_runs_id(content, long_ids):
 def test_a_span_id_that_looks_like_a_card_is_not_one():
     tree = span("root", stage("map"), attributes={"koji.run.id": "4111111111111111"})
     assert run_of(tree).pii == ()
+
+
+def test_a_key_labels_its_value_in_attributes_events_and_summaries():
+    labelled = {"user.phone": "4155550132", "ssn": 219099999, "db.password": "Made-up-pw9"}
+    call = llm(more=labelled, events=(Event("seen", 1, {"to": {"phones": ["4155550132"]}}),))
+    tree = span("root", stage("extract", call, summary={"phone": "4155550132", "n": "4155550133"}))
+    assert run_of(tree).pii == ("phone", "secret", "ssn")
+    masked = repr(run_of(tree, content="redact").spans)
+    assert [value for value in labelled.values() if str(value) in masked] == []
+    assert "4155550133" in masked

@@ -84,6 +84,10 @@ def can_see(pattern: re.Pattern[str], characters: str) -> bool:
     return sees(_parser.parse(pattern.pattern, pattern.flags), pattern.flags)
 
 
+def matches_no_text(pattern: re.Pattern[str]) -> bool:
+    return not _parser.parse(pattern.pattern, pattern.flags).getwidth()[1]
+
+
 def _widened(pattern: re.Pattern[str]) -> str:
     """It starts one character early, so that it can tell `x123` from ` 123`."""
     items, flags = _parser.parse(pattern.pattern, pattern.flags), pattern.flags

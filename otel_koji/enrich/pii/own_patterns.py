@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
-from otel_koji.enrich.pii.gate import Gate, can_see
+from otel_koji.enrich.pii.gate import Gate, can_see, matches_no_text
 from otel_koji.enrich.pii.memory import CUT, Found
 from otel_koji.enrich.pii.spelling import SPACES, Finding, as_written, readable, with_plain_spaces
 from otel_koji.errors import BadInput
@@ -61,8 +61,7 @@ def _compiled(category: Any, source: Any) -> re.Pattern[str]:
     source = source_of(source)
     if not isinstance(source, str):
         raise BadInput(f"{subject} is not a regular expression: it must be text")
-    if not source.strip():
-        raise BadInput(f"{subject} is empty, so it would find nothing")
+    is_blank = not source.strip()
     for character, letter in _SWALLOWED.items():
         if character in source:
             raise BadInput(
@@ -73,9 +72,12 @@ def _compiled(category: Any, source: Any) -> re.Pattern[str]:
     source = unicodedata.normalize("NFC", source)
     source = _PASTED_SPACE.sub(lambda match: match[1] or r"\x20", source)
     try:
-        return re.compile(source)
+        pattern = re.compile(source)
     except (re.error, RecursionError, OverflowError) as error:
         raise BadInput(f"{subject} is not a regular expression: {error}") from None
+    if is_blank or matches_no_text(pattern):
+        raise BadInput(f"{subject} is empty, or takes in no character, so it would find nothing")
+    return pattern
 
 
 def source_of(pattern: Any) -> Any:
