@@ -40,7 +40,9 @@ def derive(
         spans, closed=closed, long_ids=settings.long_ids, all_traces=settings.all_traces
     )
     for run in runs:
-        run.labels = read_labels(run.spans, settings.labels)
+        run.labels = read_labels(
+            run.spans if settings.labels else [run.nodes[0].span], settings.labels
+        )
         for call in run.calls:
             for enrich in (settings.prices.price, energy.estimate):
                 try:

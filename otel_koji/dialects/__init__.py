@@ -39,6 +39,7 @@ from otel_koji.dialects.facts import (
     FAILED,
     LLM,
     PLUMBING,
+    UNTRACED_CALL,
     Content,
     Evidence,
     Facts,
@@ -85,6 +86,8 @@ def read_facts(span: Span) -> Facts:
     is_transport = shape.is_transport or span.name.endswith(_TRANSPORT_NAMES)
     if is_transport and facts.kind is None and not facts.has_usage:
         facts.role = PLUMBING
+        if shape.circumstances and circumstances.is_model_request(span):
+            facts.doubt(UNTRACED_CALL)  # unless a call's span covers it
     if span.events or span.status == STATUS_ERROR or facts.outcome or producer.hides_failure:
         facts.outcome = _outcome(span, facts, producer)
     if shape.lifted:

@@ -4,7 +4,7 @@ import re
 from datetime import datetime
 
 from otel_koji.dialects.facts import PASSED, PAUSED, Facts, amount, text
-from otel_koji.spans.record import Attributes, Span
+from otel_koji.spans.record import KIND_SERVER, Attributes, Span
 
 FIRST_CHUNK_SECONDS = "gen_ai.response.time_to_first_chunk"
 
@@ -40,6 +40,10 @@ _HOST = re.compile(r"(?:\w+://)?(?:[^/@]*@)?(\[[^\]]*\]|[^/:?#]+)(?::(\d+))?")
 _CONTROL_FLOW = re.compile(
     r"(?:[\w.]+[.:] ?)?(?:(GraphInterrupt|NodeInterrupt)|ParentCommand|GraphBubbleUp)\b"
 )
+_MODEL_API = re.compile(
+    r"(?:/chat/completions|/v1/(?:messages|responses|embeddings)|/converse(?:-stream)?"
+    r"|:(?:streamG|g)enerateContent|:11434/api/(?:chat|generate))(?:\?|$)"
+)
 _CLOCK_SLACK_MS = 50
 
 
@@ -69,6 +73,13 @@ def address_of(attributes: Attributes) -> str | None:
         return None
     port = match[2] or text(attributes, "server.port", "net.peer.port")
     return f"{match[1]}:{port[:5]}".lower() if port else match[1].lower()
+
+
+def is_model_request(span: Span) -> bool:
+    """Whether an HTTP span is a request, on its way out, that a model's API answered."""
+    url = text(span.attributes, "url.full", "http.url") or ""
+    is_post = text(span.attributes, "http.request.method", "http.method") == "POST"
+    return is_post and span.kind != KIND_SERVER and not span.failed and bool(_MODEL_API.search(url))
 
 
 def _stated_first_token_ms(span: Span, duration_ms: float) -> float | None:

@@ -38,6 +38,7 @@ COUNTS_DISAGREE = "counts_disagree"
 UNREAD_USAGE = "unread_usage"
 CACHE_UNREPORTED = "cache_unreported"
 HIDDEN_CALLS = "hidden_calls"
+UNTRACED_CALL = "untraced_call"
 STEPS_UNNAMED = "steps_unnamed"
 
 MAX_COUNT = 10**12

@@ -50,7 +50,7 @@ def read_identity(spans: Sequence[Span], root: Span | None) -> dict[str, str | N
     metadata_read = False
     for span in spans:
         attributes = span.attributes
-        if _KEYS_AND_METADATA.isdisjoint(attributes.keys()):
+        if attributes.keys().isdisjoint(_KEYS_AND_METADATA):
             continue
         present = KEYS.intersection(attributes)
         for field, keys in _FIELDS.items():

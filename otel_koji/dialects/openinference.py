@@ -49,19 +49,19 @@ _SCOPE = "openinference.instrumentation."
 
 def read_facts(span: Span, evidence: Evidence) -> Facts:
     attributes = span.attributes
-    kind = text(attributes, OI.OPENINFERENCE_SPAN_KIND)
-    kind = None if kind is None or kind == "UNKNOWN" else kind.lower()
+    kind = attributes.get(OI.OPENINFERENCE_SPAN_KIND)
+    kind = kind.lower() if kind and type(kind) is str and kind != "UNKNOWN" else None
     facts = Facts(kind)
-    if kind != LLM and not _NAMED.isdisjoint(attributes) and (name := _node_name(span)):
+    if kind != LLM and not attributes.keys().isdisjoint(_NAMED) and (name := _node_name(span)):
         facts.step, facts.role = name, NODE
     if span.name in GRAPH_ENDS:
         facts.role = PLUMBING
     if kind in (CHAIN, AGENT) and span.origin.scope_name.startswith(_SCOPE):
         _read_framework(span, facts, evidence)
-    if kind == CHAIN and _USAGE.isdisjoint(attributes):
-        return facts
     if kind == TOOL:
         facts.step = text(attributes, OI.TOOL_NAME) or facts.step
+    if kind in (CHAIN, TOOL) and attributes.keys().isdisjoint(_USAGE):
+        return facts
     facts.model = text(attributes, *_MODELS)
     facts.request_model = text(attributes, OI.LLM_REQUEST_MODEL_NAME)
     facts.provider = text(attributes, OI.LLM_PROVIDER, OI.LLM_SYSTEM)

@@ -1,6 +1,5 @@
 """Producers by their instrumentation scope: what each gets wrong, and what would mend it."""
 
-from functools import lru_cache
 from typing import NamedTuple
 
 _USE_OPENINFERENCE = "add the client library's OpenInference instrumentor"
@@ -95,12 +94,15 @@ PRODUCERS = (
 )
 _UNKNOWN = Producer("", "")
 _MAX_SCOPE = 200
+_MAX_REMEMBERED = 256
 
 
-def producer_of(scope: str) -> Producer:
-    return _matching(scope[:_MAX_SCOPE])
+class _ByScope(dict[str, Producer]):
+    def __missing__(self, scope: str) -> Producer:
+        found = next((known for known in PRODUCERS if scope.startswith(known.scope)), _UNKNOWN)
+        if len(scope) <= _MAX_SCOPE and len(self) < _MAX_REMEMBERED:
+            self[scope] = found
+        return found
 
 
-@lru_cache(maxsize=256)
-def _matching(scope: str) -> Producer:
-    return next((known for known in PRODUCERS if scope.startswith(known.scope)), _UNKNOWN)
+producer_of = _ByScope().__getitem__

@@ -22,11 +22,13 @@ _THINK_APART = ("gemini", "gemma", "grok")
 
 def settle(counts: Counts, facts: Facts, input_excludes_cache: bool) -> None:
     """Make input include the cache, and output the reasoning; doubt what does not add up."""
+    prompt, completion, total = counts.get(INPUT), counts.get(OUTPUT), counts.get(TOTAL)
+    if prompt and completion and len(counts) == (3 if total == prompt + completion else 2):
+        return  # as most are: two counts, and perhaps their sum
     if written := sum(counts.get(unit, 0) for unit in _LIFETIMES):
         counts[CACHE_WRITE] = max(written, counts.get(CACHE_WRITE, 0))
     cache = counts.get(CACHE_READ, 0) + counts.get(CACHE_WRITE, 0)
     reasoning = counts.get(REASONING, 0)
-    prompt, completion, total = counts.get(INPUT), counts.get(OUTPUT), counts.get(TOTAL)
     if total and (prompt is None or completion is None):
         if completion is not None and total >= completion:
             counts[INPUT] = max(total - completion, cache)

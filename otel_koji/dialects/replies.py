@@ -52,9 +52,9 @@ def read_reply(reply: Any, facts: Facts, *, is_counted: bool, wants_model: bool)
         return None
     if wants_model and (match := _MODEL.search(reply)):
         facts.request_model, facts.model = facts.request_model or facts.model, match[1]
-    if facts.finish_reason is None and (reasons := _FINISH.findall(reply)):
+    if facts.finish_reason is None and "eason" in reply and (reasons := _FINISH.findall(reply)):
         facts.finish_reason = next((r for r in reasons if "tool" in r.lower()), reasons[0])
-    if is_counted and not any(sign in reply for sign in _SIGNS):
+    if is_counted and not any(map(reply.__contains__, _SIGNS)):
         return None
     if tiers := _TIER.findall(reply):
         facts.service_tier = max(speed for _, speed in tiers) or tiers[0][0]

@@ -5,6 +5,7 @@ from otel_koji.dialects.facts import (
     COUNTS_DISAGREE,
     EMBEDDING,
     LLM,
+    MAX_COUNT,
     UNREAD_USAGE,
     Counts,
     Evidence,
@@ -42,8 +43,7 @@ def read_usage(attributes: Attributes, shape: Shape, facts: Facts, evidence: Evi
             facts.doubt(COUNTS_DISAGREE)
     if evidence.counts:
         counts = counts | evidence.counts
-    if len(counts) != 2 or INPUT not in counts or OUTPUT not in counts:
-        reconcile.settle(counts, facts, excludes_cache)
+    reconcile.settle(counts, facts, excludes_cache)
     if is_call or evidence.usage is not None:
         readings = []
         if evidence.reply is not None:
@@ -67,8 +67,10 @@ def read_usage(attributes: Attributes, shape: Shape, facts: Facts, evidence: Evi
 def _counts(attributes: Attributes, keys: list[tuple[str, str]]) -> Counts:
     counts: Counts = {}
     for key, unit in keys:
-        value = attributes[key]
-        if (number := plausible(value)) is not None and (number or unit not in counts):
+        number = attributes[key]
+        if type(number) is not int or not 0 <= number <= MAX_COUNT:
+            number = plausible(number)
+        if number or (number is not None and unit not in counts):
             counts[unit] = number
     return counts
 

@@ -104,7 +104,7 @@ def _is_run(tree: Tree, has_pipeline: bool, all_traces: bool) -> bool:
         # Only usage that would otherwise be lost; not the server span around a pipeline.
         return any(node.facts.kind in (LLM, EMBEDDING) for node in tree.nodes)
     every = (node.facts for node in tree.nodes)
-    return all_traces or any((f.kind and f.role != PLUMBING) or f.doubts for f in every)
+    return all_traces or any((f.kind or f.doubts) and f.role != PLUMBING for f in every)
 
 
 def _build(tree: Tree, closed: bool, long_ids: bool) -> Run:

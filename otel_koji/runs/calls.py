@@ -18,6 +18,7 @@ from otel_koji.dialects.facts import (
     STEPS_UNNAMED,
     TOOL,
     UNREAD_USAGE,
+    UNTRACED_CALL,
     Facts,
 )
 from otel_koji.runs.doubts import PARENT_SURPLUS, USAGE_SHARED
@@ -61,7 +62,7 @@ def find_calls(tree: Tree) -> tuple[list[Call], set[str]]:
             _give_to_calls_below(tree, kept, twin)
     calls = [call for _, call in counted]
     calls.sort(key=lambda call: (call.spans[0].start_ns, call.spans[0].span_id))
-    doubts = _span_doubts(tree)
+    doubts = _span_doubts(tree, calls)
     if in_surplus and not _are_running_totals(in_surplus, calls):
         doubts.add(PARENT_SURPLUS)
     return calls, doubts
@@ -232,14 +233,24 @@ def _share_remainder(parent: Facts, served: Sequence[Call], silent: Sequence[Cal
             facts.doubt(USAGE_SHARED)
 
 
-def _span_doubts(tree: Tree) -> set[str]:
+def _span_doubts(tree: Tree, calls: Sequence[Call]) -> set[str]:
     """Those of spans that are no call. Unread numbers above a call are taken for its echo."""
-    doubts = set()
+    doubts: set[str] = set()
     doubted = [node for node in tree.nodes if node.facts.doubts and node.call is None]
-    calls_before = [0, *accumulate(n.call is not None for n in tree.nodes)] if doubted else []
+    if not doubted:
+        return doubts
+    calls_before = [0, *accumulate(node.call is not None for node in tree.nodes)]
+    times = sorted(span.interval_ns for call in calls for span in call.spans)
+    busy_until = [0, *accumulate((end for _, end in times), max)]
     for node in doubted:
         has_calls = calls_before[node.position + node.size] > calls_before[node.position]
-        for code in node.facts.doubts or ():
-            if code == STEPS_UNNAMED or (code in (UNREAD_USAGE, HIDDEN_CALLS) and not has_calls):
-                doubts.add(code)
+        start, end = node.span.interval_ns
+        overlaps_a_call = busy_until[bisect_right(times, (end, 0))] >= start
+        applies = {
+            STEPS_UNNAMED: True,
+            UNREAD_USAGE: not has_calls,
+            HIDDEN_CALLS: not has_calls,
+            UNTRACED_CALL: not overlaps_a_call,
+        }
+        doubts.update(code for code in node.facts.doubts or () if applies.get(code))
     return doubts

@@ -9,6 +9,7 @@ from otel_koji.dialects.facts import (
     HIDDEN_CALLS,
     STEPS_UNNAMED,
     UNREAD_USAGE,
+    UNTRACED_CALL,
 )
 
 
@@ -66,6 +67,11 @@ DOUBTS = {
     ),
     HIDDEN_CALLS: Doubt(
         "One span stands for several model calls, so their number and usage may be too low.",
+        _INSTRUMENT,
+        True,
+    ),
+    UNTRACED_CALL: Doubt(
+        "A request to a model's API was traced only as HTTP, so it is not counted.",
         _INSTRUMENT,
         True,
     ),

@@ -48,6 +48,8 @@ def is_step_material(tree: Tree, node: Node) -> bool:
     """False for plumbing, log lines and polls, and for the spare copy of a call."""
     facts, span = node.facts, node.span
     if node.call is not None:
+        if node.call.spans[0] is span:
+            return True
         inside = (other.span for other in tree.subtree(node))
         return any(span is node.call.span for span in inside)
     if facts.role == PLUMBING or (facts.kind == TURN and node.size > 1):

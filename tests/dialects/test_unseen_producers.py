@@ -142,3 +142,14 @@ def test_any_value_under_any_producers_key_is_read_without_an_error(case, data):
         for run in corpus.runs_of([changed], content=content):
             assert (run.totals.cost_usd or 0) >= 0
     assert isinstance(read_content(changed).prompt or "", str)
+
+
+@pytest.mark.parametrize("content", ["keep", "drop"])
+def test_a_model_request_that_only_http_saw_is_doubted(content):
+    http = {"http.request.method": "POST", "url.full": "https://api.openai.com/v1/chat/completions"}
+
+    def doubts(at):
+        post = span("POST", attributes=http, at=at)
+        return run_of(span("app", llm(at=(0, 40)), post), content=content).doubts
+
+    assert (doubts((5, 35)), doubts((50, 90))) == ((), ("untraced_call",))

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from otel_koji import attributes
+from otel_koji.runs.doubts import DOUBTS
 from otel_koji.settings import Settings
 from tests.support import corpus_cases as corpus
 from tests.support.collectors import COMMAND, cli, cli_rows
@@ -81,3 +82,11 @@ def test_the_architecture_page_lists_exactly_the_packages():
     assert listed == found
     library = [path.read_text() for path in tops[0].rglob("*.py")]
     assert not any("otel_koji_collector" in source for source in library)
+
+
+def test_every_doubt_is_documented_in_its_own_words():
+    text = (ROOT / "docs/doubts.md").read_text()
+    for code, doubt in DOUBTS.items():
+        assert (
+            f"| `{code}` | {'yes' * doubt.about_money} | {doubt.meaning} | {doubt.remedy} |" in text
+        )

@@ -20,6 +20,7 @@ COMMANDS = {
     "ls": "list stored runs",
     "tail": "watch runs arrive",
     "compare": "find the stage that got worse",
+    "doctor": "say what the producers fail to report, and how to mend it",
     "import": "store span files and envelope files",
     "export": "write stored runs as rows",
     "sql": "run a read-only query",

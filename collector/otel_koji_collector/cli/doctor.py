@@ -1,0 +1,113 @@
+"""`otel-koji doctor`: which producers were seen, what is in doubt, and what would mend it."""
+
+import argparse
+import json
+import textwrap
+from collections.abc import Iterator
+
+from otel_koji import core
+from otel_koji.files import read_traces
+from otel_koji.formats import Row
+from otel_koji.store import open_store
+from otel_koji_collector.cli import options
+from otel_koji_collector.diagnosis import Diagnosis, examine_store
+from otel_koji_collector.figures import format_cost
+from otel_koji_collector.terminal.progress import Progress
+from otel_koji_collector.terminal.text import printable
+
+_NEWEST = 10_000
+_WIDTH = 100
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "files", nargs="*", metavar="FILE", help="any file that convert reads (default: the store)"
+    )
+    options.add_db(parser)
+    options.add_tenant(parser)
+    parser.add_argument(
+        "--limit",
+        type=int,
+        default=_NEWEST,
+        metavar="N",
+        help=f"examine the store's newest N traces (default: {_NEWEST})",
+    )
+    parser.add_argument("--json", action="store_true", help="print the report as JSON")
+    options.add_settings(parser, intake=False)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if arguments.limit < 1:
+        arguments.usage_error("--limit must be at least 1")
+    with Progress() as progress:
+        if arguments.files:
+            settings, diagnosis = options.read_settings(arguments), Diagnosis()
+            for spans in read_traces(
+                arguments.files, settings, progress.problem, progress.read, progress.note
+            ):
+                diagnosis.add(spans, core.derive(spans, settings))
+            report = diagnosis.report()
+        else:
+            with open_store(arguments.db, create=False) as store:
+                store.catch_up()
+                report = examine_store(store, options.read_tenant(arguments), arguments.limit)
+            if report["traces"] == arguments.limit:
+                progress.note(f"these are the newest {arguments.limit:,} traces; see --limit")
+    print(json.dumps(report, indent=2) if arguments.json else "\n".join(_lines(report)))
+    return progress.status
+
+
+def _lines(report: Row) -> Iterator[str]:
+    runs, doubted = report["runs"], report["runs_in_doubt"]
+    yield (
+        f"{_some(report['spans'], 'span')} in {_some(report['traces'], 'trace')} made "
+        f"{_some(runs, 'run')}, which cost {format_cost(report['cost_usd'])}."
+    )
+    if doubted:
+        cost = format_cost(report["cost_in_doubt_usd"])
+        yield f"In doubt: {doubted:,} of {_some(runs, 'run')}, and {cost} of that cost."
+    elif runs:
+        yield "No figure is in doubt."
+    yield from ["", "Producers"] if report["producers"] else []
+    for producer in report["producers"]:
+        scope = " ".join([producer["scope"] or "(no scope)", *producer["versions"]])
+        title = f"{producer['name']} ({scope})" if producer["name"] else scope
+        counts = f"{_some(producer['spans'], 'span')}, {_some(producer['calls'], 'call')}"
+        yield f"  {printable(title)}: {counts}"
+        for lack in producer["lacks"]:
+            yield from _finding(f"{lack['code']}, in {_some(lack['calls'], 'call')}", lack, 4)
+    yield from ["", "Doubts"] if report["doubts"] else []
+    for doubt in report["doubts"]:
+        cost = f", {format_cost(doubt['cost_usd'])}" if doubt["cost_usd"] else ""
+        where = f"{_some(doubt['runs'], 'run')}{cost}, such as {doubt['example']}"
+        yield from _finding(f"{doubt['code']}, in {where}", doubt, 2)
+    if models := report["unpriced_models"]:
+        yield from _wrapped(f"Models with no price: {', '.join(models)}", 2)
+    yield from ["", "Traces that made no run"] if report["traces_without_a_run"] else []
+    for reason in report["traces_without_a_run"]:
+        names = ", ".join(reason["names"])
+        yield from _finding(f"{_some(reason['traces'], 'trace')} ({names})", reason, 2)
+    if anonymous := report["runs_without_session_or_user"]:
+        yield ""
+        yield f"No session and no user on {_some(anonymous, 'run')}: set session.id and user.id."
+
+
+def _finding(heading: str, finding: Row, indent: int) -> Iterator[str]:
+    yield from _wrapped(f"{heading}: {finding['meaning']}", indent)
+    if finding["remedy"]:
+        yield from _wrapped(f"-> {finding['remedy']}", indent + 2)
+
+
+def _wrapped(text: str, indent: int) -> list[str]:
+    return textwrap.wrap(
+        printable(text),
+        _WIDTH,
+        initial_indent=" " * indent,
+        subsequent_indent=" " * (indent + 3),
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+
+
+def _some(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -1,0 +1,36 @@
+"""The newest traces with their spans, whether or not they made a run."""
+
+from collections.abc import Iterator
+
+from otel_koji.runs.model import Caller
+from otel_koji.settings import Settings
+from otel_koji.store.engines.database import Database
+from otel_koji.store.records.fragments import DamagedTrace
+from otel_koji.store.records.reading import StoredTrace, load_traces
+
+_TRACES_A_READ = 50
+
+
+def recent_traces(
+    database: Database, settings: Settings, caller: Caller | None, limit: int
+) -> Iterator[StoredTrace]:
+    """Newest first, in short reads that hold nothing up. Damaged ones are left out."""
+    owner = {"tenant": caller.tenant, "app": caller.app} if caller else {}
+    owner = {column: value for column, value in owner.items() if value}
+    sql = "SELECT id FROM koji_traces WHERE id < ?"
+    sql += "".join(f" AND {column} = ?" for column in owner) + " ORDER BY id DESC LIMIT ?"
+    before = 2**62
+    while limit > 0:
+        with database.read() as session:
+            found = session.run(sql, before, *owner.values(), min(limit, _TRACES_A_READ))
+            refs = [ref for (ref,) in found]
+            if not refs:
+                return
+            before, limit = refs[-1], limit - len(refs)
+            traces = None
+            while traces is None:
+                try:
+                    traces = load_traces(session, refs, settings) if refs else {}
+                except DamagedTrace as damage:
+                    refs.remove(damage.trace_ref)
+        yield from traces.values()

@@ -1,0 +1,50 @@
+import json
+
+import pytest
+
+from tests.support import corpus_cases as corpus
+from tests.support.collectors import body_of, cli
+from tests.support.span_trees import llm, span, trace
+
+FILES = [
+    *corpus.bodies("otel_openai_v2"),
+    *corpus.bodies("openlit_two_providers"),
+    *corpus.bodies("adk_sequential"),
+]
+
+
+def report(*words):
+    return json.loads(cli("doctor", "--json", *words).stdout)
+
+
+def test_it_names_each_producer_its_lacks_and_their_remedies():
+    found = report(*FILES)
+    lacks = {p["name"]: {x["code"]: x["remedy"] for x in p["lacks"]} for p in found["producers"]}
+    official = lacks["OpenTelemetry's openai-v2 instrumentor"]
+    assert "genai-openai" in official["cache_unreported"]
+    assert "CAPTURE_MESSAGE_CONTENT=SPAN_ONLY" in lacks["Google ADK"]["text"]
+    assert (found["traces"], found["runs"], found["runs_in_doubt"]) == (7, 3, 1)
+    (doubted,) = corpus.runs_of(corpus.spans("otel_openai_v2"))
+    assert found["cost_in_doubt_usd"] == pytest.approx(doubted.totals.cost_usd)
+    assert [(d["code"], d["example"]) for d in found["doubts"]] == [
+        ("cache_unreported", doubted.trace_id)
+    ]
+    (reason,) = found["traces_without_a_run"]
+    assert (reason["code"], reason["traces"], reason["names"]) == ("no_ai_span", 4, ["POST"])
+
+
+def test_a_store_gives_the_report_of_its_files_and_keeps_tenants_apart(db):
+    cli("import", "--db", db, *FILES)
+    assert report("--db", db) == report(*FILES)
+    assert report("--db", db, "--limit", "2")["traces"] == 2
+    assert report("--db", db, "--tenant", "another")["traces"] == 0
+
+
+def test_it_says_why_traces_made_no_run_and_keeps_names_as_text(tmp_path):
+    http = {"http.method": "POST", "http.url": "https://api.anthropic.com/v1/messages"}
+    spans = trace(span("job \x1b[31m", span("POST", attributes=http))) + trace(llm(model="mine"))
+    (path := tmp_path / "spans.pb").write_bytes(body_of(spans))
+    said = cli("doctor", path, *corpus.log_bodies("otel_openai_v2_log_events")).stdout
+    assert "\x1b" not in said and "job \\x1b[31m" in said
+    for words in ("only as HTTP", "GenAI log records", "Models with no price: mine", "--prices"):
+        assert words in " ".join(said.split())
