@@ -14,9 +14,12 @@ from otel_koji.spans.record import Span
 RULES = 2
 
 
-def screen(spans: Iterable[Span], settings: Settings) -> list[Span]:
-    """Step one, once for each span: flag PII, and mask or drop content."""
-    return screening.screen(spans, settings.detector, settings.content, settings.labels)
+def screen(spans: Iterable[Span], settings: Settings, tenant: str | None = "") -> list[Span]:
+    """Step one, once for each span: flag PII, and mask or drop content.
+
+    What the scan learns of repeated text serves only `tenant`; with None, it is forgotten.
+    """
+    return screening.screen(spans, settings.detector, settings.content, settings.labels, tenant)
 
 
 def _log_enricher_error(error: Exception) -> None:

@@ -27,6 +27,9 @@ class Settings:
     long_ids: bool = False
     all_traces: bool = False  # also make runs of traces with no stage and no AI span
     labels: tuple[str, ...] = ()  # attributes or metadata keys that become labels
+    # Which of "content", "pii_patterns" and "labels" the user gave. A store supplies the others.
+    asked: frozenset[str] = frozenset()
+    governs: bool = False  # a collector's: its store keeps these three for every other writer
 
     @classmethod
     def load(
@@ -42,13 +45,17 @@ class Settings:
     ) -> "Settings":
         """Check and load settings; each one that is None comes from its OTEL_KOJI_* variable."""
         prices = prices or variable("PRICES")
-        pii_patterns = pii_patterns or variable("PII_PATTERNS")
-        content = content or variable("CONTENT") or "keep"
+        pii_patterns = pii_patterns or variable("PII_PATTERNS") or pii_patterns
+        content = content or variable("CONTENT")
+        labels = labels or (keys.split(",") if (keys := variable("LABEL")) else None)
+        given = {"content": content, "pii_patterns": pii_patterns, "labels": labels}
+        asked = frozenset(name for name, value in given.items() if value not in (None, ""))
+        content = content or "keep"
         capture = capture or variable("CAPTURE")
         if content not in CONTENT_MODES:
             raise BadInput(f"content must be keep, redact or drop, not {content!r}")
         if isinstance(pii_patterns, str | Path):
-            detector = _from_file(Detector, pii_patterns)
+            detector = _from_file(Detector, pii_patterns) if pii_patterns else Detector()
         else:
             detector = Detector(pii_patterns)
         return cls(
@@ -58,7 +65,8 @@ class Settings:
             capture=str(capture) if capture else None,
             long_ids=switch("LONG_IDS") if long_ids is None else long_ids,
             all_traces=switch("ALL_TRACES") if all_traces is None else all_traces,
-            labels=label_keys(labels or (variable("LABEL") or "").split(",")),
+            labels=label_keys(labels or ()),
+            asked=asked,
         )
 
 
