@@ -3,13 +3,16 @@
 import os
 import threading
 from collections.abc import Sequence
+from copy import copy
 
+from otel_koji import core
 from otel_koji.errors import BadInput, Unavailable
 from otel_koji.runs.model import Caller
 from otel_koji.settings import Settings
 from otel_koji.spans.record import Span
-from otel_koji.store import Store, open_store
+from otel_koji.store import IDLE_SECONDS, Store, open_store
 from otel_koji.store.engines.opening import open_database
+from otel_koji.store.state import saved_settings
 from otel_koji.urls import SinkUrl
 
 # SQLite's locks do not survive a fork, yet a child would believe that it holds them and could
@@ -52,8 +55,18 @@ class StoreSink:
             self._postgres.close()
 
     def _write(self, store: Store, spans: Sequence[Span], caller: Caller | None) -> None:
+        # Read again each time, since a collector may have made them stricter meanwhile.
+        store.settings, _ = saved_settings.load(store.database, IDLE_SECONDS, self._settings)
         if not self._saved_settings:
             store.save_settings()
             self._saved_settings = True
-        store.add(spans, caller or Caller())
+        caller = caller or Caller()
+        if _rules_of(store.settings) != _rules_of(self._settings):
+            # Copies, since other sinks hold the same spans.
+            spans = core.screen(map(copy, spans), store.settings, caller.tenant)
+        store.add(spans, caller)
         store.sweep()
+
+
+def _rules_of(settings: Settings) -> tuple[str, dict[str, str]]:
+    return settings.content, settings.detector.patterns
