@@ -10,10 +10,11 @@ from otel_koji.store.delivery.outbox import Outbox
 from otel_koji.store.engines import schema
 from otel_koji.store.engines.database import Database
 from otel_koji.store.engines.opening import open_database
-from otel_koji.store.queries import selection, statistics
+from otel_koji.store.queries import errors, paging, search, selection, spenders, statistics
 from otel_koji.store.queries.feed import Feed
 from otel_koji.store.queries.selection import RunFilter
-from otel_koji.store.records import reading
+from otel_koji.store.queries.statistics import Scope
+from otel_koji.store.records import reading, search_index
 from otel_koji.store.records.rows import RUN_COLUMNS, RunRow
 from otel_koji.store.state import marks, saved_settings
 from otel_koji.store.state.keys import Keys
@@ -21,6 +22,7 @@ from otel_koji.store.write.writer import Writer
 
 IDLE_SECONDS = 300.0
 _EVERYTHING = RunFilter()
+_A_SCAN = 100
 
 
 def open_store(
@@ -71,10 +73,34 @@ class Store(Writer):
         chosen: RunFilter = _EVERYTHING,
         limit: int = 50,
         cursor: str | None = None,
+        sort: str = "newest",
     ) -> tuple[list[RunRow], str | None]:
-        """Newest first, with the cursor of the next page."""
+        """In one of `paging.SORTS`, with the cursor of the next page."""
+        if search.is_needed(chosen):
+            self.fold_if_quiet()
         with self.database.read() as session:
-            return selection.page(session, caller, chosen, limit, cursor)
+            return paging.page(session, caller, chosen, limit, cursor, sort)
+
+    def list_items(self, rows: Sequence[RunRow], chosen: RunFilter = _EVERYTHING) -> list[Row]:
+        """Summary rows with the start of the input and, in a search, the text around a match."""
+        items = [row.summary | {"input_preview": row.input_preview} for row in rows]
+        if chosen.q is not None:
+            with self.database.read() as session:
+                for item, texts in zip(items, search.texts(session, rows), strict=True):
+                    item["snippet"] = search.snippet(texts, chosen.q)
+        return items
+
+    def exchanges(self, rows: Sequence[RunRow]) -> list[tuple[str | None, str | None]]:
+        """Each run's own input and output, without reading its spans."""
+        self.fold_if_quiet()
+        with self.database.read() as session:
+            found = zip(rows, search.texts(session, rows), strict=True)
+        return [(texts.input or row.input_preview, texts.output or None) for row, texts in found]
+
+    def purge_search(self) -> None:
+        """Leave no word of a deleted run in the search index. It rewrites SQLite's."""
+        self._fold()
+        search_index.purge(self.database)
 
     def load(self, rows: Sequence[RunRow]) -> list[Run]:
         """The whole runs, spans included, behind some rows."""
@@ -95,9 +121,26 @@ class Store(Writer):
             return marks.formatted(session, runs, format_name)
 
     def scan(
-        self, caller: Caller | None, chosen: RunFilter = _EVERYTHING
+        self, caller: Caller | None, chosen: RunFilter = _EVERYTHING, sort: str | None = None
     ) -> Iterator[list[RunRow]]:
-        """Every match in the order of arrival, in short reads that hold nothing up."""
+        """Every match, in short reads that hold nothing up.
+
+        Unsorted, they come in the order of their arrival, or from a search in that of their start.
+        """
+        if sort is None and not search.is_needed(chosen):
+            yield from self._in_order_of_arrival(caller, chosen)
+            return
+        cursor = None
+        while True:
+            rows, cursor = self.page(caller, chosen, _A_SCAN, cursor, sort or "oldest")
+            if rows:
+                yield rows
+            if cursor is None:
+                return
+
+    def _in_order_of_arrival(
+        self, caller: Caller | None, chosen: RunFilter
+    ) -> Iterator[list[RunRow]]:
         after = 0, ""
         while True:
             with self.database.read() as session:
@@ -105,7 +148,7 @@ class Store(Writer):
                 where.add("(trace_ref, root_id) > (?, ?)", *after)
                 found = session.run(
                     f"SELECT {RUN_COLUMNS} FROM koji_runs INDEXED BY koji_runs_trace"
-                    f" WHERE {where} ORDER BY trace_ref, root_id LIMIT 100",
+                    f" WHERE {where} ORDER BY trace_ref, root_id LIMIT {_A_SCAN}",
                     *where.values,
                 )
             if not found:
@@ -126,8 +169,59 @@ class Store(Writer):
         step_minutes: int | None = None,
         *,
         latency: bool = True,
+        name: str | None = None,
+        bounds_ms: Sequence[float] = (),
     ) -> dict[Any, Row]:
         """See `statistics.gather`. While spans pour in, the figures may be a sweep behind."""
         self.fold_if_quiet()
-        scope = since_ms, until_ms, agent_id
-        return statistics.gather(self.database, caller, dimension, *scope, step_minutes, latency)
+        scope = Scope(caller, since_ms, until_ms, agent_id)
+        return statistics.gather(
+            self.database, scope, dimension, step_minutes, latency, name, bounds_ms
+        )
+
+    def spenders(
+        self,
+        caller: Caller,
+        dimension: str,
+        since_ms: int | None = None,
+        until_ms: int | None = None,
+        agent_id: str | None = None,
+        limit: int = 100,
+        *,
+        name: str | None = None,
+        user_id: str | None = None,
+    ) -> tuple[list[Row], bool]:
+        """The dearest by `user`, `session` or `label.KEY`, and whether there are more.
+
+        `name` asks for one of them, and `user_id` for those of one user's runs.
+        """
+        self.fold_if_quiet()
+        with self.database.read() as session:
+            scope = Scope(caller, since_ms, until_ms, agent_id)
+            found = spenders.dearest(session, scope, dimension, limit + 1, name, user_id)
+        return found[:limit], len(found) > limit
+
+    def errors(
+        self,
+        caller: Caller,
+        since_ms: int | None = None,
+        until_ms: int | None = None,
+        agent_id: str | None = None,
+        limit: int = 50,
+        *,
+        stage: str | None = None,
+    ) -> tuple[list[Row], bool]:
+        """The commonest groups of errors, and whether there are more."""
+        self.fold_if_quiet()
+        with self.database.read() as session:
+            scope = Scope(caller, since_ms, until_ms, agent_id)
+            return errors.commonest(session, scope, limit, stage)
+
+    def label_keys(self, caller: Caller) -> list[str]:
+        self.fold_if_quiet()
+        with self.database.read() as session:
+            return spenders.label_keys(session, caller)
+
+    def versions(self, caller: Caller, agent_id: str | None, limit: int) -> list[tuple[str, int]]:
+        with self.database.read() as session:
+            return statistics.versions(session, caller, agent_id, limit)

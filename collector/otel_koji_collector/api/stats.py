@@ -6,7 +6,7 @@ from msgspec import Struct
 
 from otel_koji.formats import Row
 from otel_koji.store.queries.statistics import figures
-from otel_koji.store.records.rollups import Bucket
+from otel_koji.store.records.buckets import Bucket
 from otel_koji_collector.api import shapes
 from otel_koji_collector.api.parameters import Moment, Text, moment_ms
 from otel_koji_collector.api.routing import Ask, Routes

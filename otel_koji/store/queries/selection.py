@@ -1,6 +1,5 @@
-"""Choosing runs: who may see them, filters, paging, and look-up by id."""
+"""Choosing runs: who may see them, filters, and look-up by id."""
 
-import re
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -9,12 +8,21 @@ import msgspec
 from otel_koji.enrich.cost import DATE_SUFFIX
 from otel_koji.errors import BadInput
 from otel_koji.runs.model import Caller
+from otel_koji.runs.names import general_name
 from otel_koji.store.engines.database import Session
-from otel_koji.store.records.rows import RUN_COLUMNS, RunRow
+from otel_koji.store.records.digests import StoredPlace
+from otel_koji.store.records.terms import TIME
 
-# Fewer matches than this are cheaper to fetch and sort than to meet by walking back in time.
-_FEW = 3000
-_CURSOR = re.compile(r"(\d{1,18})-(\d{1,18})", re.ASCII)
+# A run's own latest score; failing that, the lowest of its calls'.
+_SCORE = """coalesce(
+    (SELECT score FROM koji_scores s WHERE s.tenant = koji_runs.tenant
+        AND s.app IN ('', koji_runs.app) AND target IN (
+            otel_trace_id || substr(root_id || '0000000000000000', 1, 16),
+            otel_trace_id, koji_trace_id)
+        ORDER BY scored_ms DESC LIMIT 1),
+    (SELECT min(score) FROM koji_calls c CROSS JOIN koji_scores s
+        WHERE c.trace_ref = koji_runs.trace_ref AND c.root_id = koji_runs.root_id
+        AND s.tenant = c.tenant AND s.app IN ('', c.app) AND target = 'call:' || c.uid))"""
 
 
 class Conditions:
@@ -36,6 +44,9 @@ class Conditions:
             self.add(f"{column} = ?", value)
         return self
 
+    def copy(self) -> "Conditions":
+        return Conditions().add(str(self), *self.values)
+
     def __str__(self) -> str:
         return " AND ".join(self._parts) or "1 = 1"
 
@@ -44,6 +55,15 @@ def visible_to(caller: Caller | None) -> Conditions:
     """None is the operator at the command line, who sees every tenant."""
     where = Conditions()
     return where.equal(tenant=caller.tenant, app=caller.app or None) if caller else where
+
+
+def narrowed(session: Session, caller: Caller | None) -> Caller | None:
+    """In a store with one tenant the operator is that tenant, whose name leads each index."""
+    if caller is not None:
+        return caller
+    ends = "SELECT (SELECT min(tenant) FROM koji_runs), (SELECT max(tenant) FROM koji_runs)"
+    first, last = session.run(ends)[0]
+    return Caller(first) if first is not None and first == last else None
 
 
 @dataclass(frozen=True)
@@ -56,10 +76,32 @@ class RunFilter:
     min_latency_ms: int | None = None
     version: str | None = None
     id: str | None = None  # a trc_ id, an OTel trace id, a run id or a request id
+    session_id: str | None = None
+    user_id: str | None = None
+    min_cost_usd: float | None = None
+    min_score: float | None = None
+    max_score: float | None = None
+    error: str | None = None  # the id of a group of errors
+    # The search index answers the rest.
+    stage: str | None = None  # or any other place; its ids and counters are ignored
+    stage_status: str | None = None
+    stage_min_ms: int | None = None
+    has_pii: bool | None = None
+    pii: str | None = None  # a kind
+    has_doubts: bool | None = None
+    doubt: str | None = None  # a code
+    labels: tuple[tuple[str, str], ...] = ()
+    q: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.stage is None and (self.stage_status or self.stage_min_ms is not None):
+            raise BadInput("a stage's status or minimum time needs the stage's name too")
 
 
 def matching(session: Session, caller: Caller | None, chosen: RunFilter) -> Conditions:
+    """On a row of koji_runs. What the search index answers is left to `search.Search`."""
     where = visible_to(caller)
+    where.equal(session_id=chosen.session_id, user_id=chosen.user_id, error_key=chosen.error)
     where.equal(agent_id=chosen.agent_id, status=chosen.status, version=chosen.version)
     if chosen.status not in (None, "complete"):
         where.add("status <> 'complete'")  # lets the partial index be used
@@ -70,57 +112,36 @@ def matching(session: Session, caller: Caller | None, chosen: RunFilter) -> Cond
         where.equal(model_set=sets[0]) if len(sets) == 1 else where.add("model_set IN ?", sets)
     if chosen.id is not None:
         where.add("id IN ?", _ids_named(session, caller, chosen.id))
+    where.add("cost_usd >= ?", chosen.min_cost_usd)
+    for column, wanted in (("pii", chosen.has_pii), ("doubts", chosen.has_doubts)):
+        if wanted is False:
+            where.add(f"{column} = '[]'")
+    if chosen.stage is not None:
+        at_least = f"{stage_measure(session, TIME)} >= ?"
+        where.add(at_least, general_name(chosen.stage), chosen.stage_min_ms)
+    if scores := score_range(chosen):
+        where.add(f"{_SCORE} BETWEEN ? AND ?", *scores)
     return where
 
 
-def page(
-    session: Session, caller: Caller | None, chosen: RunFilter, limit: int, cursor: str | None
-) -> tuple[list[RunRow], str | None]:
-    """Newest first, and the cursor of the next page if there is one."""
-    where = matching(session, caller, chosen)
-    if cursor is not None:
-        if not (place := _CURSOR.fullmatch(cursor)):
-            raise BadInput("cursor must be a next_cursor from an earlier page")
-        started_ms, row_id = map(int, place.groups())
-        where.add("started_ms <= ? AND (started_ms < ? OR id < ?)", started_ms, started_ms, row_id)
-    newest_first = "ORDER BY started_ms DESC, id DESC"
-    index = _best_index(session, caller, chosen)
-    rows = session.run(
-        f"SELECT id, {RUN_COLUMNS} FROM koji_runs WHERE id IN"
-        f" (SELECT id FROM koji_runs {index} WHERE {where} {newest_first} LIMIT ?) {newest_first}",
-        *where.values,
-        limit + 1,
+def score_range(chosen: RunFilter) -> tuple[float, float] | None:
+    if chosen.min_score is None and chosen.max_score is None:
+        return None
+    return chosen.min_score or 0.0, 1.0 if chosen.max_score is None else chosen.max_score
+
+
+def stage_measure(session: Session, measure: str) -> str:
+    """SQL for a stage's longest time, or its cost, in a run. The stage is its one value."""
+    at = StoredPlace.__struct_fields__.index("longest_ms" if measure == TIME else "cost_usd")
+    if session.dialect == "postgres":
+        return (
+            f"(SELECT max((p ->> {at})::float8) FROM jsonb_array_elements(places::jsonb) p"
+            " WHERE p ->> 0 = ?)"
+        )
+    return (
+        f"(SELECT max(json_extract(p.value, '$[{at}]')) FROM json_each(places) p"
+        " WHERE json_extract(p.value, '$[0]') = ?)"
     )
-    runs = [RunRow(*row[1:]) for row in rows[:limit]]
-    return runs, f"{runs[-1].started_ms}-{rows[limit - 1][0]}" if len(rows) > limit else None
-
-
-def _best_index(session: Session, caller: Caller | None, chosen: RunFilter) -> str:
-    """SQLite keeps no statistics on values, so it cannot tell a rare filter from a common one."""
-    if chosen.id is not None:
-        return "NOT INDEXED"  # by the primary key
-    if caller is None:
-        return ""
-    # Of equally common ones the first wins, so the likeliest to be selective come first.
-    candidates = {
-        "status": RunFilter(status=None if chosen.status == "complete" else chosen.status),
-        "agent": RunFilter(agent_id=chosen.agent_id),
-        "model": RunFilter(model=chosen.model),
-        "version": RunFilter(version=chosen.version),
-        "duration": RunFilter(min_latency_ms=chosen.min_latency_ms),
-    }
-    matches = {"time": _FEW}
-    for index, alone in candidates.items():
-        if alone != RunFilter():
-            where = matching(session, Caller(caller.tenant), alone)
-            found = session.value(
-                f"SELECT count(*) FROM (SELECT 1 FROM koji_runs INDEXED BY koji_runs_{index}"
-                f" WHERE {where} LIMIT {_FEW}) probe",
-                *where.values,
-            )
-            # All but the duration's are in time order, so they beat a plain walk even when common.
-            matches[index] = found if index == "duration" else found - 1
-    return f"INDEXED BY koji_runs_{min(matches, key=matches.__getitem__)}"
 
 
 def _model_sets(session: Session, caller: Caller | None, model: str) -> list[str]:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple, Protocol
 
-from otel_koji.formats.outcome import SLOW_MS, Outcome, outcome_of
+from otel_koji.formats.outcome import SLOW_MS, Outcome
 from otel_koji.runs.model import Run
 from otel_koji.spans.values import dump_json
 from otel_koji.store.engines.database import Session
@@ -79,12 +79,10 @@ class Census:
     def __init__(self) -> None:
         self._changes: dict[int, _Change] = {}
 
-    def add(self, run: Run, row: _Row, tenant: str, app: str) -> None:
+    def add(self, row: _Row, profile: Profile, last_call_ms: int) -> None:
         change = self._counted(row, 1)
-        if change.profile is _STORED:
-            change.profile = profile_of(run, outcome_of(run), tenant, app)
-        for call in run.calls:
-            change.last_call_ms = max(change.last_call_ms, call.span.interval_ns[0] // 1_000_000)
+        change.profile = profile
+        change.last_call_ms = max(change.last_call_ms, last_call_ms)
 
     def remove(self, rows: Iterable[_Row]) -> None:
         for row in rows:

@@ -10,10 +10,13 @@ from otel_koji.enrich.totals import call_tokens, impact_fields
 from otel_koji.formats import Row, koji, summary
 from otel_koji.formats.calls import finish_reason
 from otel_koji.formats.details import inherited
-from otel_koji.formats.outcome import outcome_of
-from otel_koji.runs.model import Caller, Run, Stage, run_id
+from otel_koji.formats.outcome import Outcome
+from otel_koji.runs.model import Run, Stage, run_id
+from otel_koji.runs.names import general_name
 from otel_koji.spans.values import dump_json
+from otel_koji.store.records.digests import StoredPlace, error_of, stored_places, unpack_places
 from otel_koji.store.records.profiles import profile_id, profile_of
+from otel_koji.store.records.traces import TraceRow
 from otel_koji.times import timestamp
 
 _MS = 1_000_000
@@ -22,26 +25,6 @@ _MAX_MODEL_SET = 1000  # bytes; it is part of index entries, which Postgres limi
 _NO_TIMES = (None, None)
 _JSON = ("models", "unpriced_models", "pii", "doubts", "labels")
 _FLAGS = ("cost_partial", "incomplete", "interrupted")
-
-
-class TraceRow(NamedTuple):
-    id: int
-    tenant: str
-    otel_trace_id: str
-    app: str
-    key_id: str
-    subject: str
-    span_count: int
-    derived_count: int
-    rooted: int
-    ingested_ms: int
-    touched_ms: int
-    latest_ms: int
-    due_ms: int | None
-
-    @property
-    def caller(self) -> Caller:
-        return Caller(self.tenant, self.app, self.key_id, self.subject)
 
 
 class RunRow(NamedTuple):
@@ -96,6 +79,11 @@ class RunRow(NamedTuple):
     interrupted: int
     time_to_first_token_ms: float | None
     labels: str
+    places: str | None  # None in a row of version 1
+    input_preview: str | None
+    error_key: str | None
+    error_stage: str | None
+    error_type: str | None
 
     def says_the_same_as(self, other: "RunRow") -> bool:
         return self[_DERIVED:] == other[_DERIVED:]
@@ -103,6 +91,12 @@ class RunRow(NamedTuple):
     def read_stages(self) -> list[Stage]:
         """The envelope's stages, without their calls."""
         return [Stage(*fields) for fields in msgspec.json.decode(self.stages)]
+
+    def read_places(self) -> list[StoredPlace] | None:
+        """None for a row of version 1. Stages that never ran are left out."""
+        if self.places is None:
+            return None
+        return [place for place in unpack_places(self.places) if place.longest_ms is not None]
 
     @property
     def run_id(self) -> str:
@@ -164,15 +158,22 @@ class CallRow(NamedTuple):
     duplicate: int
     finish_reason: str | None
     episode_id: str | None
+    # With defaults, because version 1 left deltas without them.
+    stage_group: str | None = None
+    time_to_first_token_ms: float | None = None
+    output_tokens_per_second: float | None = None
+    doubts: str = "[]"
 
 
-TRACE_COLUMNS = ", ".join(TraceRow._fields)
 RUN_COLUMNS = ", ".join(RunRow._fields)
 CALL_COLUMNS = ", ".join(CallRow._fields)
 
 
-def run_row(run: Run, trace: TraceRow, sample: bytes, now_ms: int) -> RunRow:
-    totals, outcome = run.totals, outcome_of(run)
+def run_row(
+    run: Run, trace: TraceRow, outcome: Outcome, sample: bytes, preview: str | None, now_ms: int
+) -> RunRow:
+    totals = run.totals
+    error_key, error_stage, error_type = error_of(run)
     impacts: Any = impact_fields(totals.energy_kwh, totals.carbon_kgco2eq)
     return RunRow(
         trace_ref=trace.id,
@@ -219,6 +220,11 @@ def run_row(run: Run, trace: TraceRow, sample: bytes, now_ms: int) -> RunRow:
         interrupted=int(run.interrupted),
         time_to_first_token_ms=run.time_to_first_token_ms,
         labels=dump_json(run.labels).decode(),
+        places=dump_json(stored_places(run)).decode(),
+        input_preview=preview,
+        error_key=error_key,
+        error_stage=error_stage,
+        error_type=error_type,
         **impacts,
     )
 
@@ -261,6 +267,10 @@ def call_rows(run: Run, trace: TraceRow) -> list[CallRow]:
                 0,
                 finish_reason(call),
                 episodes.get(call),
+                call.stage_name and general_name(call.stage_name),
+                facts.time_to_first_token_ms,
+                call.output_tokens_per_second,
+                _json(call.doubts),
             )
         )
     return rows

@@ -1,19 +1,43 @@
 """Every table that is derived from runs, kept in step within one transaction."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+from otel_koji.formats.outcome import outcome_of
 from otel_koji.runs.model import Run
 from otel_koji.store.engines.database import Session
-from otel_koji.store.records import profiles, rollups
+from otel_koji.store.records import profiles
+from otel_koji.store.records.deltas import Delta, sample_of
 from otel_koji.store.records.rows import (
     CALL_COLUMNS,
     RUN_COLUMNS,
     CallRow,
     RunRow,
-    TraceRow,
     call_rows,
     run_row,
 )
+from otel_koji.store.records.texts import Texts, texts_of
+from otel_koji.store.records.traces import TraceRow
+
+
+class Prepared(NamedTuple):
+    """All that is stored of a run."""
+
+    row: RunRow
+    calls: list[CallRow]
+    profile: profiles.Profile
+    texts: bytes
+
+
+def prepare(run: Run, trace: TraceRow, now_ms: int = 0) -> Prepared:
+    """The work that needs no transaction. The trace need not have its id yet."""
+    outcome = outcome_of(run)
+    texts = Texts() if run.status == "running" else texts_of(run)
+    return Prepared(
+        run_row(run, trace, outcome, sample_of(run), texts.preview, now_ms),
+        call_rows(run, trace),
+        profiles.profile_of(run, outcome, trace.tenant, trace.app),
+        texts.pack(),
+    )
 
 
 class RunTables:
@@ -23,11 +47,14 @@ class RunTables:
         self._session, self._now = session, now_ms
         self._runs: list[RunRow] = []
         self._calls: list[CallRow] = []
-        self._delta = rollups.Delta()
+        self._delta = Delta()
         self._census = profiles.Census()
 
     def row_of(self, run: Run, trace: TraceRow) -> RunRow:
-        return run_row(run, trace, rollups.sample_of(run), self._now)
+        return prepare(run, trace, self._now).row
+
+    def add(self, run: Run, row: RunRow, trace: TraceRow) -> None:
+        self.keep(prepare(run, trace), trace.id, row.lines, row.updated_ms)
 
     def stored(self, refs: list[int]) -> dict[int, dict[str, RunRow]]:
         """The present rows of some traces, by trace and root id."""
@@ -37,20 +64,22 @@ class RunTables:
             previous.setdefault(row.trace_ref, {})[row.root_id] = row
         return previous
 
-    def add(self, run: Run, row: RunRow, trace: TraceRow) -> None:
-        self._runs.append(row)
-        self._census.add(run, row, trace.tenant, trace.app)
-        self._calls += call_rows(run, trace)
+    def keep(self, prepared: Prepared, trace_ref: int, lines: int, updated_ms: int) -> None:
+        row, calls, profile, texts = prepared
+        self._runs.append(row._replace(trace_ref=trace_ref, lines=lines, updated_ms=updated_ms))
+        self._calls += [CallRow(trace_ref, *call[1:]) for call in calls]
+        self._census.add(row, profile, max((call.started_ms for call in calls), default=0))
+        self._delta.texts.append(texts)
 
     def remove(self, where: str, *values: Any) -> tuple[list[RunRow], list[CallRow]]:
-        """Delete runs and their calls, and take them out of the statistics."""
+        """Delete runs and their calls. The next fold takes them out of statistics and search."""
         session = self._session
-        runs = session.run(f"DELETE FROM koji_runs WHERE {where} RETURNING {RUN_COLUMNS}", *values)
-        calls = session.run(
-            f"DELETE FROM koji_calls WHERE {where} RETURNING {CALL_COLUMNS}", *values
-        )
-        removed = [RunRow(*row) for row in runs], [CallRow(*row) for row in calls]
+        sql = f"DELETE FROM koji_runs WHERE {where} RETURNING id, {RUN_COLUMNS}"
+        runs = {row[0]: RunRow(*row[1:]) for row in session.run(sql, *values)}
+        sql = f"DELETE FROM koji_calls WHERE {where} RETURNING {CALL_COLUMNS}"
+        removed = list(runs.values()), [CallRow(*row) for row in session.run(sql, *values)]
         self._delta.add(*removed, sign=-1)
+        self._delta.removed += runs
         self._census.remove(removed[0])
         return removed
 

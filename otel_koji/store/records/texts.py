@@ -1,0 +1,119 @@
+"""A run's own input, output and error: what lists show, and what search looks through."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import msgspec
+
+from otel_koji.compression import zstd
+from otel_koji.dialects import read_content
+from otel_koji.dialects.facts import Content
+from otel_koji.formats.details import answering_call
+from otel_koji.runs.model import Run
+
+PREVIEW = 120  # characters
+_HEAD, _TAIL = 12_000, 4_000  # of a longer text, only these characters are kept
+_MAX_JSON = 1_000_000
+_USERS = ("user", "human")
+_CHAT_ROLES = (*_USERS, "assistant", "ai", "system", "developer", "tool", "model")
+_HIDDEN = "__REDACTED__"  # OpenInference's, in place of a text
+
+
+class Texts(NamedTuple):
+    input: str = ""
+    output: str = ""
+    error: str = ""
+
+    @property
+    def preview(self) -> str | None:
+        return " ".join(self.input[: 4 * PREVIEW].split())[:PREVIEW] or None
+
+    def pack(self) -> bytes:
+        return zstd.compress(msgspec.msgpack.encode(self), level=1) if any(self) else b""
+
+
+def unpack_texts(packed: bytes) -> Texts:
+    return Texts(*msgspec.msgpack.decode(zstd.decompress(packed))) if packed else Texts()
+
+
+def texts_of(run: Run) -> Texts:
+    """The root's text, else that of its chat calls. Of a conversation, only the newest turn."""
+    root = run.nodes[0]
+    content = read_content(*(root.call.spans if root.call else [root.span]))
+    asked, answered = _asked(content), _answered(content)
+    first = next((call for call in run.calls if not call.is_embedding), None)
+    last = answering_call(run.calls)
+    of_first = None
+    if not asked and first:
+        asked = _asked(of_first := read_content(*first.spans))
+    if not answered and last and not last.is_embedding and run.status != "failed":
+        answered = _answered(of_first if of_first and last is first else read_content(*last.spans))
+    errors = dict.fromkeys([run.error_type, run.error, *(stage.error for stage in run.stages)])
+    return Texts(_bounded(asked), _bounded(answered), _bounded("\n".join(filter(None, errors))))
+
+
+def _asked(content: Content) -> str:
+    if not content.input_messages:
+        return _readable(content.input, asked=True)
+    turn = _newest_turn([(message.role, message.text) for message in content.input_messages])
+    return "\n".join(filter(None, turn))
+
+
+def _answered(content: Content) -> str:
+    said = "\n".join(message.text for message in content.output_messages if message.text)
+    return said or _readable(content.output, asked=False)
+
+
+def _newest_turn(messages: list[tuple[Any, Any]]) -> list[Any]:
+    """The last stretch of the user's messages; with none of those, the last message."""
+    turn = []
+    for role, said in reversed(messages):
+        if role in _USERS:
+            turn.append(said)
+        elif turn:
+            break
+    return turn[::-1] or [messages[-1][1]]
+
+
+def _readable(text: str | None, asked: bool) -> str:
+    """JSON gives its values, so that its keys and escapes are neither shown nor searched."""
+    if not text or text == _HIDDEN:
+        return ""
+    if text[0] in '{["' and len(text) <= _MAX_JSON:
+        try:
+            return "\n".join(_values(msgspec.json.decode(text), asked)).replace("\0", " ")
+        except (msgspec.DecodeError, RecursionError, UnicodeError):
+            pass
+    return text
+
+
+def _values(value: Any, asked: bool) -> Iterator[str]:
+    waiting = [value]
+    while waiting:
+        value = waiting.pop()
+        if isinstance(value, dict):
+            is_text_part = value.get("type") == "text" and "text" in value
+            waiting += [value["text"]] if is_text_part else reversed(value.values())
+        elif isinstance(value, list):
+            messages = [found for found in map(_message, value) if found]
+            if value and len(messages) == len(value):
+                value = _newest_turn(messages) if asked else [messages[-1][1]]
+            waiting += reversed(value)
+        elif value not in (None, "") and not isinstance(value, bool):
+            yield str(value)
+
+
+def _message(value: Any) -> tuple[str, Any] | None:
+    """The role and the content of a chat message in JSON, as frameworks keep them in a state."""
+    if isinstance(value, list) and len(value) == 2 and value[0] in _CHAT_ROLES:
+        return value[0], value[1]
+    if not isinstance(value, dict):
+        return None
+    fields = next((v for k in ("data", "kwargs") if isinstance(v := value.get(k), dict)), value)
+    role = fields.get("role") or fields.get("type") or value.get("type")
+    said = fields.get("content", fields.get("parts"))
+    return (role, said) if role in _CHAT_ROLES and said is not None else None
+
+
+def _bounded(text: str) -> str:
+    return text if len(text) <= _HEAD + _TAIL else f"{text[:_HEAD]} … {text[-_TAIL:]}"
