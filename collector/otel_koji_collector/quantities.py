@@ -11,6 +11,7 @@ _BYTES = {"": 1, "b": 1} | {
     for suffix, base in (("", 1000), ("b", 1000), ("ib", 1024))
 }
 _QUANTITY = re.compile(r"(\d{1,12}(?:\.\d{1,9})?) ?([a-z]*)", re.ASCII)
+_AMOUNT = re.compile(r"(\d{1,12}(\.\d*)?|\.\d+)(e-\d{1,2})?", re.ASCII)
 
 
 def _scaled(text: str, units: dict[str, int]) -> int | None:
@@ -29,6 +30,19 @@ def parse_size(text: str) -> int:
     if not (size := _scaled(text, _BYTES)):
         raise ValueError(f"{text!r} is not a size such as 500MB or 2GiB")
     return size
+
+
+def parse_amount(text: str) -> float:
+    """Dollars."""
+    if not _AMOUNT.fullmatch(number := text.strip().removeprefix("$")):
+        raise ValueError(f"{text!r} is not an amount of dollars such as 0.05")
+    return float(number)
+
+
+def parse_score(text: str) -> float:
+    if not _AMOUNT.fullmatch(text.strip()) or float(text) > 1:
+        raise ValueError(f"{text!r} is not a score from 0 to 1")
+    return float(text)
 
 
 def parse_moment(text: str) -> int:

@@ -10,7 +10,16 @@ from otel_koji.store.delivery.outbox import Outbox
 from otel_koji.store.engines import schema
 from otel_koji.store.engines.database import Database
 from otel_koji.store.engines.opening import open_database
-from otel_koji.store.queries import errors, paging, search, selection, spenders, statistics
+from otel_koji.store.queries import (
+    call_lists,
+    errors,
+    paging,
+    search,
+    selection,
+    spenders,
+    statistics,
+)
+from otel_koji.store.queries.documents import Documents
 from otel_koji.store.queries.feed import Feed
 from otel_koji.store.queries.selection import RunFilter
 from otel_koji.store.queries.statistics import Scope
@@ -54,6 +63,7 @@ class Store(Writer):
     def __init__(self, database: Database, settings: Settings, idle_seconds: float) -> None:
         super().__init__(database, settings, idle_seconds)
         self.keys = Keys(database)
+        self.documents = Documents(database)
 
     def __enter__(self) -> Self:
         return self
@@ -156,6 +166,20 @@ class Store(Writer):
             yield (rows := [RunRow(*row) for row in found])
             after = rows[-1].trace_ref, rows[-1].root_id
 
+    def call_records(
+        self, caller: Caller, chosen: call_lists.CallFilter, limit: int
+    ) -> tuple[list[Row], str | None]:
+        """Newest first, and the uid of the last if more follow."""
+        with self.database.read() as session:
+            places = call_lists.places(session, caller, chosen, limit + 1)
+            calls = call_lists.load(session, places[:limit], self.settings)
+            last_uid = places[limit - 1][1] if len(places) > limit else None
+            return marks.call_records(session, calls), last_uid
+
+    def soft_delete(self, caller: Caller, uid: str) -> None:
+        with self.database.write() as session:
+            marks.soft_delete(session, caller, uid)
+
     def feed(self, caller: Caller | None) -> Feed:
         return Feed(self.database, caller)
 
@@ -170,14 +194,11 @@ class Store(Writer):
         *,
         latency: bool = True,
         name: str | None = None,
-        bounds_ms: Sequence[float] = (),
     ) -> dict[Any, Row]:
         """See `statistics.gather`. While spans pour in, the figures may be a sweep behind."""
         self.fold_if_quiet()
         scope = Scope(caller, since_ms, until_ms, agent_id)
-        return statistics.gather(
-            self.database, scope, dimension, step_minutes, latency, name, bounds_ms
-        )
+        return statistics.gather(self.database, scope, dimension, step_minutes, latency, name)
 
     def spenders(
         self,
@@ -217,7 +238,7 @@ class Store(Writer):
             scope = Scope(caller, since_ms, until_ms, agent_id)
             return errors.commonest(session, scope, limit, stage)
 
-    def label_keys(self, caller: Caller) -> list[str]:
+    def label_keys(self, caller: Caller | None) -> list[str]:
         self.fold_if_quiet()
         with self.database.read() as session:
             return spenders.label_keys(session, caller)

@@ -7,10 +7,7 @@ from msgspec import Struct
 from otel_koji.errors import BadInput
 from otel_koji.formats import Row
 from otel_koji.formats.calls import record_id, uid_in
-from otel_koji.store.engines.database import Session
-from otel_koji.store.queries import call_lists
-from otel_koji.store.queries.call_lists import CallFilter, Place
-from otel_koji.store.state import marks
+from otel_koji.store.queries.call_lists import CallFilter
 from otel_koji_collector.api import shapes
 from otel_koji_collector.api.parameters import Limit, Moment, Text, moment_ms
 from otel_koji_collector.api.routing import ApiError, Ask, Routes
@@ -61,22 +58,17 @@ class CallsQuery(Struct):
 def list_call_records(ask: Ask) -> Row:
     """Call records, newest first."""
     query: CallsQuery = ask.query
-    with ask.store.database.read() as session:
-        places = call_lists.places(session, ask.caller, query.chosen(), query.limit + 1)
-        page = places[: query.limit]
-        items = _records(ask, session, page)
-    return {"items": items, "next_cursor": record_id(page[-1][1]) if page != places else None}
+    items, last_uid = ask.store.call_records(ask.caller, query.chosen(), query.limit)
+    return {"items": items, "next_cursor": last_uid and record_id(last_uid)}
 
 
 @routes.add("GET", _PATH + "/{id}", responses={200: shapes.CallRecord})
 def get_call_record(ask: Ask) -> Row:
     """One call record, deleted or not."""
     name = ask.path["id"]
-    with ask.store.database.read() as session:
-        if uid := uid_in(name):
-            places = call_lists.places(session, ask.caller, CallFilter(uid=uid), 1)
-            if found := _records(ask, session, places):
-                return found[0]
+    uid = uid_in(name)
+    if uid and (found := ask.store.call_records(ask.caller, CallFilter(uid=uid), 1)[0]):
+        return found[0]
     raise ApiError(404, f"no call record has the id {name[:100]!r}")
 
 
@@ -85,10 +77,5 @@ def delete_call_record(ask: Ask) -> Row:
     """Hide a record from default lists. Its spans stay, and it still counts in totals."""
     uid = uid_in(get_call_record(ask)["id"])
     assert uid is not None
-    with ask.store.database.write() as session:
-        marks.soft_delete(session, ask.caller, uid)
+    ask.store.soft_delete(ask.caller, uid)
     return get_call_record(ask)
-
-
-def _records(ask: Ask, session: Session, places: list[Place]) -> list[Row]:
-    return marks.call_records(session, call_lists.load(session, places, ask.store.settings))

@@ -1,15 +1,24 @@
 """`GET /v1/traces`: list runs, and read one in any format."""
 
 import math
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from msgspec import Struct
+from msgspec import Meta, Struct
 
 from otel_koji.formats import Row
+from otel_koji.runs.model import StageStatus
 from otel_koji.store import RunFilter, RunRow
-from otel_koji.store.queries import documents
+from otel_koji.store.queries.paging import Sort
 from otel_koji_collector.api import shapes
-from otel_koji_collector.api.parameters import Limit, Milliseconds, Moment, Text, moment_ms
+from otel_koji_collector.api.parameters import (
+    Limit,
+    Milliseconds,
+    Moment,
+    Score,
+    Text,
+    labels_asked,
+    moment_ms,
+)
 from otel_koji_collector.api.routing import ApiError, Ask, Routes, as_json
 
 routes = Routes()
@@ -18,6 +27,10 @@ FormatName = Literal["koji", "summary", "calls", "tracellm", "kaizen", "otlp"]
 
 # Coalex's names for the same things.
 _STATUS_ALIASES = {"success": "complete", "error": "failed"}
+_AS_GIVEN = (
+    *("agent_id", "model", "version", "id", "session_id", "user_id", "stage", "stage_status"),
+    *("min_cost_usd", "has_pii", "pii", "has_doubts", "doubt", "min_score", "max_score", "error"),
+)
 _ROW_FOR_EACH_CALL = ("calls", "kaizen")
 _MAX_MATCHES = 100
 _SHAPES = (
@@ -37,20 +50,40 @@ class RunsQuery(Struct):
     min_latency_ms: Milliseconds | None = None
     version: Text | None = None
     id: Text | None = None
+    session_id: Text | None = None
+    user_id: Text | None = None
+    stage: Text | None = None
+    stage_status: StageStatus | None = None
+    stage_min_ms: Milliseconds | None = None
+    min_cost_usd: Annotated[float, Meta(ge=0)] | None = None
+    has_pii: bool | None = None
+    pii: Text | None = None
+    has_doubts: bool | None = None
+    doubt: Text | None = None
+    min_score: Score | None = None
+    max_score: Score | None = None
+    error: Annotated[Text, Meta(description="The id of an item of /v1/errors")] | None = None
+    q: Annotated[Text, Meta(description="Words of the run's input, output or error")] | None = None
+    sort: Sort = "newest"
     limit: Limit = 50
     cursor: Text | None = None
 
-    def chosen(self) -> RunFilter:
+    def chosen(self, labels: tuple[tuple[str, str], ...] = ()) -> RunFilter:
         return RunFilter(
-            agent_id=self.agent_id,
+            **{name: getattr(self, name) for name in _AS_GIVEN},
             since_ms=moment_ms("since", self.since),
             until_ms=moment_ms("until", self.until),
             status=self.status and _STATUS_ALIASES.get(self.status, self.status),
-            model=self.model,
             min_latency_ms=math.ceil(self.min_latency_ms) if self.min_latency_ms else None,
-            version=self.version,
-            id=self.id,
+            stage_min_ms=None if self.stage_min_ms is None else math.ceil(self.stage_min_ms),
+            q=(self.q or "").strip() or None,
+            labels=labels,
         )
+
+
+def read_filter(ask: Ask) -> RunFilter:
+    query: RunsQuery = ask.query
+    return query.chosen(labels_asked(ask))
 
 
 class RunQuery(Struct):
@@ -59,10 +92,14 @@ class RunQuery(Struct):
 
 @routes.add("GET", "/v1/traces", query=RunsQuery, responses={200: shapes.SummaryPage})
 def list_runs(ask: Ask) -> Row:
-    """Summary rows, newest first."""
+    """Summary rows, newest first unless `sort` says otherwise.
+
+    A parameter `label.KEY` chooses the runs whose label has that value.
+    """
     query: RunsQuery = ask.query
-    rows, cursor = ask.store.page(ask.caller, query.chosen(), query.limit, query.cursor)
-    return {"items": [row.summary for row in rows], "next_cursor": cursor}
+    chosen = read_filter(ask)
+    rows, cursor = ask.store.page(ask.caller, chosen, query.limit, query.cursor, query.sort)
+    return {"items": ask.store.list_items(rows, chosen), "next_cursor": cursor}
 
 
 @routes.add("GET", "/v1/traces/{id}", query=RunQuery, responses={200: _SHAPES, 300: shapes.Matches})
@@ -79,8 +116,7 @@ def get_run(ask: Ask) -> Any:
 def runs_named(ask: Ask, name: str) -> list[RunRow]:
     rows, _ = ask.store.page(ask.caller, RunFilter(id=name), _MAX_MATCHES)
     if not rows:
-        with ask.store.database.read() as session:
-            run_id = documents.run_id_behind(session, ask.caller, name)
+        run_id = ask.store.documents.run_id_behind(ask.caller, name)
         rows = ask.store.page(ask.caller, RunFilter(id=run_id), 1)[0] if run_id else []
     if not rows:
         raise ApiError(404, f"no run has the id {name[:100]!r}")

@@ -76,40 +76,111 @@ class Summary(_Impacts):
     models: list[str]
     unpriced_models: list[str]
     pii: list[str]
+    doubts: list[str]
+    interrupted: bool
+    time_to_first_token_ms: Amount | None
+    labels: dict[str, str]
+
+
+class ListItem(Summary):
+    input_preview: str | None
+    snippet: NotRequired[str | None]
 
 
 class SummaryPage(TypedDict):
-    items: list[Summary]
+    items: list[ListItem]
     next_cursor: str | None
 
 
-class Figures(_Impacts):
+class _Sums(TypedDict):
+    count: int
+    errors: int
+    total_ms: int
+    llm_calls: int
+    prompt_tokens: int
+    completion_tokens: int
+    total_tokens: int
+    cost_usd: float | None
+    cost_partial: bool
+    doubted: int
+    partial: int
+
+
+class Spending(_Sums):
+    """Of a user, a session or a label's value."""
+
+    user_id: NotRequired[str]
+    session_id: NotRequired[str]
+    label: NotRequired[str]
+    value: NotRequired[str]
+    runs: int
+
+
+class Figures(_Sums, _Impacts):
     agent_id: NotRequired[str | None]
     stage_name: NotRequired[str | None]
     model: NotRequired[str | None]
     runs: NotRequired[int]
-    count: int
-    errors: int
-    total_ms: int
     mean_ms: float | None
     p50_ms: float | None
     p95_ms: float | None
     p99_ms: float | None
-    llm_calls: int
-    prompt_tokens: int
-    completion_tokens: int
     cache_read_tokens: int
     cache_write_tokens: int
     embedding_tokens: int
-    total_tokens: int
-    cost_usd: float | None
     unpriced_calls: int
+    outdated_runs: NotRequired[int]
+    is_stage: NotRequired[bool]
+    critical_ms: NotRequired[int]
+    critical_calls_ms: NotRequired[int]
+    critical_own_ms: NotRequired[int]
+    streamed_calls: NotRequired[int]
+    time_to_first_token_ms: NotRequired[float | None]
+    first_token_p50_ms: NotRequired[float | None]
+    first_token_p95_ms: NotRequired[float | None]
+    output_tokens_per_second: NotRequired[float | None]
 
 
-class Statistics(TypedDict):
+class _Groups(TypedDict):
+    returned: Count
+    truncated: bool
+
+
+class Statistics(_Groups):
     by: Literal["agent", "stage", "model"]
     total: Figures
     items: list[Figures]
+
+
+class SpendingStatistics(_Groups):
+    by: Annotated[str, Meta(pattern=r"^(user$|session$|label\.)")]
+    total: Spending
+    items: list[Spending]
+
+
+class ErrorExample(TypedDict):
+    run_id: str
+    koji_trace_id: str
+    started_at: Time
+    error: str
+
+
+class ErrorGroup(TypedDict):
+    id: str
+    stage: str | None
+    type: str | None
+    message: str
+    count: Count
+    failed_runs: Count
+    first_seen: Time
+    last_seen: Time
+    cost_usd: Amount | None
+    cost_partial: bool
+    examples: list[ErrorExample]
+
+
+class ErrorGroups(_Groups):
+    items: list[ErrorGroup]
 
 
 class PolicyDecision(TypedDict):
@@ -159,6 +230,9 @@ class CallRecord(TypedDict):
     request_hash: Annotated[str, Meta(pattern="^[0-9a-f]{64}$")] | None
     episode_id: str | None
     ts: Time
+    time_to_first_token_ms: NotRequired[Amount]
+    output_tokens_per_second: NotRequired[Amount]
+    doubts: NotRequired[list[str]]
 
 
 class CallPage(TypedDict):
@@ -269,6 +343,8 @@ class KaizenTrace(TypedDict):
 class Task(TypedDict):
     id: Uuid
     name: str
+    description: str | None
+    feedback_count: Count
     feedback_threshold: int
     created_at: Time
 

@@ -6,7 +6,6 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 from otel_koji.formats import Row
-from otel_koji.store.queries import documents
 from otel_koji.store.queries.documents import DocumentFilter
 from otel_koji.times import now_ms, timestamp
 from otel_koji_collector.api import shapes
@@ -91,13 +90,8 @@ def failures(ask: Ask) -> Row:
 @routes.add("GET", "/api/analytics", responses={200: shapes.Analytics})
 def analytics(ask: Ask) -> Row:
     """Totals of all runs, and the last 24 hours by the hour."""
-    with ask.store.database.read() as session:
-        shares = {
-            label: documents.breakdown(session, ask.caller, label)
-            for label in ("status", "model", "project")
-        }
-        retries = documents.retries(session, ask.caller)
-        slow = documents.total(session, ask.caller, _TROUBLES["slow_requests"])
+    documents = ask.store.documents
+    shares = {by: documents.breakdown(ask.caller, by) for by in ("status", "model", "project")}
     statuses, figures = shares["status"], ask.store.stats(ask.caller, "run").get("", {})
     total = sum(statuses.values())
     return {
@@ -109,8 +103,8 @@ def analytics(ask: Ask) -> Row:
             "total_token_usage": figures.get("total_tokens", 0),
             "failed_traces": statuses.get("failed", 0),
             "warning_traces": statuses.get("warning", 0),
-            "retries": retries,
-            "slow_requests": slow,
+            "retries": documents.retries(ask.caller),
+            "slow_requests": documents.total(ask.caller, _TROUBLES["slow_requests"]),
         },
         "charts": _last_day(ask),
         **{
@@ -122,9 +116,7 @@ def analytics(ask: Ask) -> Row:
 
 
 def _newest(ask: Ask, chosen: DocumentFilter, limit: int) -> tuple[int, list[Row]]:
-    with ask.store.database.read() as session:
-        total = documents.total(session, ask.caller, chosen)
-        rows = documents.newest(session, ask.caller, chosen, limit) if total else []
+    total, rows = ask.store.documents.newest(ask.caller, chosen, limit)
     return total, ask.store.formatted(rows, "tracellm")
 
 

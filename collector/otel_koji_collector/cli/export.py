@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from otel_koji.errors import BadInput
 from otel_koji.formats import FORMATS, Row
 from otel_koji.spans.values import dump_json
-from otel_koji.store import Store, open_store
+from otel_koji.store import RunRow, Store, open_store
 from otel_koji.store.kaizen import feedback
 from otel_koji.store.records.fragments import DamagedTrace
 from otel_koji_collector.cli import options
@@ -36,8 +36,7 @@ def run(arguments: argparse.Namespace) -> int:
     with open_store(arguments.db, create=False) as store:
         store.catch_up()
         if arguments.to:
-            pages = store.scan(options.read_tenant(arguments), options.read_filters(arguments))
-            return export_to(store, pages, arguments.to)
+            return export_to(store, _pages(store, arguments), arguments.to)
         rows = (_feedback if arguments.format == "feedback" else _runs)(store, arguments)
         if arguments.csv:
             lines = map(str.encode, tables.csv_lines(tables.flatten(arguments.format, rows)))
@@ -47,9 +46,14 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
+def _pages(store: Store, arguments: argparse.Namespace) -> Iterator[list[RunRow]]:
+    caller, chosen = options.read_tenant(arguments), options.read_filters(arguments)
+    return store.scan(caller, chosen, arguments.sort)
+
+
 def _runs(store: Store, arguments: argparse.Namespace) -> Iterator[Row]:
     damaged = False
-    for page in store.scan(options.read_tenant(arguments), options.read_filters(arguments)):
+    for page in _pages(store, arguments):
         while page:
             try:
                 yield from store.formatted(page, arguments.format)
@@ -62,8 +66,8 @@ def _runs(store: Store, arguments: argparse.Namespace) -> Iterator[Row]:
 
 
 def _feedback(store: Store, arguments: argparse.Namespace) -> Iterator[Row]:
-    for name in ("status", "model", "min_latency"):
-        if getattr(arguments, name) is not None:
+    for name in (*options.FILTER_FLAGS, "sort"):
+        if name not in ("agent", "since", "until") and getattr(arguments, name) is not None:
             flag = "--" + name.replace("_", "-")
             raise BadInput(f"feedback has no {flag}; use --tenant, --agent, --since or --until")
     chosen = feedback.FeedbackFilter(arguments.agent, arguments.since, arguments.until)

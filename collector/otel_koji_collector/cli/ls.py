@@ -8,6 +8,7 @@ from otel_koji.store import open_store
 from otel_koji_collector.cli import options
 from otel_koji_collector.terminal import tables
 
+_INPUT_WIDTH = 40
 _COLUMNS = {
     "RUN": "koji_trace_id",
     "STARTED": "started_at",
@@ -24,7 +25,7 @@ _COLUMNS = {
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_db(parser)
     options.add_filters(parser)
-    parser.add_argument("--limit", type=int, default=20, help="the newest this many (default: 20)")
+    parser.add_argument("--limit", type=int, default=20, help="the first this many (default: 20)")
     parser.add_argument("--json", action="store_true", help="a summary row a line")
 
 
@@ -34,18 +35,29 @@ def run(arguments: argparse.Namespace) -> None:
     with open_store(arguments.db, create=False) as store:
         store.catch_up()
         caller, chosen = options.read_tenant(arguments), options.read_filters(arguments)
-        summaries = [row.summary for row in store.page(caller, chosen, arguments.limit)[0]]
+        page, _ = store.page(caller, chosen, arguments.limit, sort=arguments.sort or "newest")
+        summaries = store.list_items(page, chosen)
     if arguments.json:
         sys.stdout.buffer.writelines(dump_json(row) + b"\n" for row in summaries)
     elif summaries:
         rows = [
-            [*(row[key] for key in _COLUMNS.values()), _cost(row["cost_usd"], row["cost_partial"])]
+            [
+                *(row[key] for key in _COLUMNS.values()),
+                _cost(row["cost_usd"], row["cost_partial"]),
+                row.get("snippet") or _shortened(row["input_preview"] or ""),
+            ]
             for row in summaries
         ]
-        print(tables.aligned([*_COLUMNS, "COST"], rows))
+        print(tables.aligned([*_COLUMNS, "COST", "INPUT" if chosen.q is None else "MATCH"], rows))
     else:
         print("otel-koji: no runs match", file=sys.stderr)
 
 
 def _cost(cost: float | None, partial: bool) -> str | None:
-    return None if cost is None else f"${cost:.6f}{'+' if partial else ''}"
+    if cost is None:
+        return "?" if partial else None
+    return f"${cost:.6f}{'+' if partial else ''}"
+
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= _INPUT_WIDTH else text[: _INPUT_WIDTH - 1] + "…"

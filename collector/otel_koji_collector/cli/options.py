@@ -2,17 +2,33 @@
 
 import argparse
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, get_args
 
-from otel_koji.runs.model import Caller
+from otel_koji.runs.model import Caller, StageStatus
 from otel_koji.settings import CONTENT_MODES, Settings, variable
 from otel_koji.spans.values import clean_text
-from otel_koji_collector.quantities import parse_duration, parse_moment
+from otel_koji_collector.quantities import parse_amount, parse_duration, parse_moment, parse_score
 
 if TYPE_CHECKING:
     from otel_koji.store import RunFilter
 
 Value = TypeVar("Value")
+
+# Each flag's field of `RunFilter`.
+FILTER_FLAGS = {
+    "agent": "agent_id",
+    "since": "since_ms",
+    "until": "until_ms",
+    "min_latency": "min_latency_ms",
+    "search": "q",
+    "user": "user_id",
+    "session": "session_id",
+    "label": "labels",
+    "stage_min": "stage_min_ms",
+    "min_cost": "min_cost_usd",
+    **{name: name for name in ("status", "model", "stage", "stage_status", "error")},
+    **{name: name for name in ("has_pii", "pii", "has_doubts", "doubt", "min_score", "max_score")},
+}
 
 
 def add_db(parser: argparse.ArgumentParser) -> None:
@@ -70,7 +86,7 @@ def read_settings(arguments: argparse.Namespace) -> Settings:
         capture=arguments.capture,
         long_ids=arguments.long_ids,
         all_traces=arguments.all_traces,
-        labels=arguments.label,
+        labels=getattr(arguments, "label", None),
     )
 
 
@@ -114,16 +130,55 @@ def add_filters(parser: argparse.ArgumentParser) -> None:
         metavar="DURATION",
         help="only runs at least this long, such as 500ms or 2s",
     )
+    _add_finding(parser)
+
+
+def _add_finding(parser: argparse.ArgumentParser) -> None:
+    from otel_koji.store.queries.paging import SORTS
+
+    def add(flag: str, metavar: str, text: str, parse: Callable[[str], Any] = clean_text) -> None:
+        parser.add_argument(flag, type=argument_type(parse), metavar=metavar, help=text)
+
+    add("--search", "WORDS", "only runs with these words in their input, output or error")
+    add("--user", "ID", "only this user's runs")
+    add("--session", "ID", "only this conversation's runs")
+    parser.add_argument(
+        "--label",
+        action="append",
+        type=argument_type(_parse_label),
+        metavar="KEY=VALUE",
+        help="only runs with this label; repeat it for several",
+    )
+    add("--stage", "NAME", "only runs that ran this stage, or spent time in this place")
+    parser.add_argument(
+        "--stage-status", choices=get_args(StageStatus), help="only where --stage ended so"
+    )
+    add("--stage-min", "DURATION", "only where --stage took at least this long", parse_duration)
+    add("--min-cost", "USD", "only runs that cost at least this, such as 0.05", parse_amount)
+    for name, what in (("pii", "PII"), ("doubts", "a doubt about their figures")):
+        parser.add_argument(
+            f"--has-{name}", action=argparse.BooleanOptionalAction, help=f"only runs with {what}"
+        )
+    add("--pii", "KIND", "only runs with this kind of PII, such as email")
+    add("--doubt", "CODE", "only runs with this doubt, such as no_price")
+    add("--min-score", "SCORE", "only runs scored at least this, from 0 to 1", parse_score)
+    add("--max-score", "SCORE", "only runs scored at most this", parse_score)
+    add("--error", "ID", "only runs in this group of errors, from /v1/errors")
+    parser.add_argument(
+        "--sort", choices=SORTS, help="the order; by cost, latency or tokens the greatest is first"
+    )
+
+
+def _parse_label(text: str) -> tuple[str, str]:
+    key, _, value = clean_text(text).partition("=")
+    if not key or not value:
+        raise ValueError(f"{text!r} is not a label and its value, such as customer=acme")
+    return key, value
 
 
 def read_filters(arguments: argparse.Namespace) -> "RunFilter":
     from otel_koji.store import RunFilter
 
-    return RunFilter(
-        agent_id=arguments.agent,
-        since_ms=arguments.since,
-        until_ms=arguments.until,
-        status=arguments.status,
-        model=arguments.model,
-        min_latency_ms=arguments.min_latency,
-    )
+    given = {field: getattr(arguments, flag) for flag, field in FILTER_FLAGS.items()}
+    given["labels"] = tuple(given["labels"] or ())
+    return RunFilter(**given)

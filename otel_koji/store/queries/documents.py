@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from otel_koji.formats.details import run_uuid
 from otel_koji.runs.model import Caller
-from otel_koji.store.engines.database import Session
+from otel_koji.store.engines.database import Database, Session
 from otel_koji.store.queries.call_lists import add_model
 from otel_koji.store.queries.selection import Conditions, visible_to
 from otel_koji.store.records.rows import RUN_COLUMNS, RunRow
@@ -29,7 +29,52 @@ class DocumentFilter:
     token_max: int | None = None
 
 
-def newest(session: Session, caller: Caller, chosen: DocumentFilter, limit: int) -> list[RunRow]:
+class Documents:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def newest(
+        self, caller: Caller, chosen: DocumentFilter, limit: int
+    ) -> tuple[int, list[RunRow]]:
+        """How many match, and the newest of them."""
+        with self._database.read() as session:
+            total = _total(session, caller, chosen)
+            return total, _newest(session, caller, chosen, limit) if total else []
+
+    def total(self, caller: Caller, chosen: DocumentFilter) -> int:
+        with self._database.read() as session:
+            return _total(session, caller, chosen)
+
+    def retries(self, caller: Caller) -> int:
+        where = _profiles(caller, DocumentFilter())
+        sql = f"SELECT sum(retries) FROM koji_profiles WHERE {where}"
+        with self._database.read() as session:
+            return int(session.value(sql, *where.values) or 0)
+
+    def breakdown(self, caller: Caller, label: str) -> dict[str, int]:
+        """The number of runs for each value of a label, most first."""
+        where = _profiles(caller, DocumentFilter())
+        sql = f"SELECT {label}, sum(runs) FROM koji_profiles WHERE {where} GROUP BY 1"
+        with self._database.read() as session:
+            return {k: int(n) for k, n in session.run(f"{sql} ORDER BY 2 DESC, 1", *where.values)}
+
+    def run_id_behind(self, caller: Caller, name: str) -> str | None:
+        """The id of the run whose document has this UUID."""
+        if not _UUID.fullmatch(uuid := name.lower()):
+            return None
+        short_id = f"trc_{uuid[:8]}"
+        where = visible_to(caller)
+        where.add("koji_trace_id BETWEEN ? AND ?", short_id, short_id + "f" * 8)
+        sql = f"SELECT {RUN_COLUMNS} FROM koji_runs INDEXED BY koji_runs_short_id WHERE {where}"
+        with self._database.read() as session:
+            rows = session.run(sql, *where.values)
+        for row in map(RunRow._make, rows):
+            if run_uuid(row.otel_trace_id, row.root_id, row.koji_trace_id) == uuid:
+                return row.run_id
+        return None
+
+
+def _newest(session: Session, caller: Caller, chosen: DocumentFilter, limit: int) -> list[RunRow]:
     where = _runs(caller, chosen).equal(tenant=caller.tenant)
     order = "ORDER BY started_ms DESC, id DESC"
     rows = session.run(
@@ -41,7 +86,7 @@ def newest(session: Session, caller: Caller, chosen: DocumentFilter, limit: int)
     return [RunRow(*row) for row in rows]
 
 
-def total(session: Session, caller: Caller, chosen: DocumentFilter) -> int:
+def _total(session: Session, caller: Caller, chosen: DocumentFilter) -> int:
     """Labels alone are counted from the profiles; a range scans their runs' index entries."""
     if {chosen.latency_min, chosen.latency_max, chosen.token_min, chosen.token_max} == {None}:
         where, counted = _profiles(caller, chosen), "sum(runs) FROM koji_profiles"
@@ -51,32 +96,6 @@ def total(session: Session, caller: Caller, chosen: DocumentFilter) -> int:
             "count(*) FROM koji_runs INDEXED BY koji_runs_profile",
         )
     return int(session.value(f"SELECT {counted} WHERE {where}", *where.values) or 0)
-
-
-def retries(session: Session, caller: Caller) -> int:
-    where = _profiles(caller, DocumentFilter())
-    sql = f"SELECT sum(retries) FROM koji_profiles WHERE {where}"
-    return int(session.value(sql, *where.values) or 0)
-
-
-def breakdown(session: Session, caller: Caller, label: str) -> dict[str, int]:
-    """The number of runs for each value of a label, most first."""
-    where = _profiles(caller, DocumentFilter())
-    sql = f"SELECT {label}, sum(runs) FROM koji_profiles WHERE {where} GROUP BY 1"
-    return {k: int(n) for k, n in session.run(f"{sql} ORDER BY 2 DESC, 1", *where.values)}
-
-
-def run_id_behind(session: Session, caller: Caller, name: str) -> str | None:
-    """The id of the run whose document has this UUID."""
-    if not _UUID.fullmatch(uuid := name.lower()):
-        return None
-    short_id = f"trc_{uuid[:8]}"
-    where = visible_to(caller).add("koji_trace_id BETWEEN ? AND ?", short_id, short_id + "f" * 8)
-    sql = f"SELECT {RUN_COLUMNS} FROM koji_runs INDEXED BY koji_runs_short_id WHERE {where}"
-    for row in map(RunRow._make, session.run(sql, *where.values)):
-        if run_uuid(row.otel_trace_id, row.root_id, row.koji_trace_id) == uuid:
-            return row.run_id
-    return None
 
 
 def _profiles(caller: Caller, chosen: DocumentFilter) -> Conditions:

@@ -17,6 +17,7 @@ _A_STATEMENT = 50
 def commonest(
     session: Session, scope: Scope, limit: int, stage: str | None
 ) -> tuple[list[Row], bool]:
+    stage = stage and general_name(stage)
     wanted = limit + 1 if stage is None else max(_MAX_FOR_A_STAGE, limit + 1)
     groups = Sums(session, scope, "error").first("runs DESC, cost_usd DESC, name", wanted)
     items: list[Row] = []
@@ -25,9 +26,7 @@ def commonest(
         runs = _first_and_newest(session, scope, [sums["name"] for sums in batch])
         # A group's runs may be gone already, and its sums about to follow.
         described = (_item(sums, runs[sums["name"]]) for sums in batch if sums["name"] in runs)
-        items += [
-            item for item in described if stage is None or item["stage"] == general_name(stage)
-        ]
+        items += [item for item in described if stage in (None, item["stage"])]
         if len(items) > limit:
             break
     return items[:limit], len(items) > limit or len(groups) == wanted

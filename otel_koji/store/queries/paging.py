@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, get_args
 
 from otel_koji.errors import BadInput
 from otel_koji.runs.model import Caller
@@ -29,7 +29,8 @@ _INDEXED = {  # the column, and the index that is in its order
     "tokens": ("token_count", "tokens"),
 }
 _OF_A_STAGE = {"stage_time": terms.TIME, "stage_cost": terms.COST}
-SORTS = (*_INDEXED, *_OF_A_STAGE)
+Sort = Literal["newest", "oldest", "cost", "latency", "tokens", "stage_time", "stage_cost"]
+SORTS = get_args(Sort)
 
 # Fewer matches than this are cheaper to fetch and sort than to meet by walking in order.
 _FEW = 5000
@@ -196,14 +197,13 @@ class _Walk:
         if self._caller is None:
             return "", False
         period = RunFilter(since_ms=chosen.since_ms, until_ms=chosen.until_ms)
+        unusual = None if chosen.status == "complete" else chosen.status
         # Of equally common ones the first wins, so the likeliest to be selective come first.
         in_order_of_time = {
             "session": replace(period, session_id=chosen.session_id),
             "user": replace(period, user_id=chosen.user_id),
             "error": replace(period, error=chosen.error),
-            "status": replace(
-                period, status=None if chosen.status == "complete" else chosen.status
-            ),
+            "status": replace(period, status=unusual),
             "agent": replace(period, agent_id=chosen.agent_id),
             "model": replace(period, model=chosen.model),
             "version": replace(period, version=chosen.version),

@@ -3,14 +3,13 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
-import msgspec
-
-from otel_koji.enrich.cost import DATE_SUFFIX
 from otel_koji.errors import BadInput
+from otel_koji.runs.doubts import DOUBTS
 from otel_koji.runs.model import Caller
 from otel_koji.runs.names import general_name
 from otel_koji.store.engines.database import Session
 from otel_koji.store.records.digests import StoredPlace
+from otel_koji.store.records.model_sets import sets_with
 from otel_koji.store.records.terms import TIME
 
 # A run's own latest score; failing that, the lowest of its calls'.
@@ -96,6 +95,8 @@ class RunFilter:
     def __post_init__(self) -> None:
         if self.stage is None and (self.stage_status or self.stage_min_ms is not None):
             raise BadInput("a stage's status or minimum time needs the stage's name too")
+        if self.doubt is not None and self.doubt not in DOUBTS:
+            raise BadInput(f"doubt must be one of {', '.join(sorted(DOUBTS))}")
 
 
 def matching(session: Session, caller: Caller | None, chosen: RunFilter) -> Conditions:
@@ -154,12 +155,7 @@ def _model_sets(session: Session, caller: Caller | None, model: str) -> list[str
         " SELECT found FROM hops WHERE found IS NOT NULL",
         *where.values * 2,
     )
-    wanted = {model, model.partition("/")[2]}
-    return [
-        found
-        for (found,) in sets
-        if any({name, DATE_SUFFIX.sub("", name)} & wanted for name in msgspec.json.decode(found))
-    ]
+    return sets_with(model, [found for (found,) in sets])
 
 
 def _ids_named(session: Session, caller: Caller | None, name: str) -> list[int]:

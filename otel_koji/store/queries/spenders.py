@@ -7,7 +7,7 @@ from otel_koji.errors import BadInput
 from otel_koji.formats import Row
 from otel_koji.runs.model import Caller
 from otel_koji.store.engines.database import Session
-from otel_koji.store.queries.selection import Conditions, visible_to
+from otel_koji.store.queries.selection import Conditions, narrowed, visible_to
 from otel_koji.store.queries.statistics import Scope, cover, plain_numbers
 from otel_koji.store.records.deltas import MINUTE_MS
 from otel_koji.store.records.spending import LABEL, LESS_A_COPY, SUMS, widths_of
@@ -80,6 +80,9 @@ def figures(group: Group) -> Row:
         "cost_usd": max(round(sums["cost_usd"], 10), 0.0) if priced else None,
         "cost_partial": sums["partial"] > 0,
     }
+
+
+NOBODY = figures(("", *[0] * len(SUMS)))
 
 
 class Sums:
@@ -193,15 +196,17 @@ class Sums:
         return Conditions().add(sql, self.dimension.removeprefix(LABEL))
 
 
-def label_keys(session: Session, caller: Caller) -> list[str]:
+def label_keys(session: Session, caller: Caller | None) -> list[str]:
     """There are few dimensions; hop between them."""
-    following = "SELECT min(dimension) FROM koji_spenders WHERE tenant = ? AND dimension >"
+    caller = narrowed(session, caller)
+    owner = Conditions().equal(tenant=caller and caller.tenant)
+    following = f"SELECT min(dimension) FROM koji_spenders WHERE {owner} AND dimension >"
     where = visible_to(caller).add("dimension = found")
     rows = session.run(
         f"WITH RECURSIVE hops(found) AS (SELECT ({following} '') UNION ALL"
         f" SELECT ({following} hops.found) FROM hops WHERE found IS NOT NULL)"
         f" SELECT found FROM hops WHERE substr(found, 1, {len(LABEL)}) = '{LABEL}'"
         f" AND (SELECT 1 FROM koji_spending WHERE {where} LIMIT 1) = 1 LIMIT {_MAX_KEYS}",
-        *(caller.tenant, caller.tenant, *where.values),
+        *(*owner.values * 2, *where.values),
     )
     return sorted(dimension.removeprefix(LABEL) for (dimension,) in rows)

@@ -16,6 +16,7 @@ from otel_koji.store.records.buckets import SUMS, TOKENS, Bucket
 from otel_koji.store.records.deltas import MINUTE_MS, SAMPLE_COLUMNS, Delta, RunSample
 from otel_koji.store.records.rollups import INSIDE, WIDTHS, tally
 from otel_koji.store.records.rows import CALL_COLUMNS, CallRow
+from otel_koji.store.records.terms import tag
 
 END_OF_TIME_MS = 10**6 * WIDTHS[0] * MINUTE_MS  # a whole number of days
 
@@ -42,7 +43,6 @@ def gather(
     step_minutes: int | None,
     latency: bool,
     name: str | None,
-    bounds_ms: Sequence[float],
 ) -> dict[Any, Row]:
     """Figures by name, or by the start of each step. For `inside`, `name` is the stage.
 
@@ -50,7 +50,7 @@ def gather(
     Merging histograms is most of the work; without `latency`, ignore the mean and percentiles.
     """
     if name is not None and dimension in ("stage", "inside"):
-        name = general_name(name)
+        name = general_name(name) if dimension == "stage" else tag("stage", general_name(name))
     since, until = scope.bounds
     edges = [(since, -(-since // MINUTE_MS) * MINUTE_MS), (until // MINUTE_MS * MINUTE_MS, until)]
     with database.read() as session:
@@ -74,8 +74,6 @@ def gather(
         row = rows[key] = figures(bucket, dimension)
         if dimension == "model":
             row |= _streaming(bucket, first_tokens.get(key) or Bucket())
-        if bounds_ms:
-            row |= {"buckets": bucket.at_most(bounds_ms), "timed": sum(bucket.histogram.values())}
     return rows
 
 

@@ -119,11 +119,6 @@ class Bucket:
         wanted = (math.ceil(round(fraction * ranks[-1], 9)) for fraction in fractions)
         return [_middle(bins[bisect_left(ranks, rank)]) for rank in wanted]
 
-    def at_most(self, bounds_ms: Sequence[float]) -> list[int]:
-        """For each bound, how many took no longer. A bin counts by its middle."""
-        middles = [(_middle(index), count) for index, count in self.histogram.items()]
-        return [sum(count for ms, count in middles if ms <= bound) for bound in bounds_ms]
-
 
 def bin_of(duration_ms: int) -> int:
     if duration_ms < _EXACT_MS:

@@ -12,7 +12,7 @@ from typing import Any
 
 import msgspec
 
-from otel_koji.runs.doubts import DOUBTS
+from otel_koji.runs.doubts import about_money
 from otel_koji.store.engines.database import Session
 from otel_koji.store.records import search_index, spending
 from otel_koji.store.records.buckets import SUMS, Bucket, Usage
@@ -20,12 +20,12 @@ from otel_koji.store.records.copies import elect
 from otel_koji.store.records.deltas import MINUTE_MS, Delta, RunSample, call_usage, take_oldest
 from otel_koji.store.records.digests import unpack_places
 from otel_koji.store.records.rows import CallRow
+from otel_koji.store.records.terms import tag
 
 WIDTHS = (1440, 60, 1)  # minutes
-INSIDE = "\x1f"  # between a stage and a span, in the names of the dimension `inside`
+INSIDE = "\x1f"  # between a stage's tag and a span, in the names of the dimension `inside`
 _KEY = ("tenant", "dimension", "agent_id", "width", "start", "app", "name")
 _DELTAS_A_FOLD = 64
-_MAX_SPAN_NAME = 100  # it shares an index entry with the stage's, and Postgres limits those
 
 Minute = tuple[str, str, str, int]  # tenant, app, agent, minute
 Buckets = dict[tuple[str, str], Bucket]  # by dimension and name
@@ -80,8 +80,7 @@ def _count_run(buckets: Buckets, sign: int, run: RunSample) -> None:
             bucket.time(sign, place.ms, 0)
             bucket.count("outside", sign)
         for span, ms in place.spans_ms.items():
-            inside = buckets["inside", place.name + INSIDE + span[:_MAX_SPAN_NAME]]
-            inside.time(sign, ms, 0)
+            buckets["inside", tag("stage", place.name) + INSIDE + span].time(sign, ms, 0)
 
 
 def _count_call(buckets: Buckets, sign: int, call: CallRow, stage: str | None, model: str) -> None:
@@ -92,8 +91,7 @@ def _count_call(buckets: Buckets, sign: int, call: CallRow, stage: str | None, m
         if call.output_tokens_per_second and call.completion_tokens:
             bucket.stream(sign * call.completion_tokens, call.output_tokens_per_second)
     if call.doubts != "[]":
-        doubts = (DOUBTS.get(code) for code in msgspec.json.decode(call.doubts))
-        partial = any(doubt and doubt.about_money for doubt in doubts)
+        partial = about_money(msgspec.json.decode(call.doubts))
         bucket.doubt(sign, partial)
         if stage is not None:
             buckets["stage", stage].doubt(sign, partial)

@@ -15,13 +15,13 @@ from otel_koji.runs.model import Run, Stage, run_id
 from otel_koji.runs.names import general_name
 from otel_koji.spans.values import dump_json
 from otel_koji.store.records.digests import StoredPlace, error_of, stored_places, unpack_places
+from otel_koji.store.records.model_sets import model_set
 from otel_koji.store.records.profiles import profile_id, profile_of
 from otel_koji.store.records.traces import TraceRow
 from otel_koji.times import timestamp
 
 _MS = 1_000_000
 _MAX_RESPONSE_ID = 256
-_MAX_MODEL_SET = 1000  # bytes; it is part of index entries, which Postgres limits
 _NO_TIMES = (None, None)
 _JSON = ("models", "unpriced_models", "pii", "doubts", "labels")
 _FLAGS = ("cost_partial", "incomplete", "interrupted")
@@ -208,7 +208,7 @@ def run_row(
         models=_json(totals.models),
         unpriced_models=_json(totals.unpriced_models),
         pii=_json(run.pii),
-        model_set=_model_set(run),
+        model_set=model_set(run, trace.tenant, trace.app),
         profile=profile_id(profile_of(run, outcome, trace.tenant, trace.app)),
         token_count=totals.total_tokens or 0,
         retries=outcome.retries,
@@ -234,7 +234,7 @@ def call_rows(run: Run, trace: TraceRow) -> list[CallRow]:
     episodes = inherited(run, attributes.EPISODE_ID)
     for call in run.calls:
         facts, span = call.facts, call.span
-        start, end = span.interval_ns
+        start, end = call.interval_ns
         energy, carbon = call.energy_kwh, call.carbon_kgco2eq
         rows.append(
             CallRow(
@@ -294,11 +294,3 @@ def pack_stages(stages: Sequence[Stage]) -> str:
 
 def _json(names: Sequence[str]) -> str:
     return dump_json(names).decode() if names else "[]"
-
-
-def _model_set(run: Run) -> str:
-    models = {name for call in run.calls for name in (call.facts.model, call.facts.request_model)}
-    names = sorted(filter(None, models.union(run.totals.models)))[:64]
-    while len(encoded := dump_json(names)) > _MAX_MODEL_SET:
-        names.pop()
-    return encoded.decode()

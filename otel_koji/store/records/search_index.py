@@ -17,7 +17,10 @@ ENTRY = f"(started_ms / 1000 * {A_SECOND} + koji_runs.id % {A_SECOND})"
 _TAGGED = ("tenant", "app", "agent_id", "places", "labels", "pii", "doubts")
 _tagged = attrgetter(*_TAGGED)
 _LAST_POSITION = 16_383  # Postgres's
-_PAGES_A_STEP = 2000
+# A minus starts a merge of the whole index, and a plus goes on with it.
+_MERGE = "INSERT INTO koji_search (koji_search, rank) VALUES ('merge', ?)"
+_PAGES_A_STEP, _PAGE_BYTES = 1000, 4096
+_DELETED_SHARE = 8  # one in this many
 
 
 def entry_of(started_ms: int, row_id: int) -> int:
@@ -48,15 +51,18 @@ def fold(session: Session, deltas: Sequence[Delta]) -> None:
         )
         if (ref, root_id) in texts
     }
-    _delete(session, removed | {entry: tags for entry, (_, _, tags) in fresh.items()})
+    deleted = _delete(session, removed | {entry: tags for entry, (_, _, tags) in fresh.items()})
     ordered = sorted(fresh.items())
     rows = [(entry, row_id, packed) for entry, (row_id, packed, _) in ordered]
     session.insert("koji_texts", ("entry", "run", "texts"), rows)
     documents = [(entry, _document(session, packed, tags)) for entry, (_, packed, tags) in ordered]
     session.insert("koji_search", ("rowid", "words"), documents)
+    if session.dialect == "sqlite":
+        _reclaim(session, len(documents), deleted)
 
 
-def _delete(session: Session, tags: dict[int, str]) -> None:
+def _delete(session: Session, tags: dict[int, str]) -> list[int]:
+    """Return the size of each deleted entry's text and tags."""
     sql = "DELETE FROM koji_texts WHERE entry IN ? RETURNING entry, texts"
     gone = sorted(session.run(sql, list(tags))) if tags else []
     if session.dialect == "sqlite":  # it must be told each term that the entry had
@@ -64,6 +70,21 @@ def _delete(session: Session, tags: dict[int, str]) -> None:
         session.insert("koji_search", ("koji_search", "rowid", "words"), rows)
     elif gone:
         session.run("DELETE FROM koji_search WHERE rowid IN ?", [entry for entry, _ in gone])
+    return [len(texts) + len(tags[entry]) for entry, texts in gone]
+
+
+def _reclaim(session: Session, added: int, deleted: list[int]) -> None:
+    """A deletion grows SQLite's index until it is merged whole, which is done a step at a time."""
+    entries, since_merging = session.run(
+        "UPDATE koji_search_counts SET entries = entries + ?, deleted = deleted + ?"
+        " RETURNING entries, deleted",
+        *(added - len(deleted), len(deleted)),
+    )[0]
+    if since_merging * _DELETED_SHARE > entries:
+        session.run("UPDATE koji_search_counts SET deleted = 0")
+        session.run(_MERGE, -_PAGES_A_STEP)
+    elif deleted:  # fast enough to finish before the next is due
+        session.run(_MERGE, 2 * _DELETED_SHARE * sum(deleted) // _PAGE_BYTES + 1)
 
 
 def _document(session: Session, packed: bytes, tags: str) -> str:
@@ -76,11 +97,11 @@ def _document(session: Session, packed: bytes, tags: str) -> str:
 
 def purge(database: Database) -> None:
     """Merge SQLite's index into one piece. Until then it still holds the words of deleted runs."""
-    pages = -_PAGES_A_STEP  # a minus starts a merge of everything, and a plus goes on with it
+    pages = -_PAGES_A_STEP
     while database.dialect == "sqlite":
         with database.write() as session:
             before = session.value("SELECT total_changes()")
-            session.run("INSERT INTO koji_search (koji_search, rank) VALUES ('merge', ?)", pages)
+            session.run(_MERGE, pages)
             if session.value("SELECT total_changes()") - before < 2:
                 return
         pages = _PAGES_A_STEP
