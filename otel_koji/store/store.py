@@ -43,18 +43,17 @@ def open_store(
 ) -> "Store":
     """Open a path or URL, and migrate it. Raises `BadInput` or `Unavailable`.
 
-    Without `settings`, those last saved in the store apply.
+    Without `settings`, those last saved in the store apply. With them, the store still supplies
+    the content mode, PII patterns and labels that they leave open: screen with `store.settings`.
     """
     database = open_database(location, create=create)
     try:
         schema.migrate(database, create=create)
-        saved, saved_idle_seconds = saved_settings.load(database, IDLE_SECONDS)
+        settings, saved_idle = saved_settings.load(database, IDLE_SECONDS, settings, writes=create)
     except BaseException:
         database.close()
         raise
-    return Store(
-        database, settings or saved, saved_idle_seconds if idle_seconds is None else idle_seconds
-    )
+    return Store(database, settings, saved_idle if idle_seconds is None else idle_seconds)
 
 
 class Store(Writer):

@@ -65,7 +65,9 @@ def add_settings(
     if not intake:
         return
     parser.add_argument(
-        "--content", choices=CONTENT_MODES, help="keep text (default), mask PII in it, or drop it"
+        "--content",
+        choices=CONTENT_MODES,
+        help="keep text, mask PII in it, or drop it (default: the store's saved mode, else keep)",
     )
     parser.add_argument(
         "--pii-patterns", metavar="FILE", help="your own PII patterns, as JSON or TOML"
