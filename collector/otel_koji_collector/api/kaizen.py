@@ -70,7 +70,7 @@ def create_trace(ask: Ask) -> Row:
     posted["metadata"], found = screen_object(posted["metadata"], settings)
     span = kaizen.span_of(task.name, posted, time.time_ns())
     span.pii = found
-    spans = core.screen([span], settings)
+    spans = core.screen([span], settings, tenant=None)
     metrics.SPANS_STORED.inc(ask.store.add(spans, ask.caller))
     return kaizen.rows(core.derive(spans, settings)[0])[0]
 

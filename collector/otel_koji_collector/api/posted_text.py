@@ -29,4 +29,4 @@ def screen_object(fields: Row | None, settings: Settings) -> tuple[Row | None, t
 
 
 def _screened(attributes: Attributes, settings: Settings) -> Span:
-    return core.screen([Span("", "", "", "", 0, 0, attributes)], settings)[0]
+    return core.screen([Span("", "", "", "", 0, 0, attributes)], settings, tenant=None)[0]
