@@ -78,7 +78,8 @@ def read_facts(span: Span) -> Facts:
         facts = _unmarked(span)
     producer = producer_of(span.origin.scope_name)
     has_counts = shape.counts or shape.foreign_counts or shape.usage_objects
-    if has_counts or facts.kind in (LLM, EMBEDDING) or evidence.usage is not None:
+    may_be_call = has_counts or facts.kind in (LLM, EMBEDDING) or evidence.usage is not None
+    if may_be_call and not evidence.is_replay:
         _read_call(span, shape, facts, evidence, producer)
     if facts.model or facts.request_model or facts.provider:
         names = model_names.tidy(facts.provider, facts.model, facts.request_model)

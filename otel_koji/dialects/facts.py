@@ -98,6 +98,7 @@ class Evidence(Struct, gc=False):
     usage: Any = None  # a usage object alone
     counts: Counts | None = None  # already read, by a dialect with arithmetic of its own
     input_excludes_cache: bool = False
+    is_replay: bool = False  # a gateway answered from its own cache, so no model was called
     model_is_final: bool = False  # it is the one that answered, so the reply need not say
 
 

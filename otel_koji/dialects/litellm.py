@@ -29,7 +29,8 @@ def read_facts(span: Span, evidence: Evidence) -> Facts:
     # By default it describes one of its calls on the application's current span.
     is_own = span.origin.scope_name.startswith("litellm") or span.name.startswith("litellm")
     cost = amount(span.attributes, "gen_ai.cost.total_cost", "litellm.cost.total")
-    return Facts(None if is_own else CHAIN, cost_usd=cost)
+    evidence.is_replay = span.attributes.get("litellm.cache_hit") is True
+    return Facts(None if is_own and not evidence.is_replay else CHAIN, cost_usd=cost)
 
 
 def _raw_fields(span: Span) -> tuple[str | None, dict[str, Any]]:

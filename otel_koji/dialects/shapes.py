@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable
-from functools import lru_cache
 from types import ModuleType
 from typing import NamedTuple
 
@@ -40,6 +39,7 @@ _TRANSPORT = frozenset(
 )
 _MAX_KEY = 200
 _MAX_DULL_KEYS = 20_000
+_MAX_SHAPES = 512
 _MAX_CACHED_KEYS = 100
 
 
@@ -61,22 +61,20 @@ class Shapes:
         markers = (dialect.MARKERS for dialect in self._dialects)
         self._known = _TRANSPORT.union(circumstances.KEYS, *markers)
         self._dull: set[str] = set()
-        self._cached = lru_cache(maxsize=512)(self._judge)
+        self._judged: dict[frozenset[str], Shape] = {}
 
     def of(self, attributes: Attributes) -> Shape:
         keys = frozenset(attributes).difference(self._dull)
-        if len(keys) > _MAX_CACHED_KEYS:
-            return self._judge(keys)
-        try:
-            return self._cached(keys)
-        except _LongKey:
-            return self._judge(frozenset(key for key in keys if len(key) <= _MAX_KEY))
+        if (shape := self._judged.get(keys)) is None:
+            short = frozenset(key for key in keys if len(key) <= _MAX_KEY)
+            shape = self._judge(short)
+            if len(self._judged) >= _MAX_SHAPES:
+                self._judged = {}
+            if len(keys) == len(short) <= _MAX_CACHED_KEYS:
+                self._judged[keys] = shape
+        return shape
 
     def _judge(self, keys: frozenset[str]) -> Shape:
-        if any(len(key) > _MAX_KEY for key in keys):
-            if len(keys) <= _MAX_CACHED_KEYS:
-                raise _LongKey  # which keeps it out of the cache
-            keys = frozenset(key for key in keys if len(key) <= _MAX_KEY)
         ordered = sorted(keys, key=lambda key: (len(key), key))
         ranked = [
             (key, unit)
@@ -107,10 +105,6 @@ class Shapes:
             self._dull = set()
         self._dull.update(keys - used - self._known)
         return shape
-
-
-class _LongKey(Exception):
-    pass
 
 
 def _foreign_unit(key: str) -> str | None:

@@ -24,7 +24,7 @@ from otel_koji.spans.record import KIND_CONSUMER
 _KIND_PRODUCER = 4
 _OPERATIONS = (LLM, EMBEDDING, TOOL, RETRIEVER, RERANKER, GUARDRAIL, PROMPT)
 _WAITING = re.compile(
-    r"(?<![a-z])(?:[Pp]oll(?:ing)?|[Hh]eartbeat|[Kk]eep_?[Aa]live|[Dd]equeue|n?ack)(?![a-z])"
+    r"(?:(?<![A-Za-z])(?:poll|polling|heartbeat|keep_?alive|dequeue|n?ack)|Poll|Heartbeat)(?![a-z])"
 )
 _MAX_NAME = 256
 # An empty span that recurs this often beside real work is a loop's tick, not a step.

@@ -153,3 +153,13 @@ def test_a_model_request_that_only_http_saw_is_doubted(content):
         return run_of(span("app", llm(at=(0, 40)), post), content=content).doubts
 
     assert (doubts((5, 35)), doubts((50, 90))) == ((), ("untraced_call",))
+
+
+def test_an_answer_from_a_gateways_own_cache_is_no_call():
+    def replayed(s):
+        is_hit = s.name == "chat gpt-4o"
+        more = {"litellm.cache_hit": True, "litellm.cost.total": 0.0} if is_hit else {}
+        return replace(s, attributes=s.attributes | more)
+
+    (run,) = corpus.runs_of(map(replayed, recorded("litellm_otel_v2")))
+    assert (run.totals.llm_calls, run.doubts) == (3, ())

@@ -130,6 +130,12 @@ def test_plumbing_is_never_a_stage_and_hides_no_wrapper(noise, times):
     ]
 
 
+def test_a_step_whose_name_only_contains_such_a_word_is_a_stage():
+    steps = ["Pack", "feedback", "apollo", "pollinate"]
+    run = run_of(span("app", span("a", llm()), *(span(name, at=(1, 9)) for name in steps)))
+    assert {stage.name for stage in run.stages} == {"a", *steps}
+
+
 def test_a_loops_ticks_are_no_stages_whatever_their_name():
     ticks = [span(f"tick {n}") for n in range(50)]
     assert [stage.name for stage in run_of(span("app", span("a", llm()), *ticks)).stages] == ["a"]
