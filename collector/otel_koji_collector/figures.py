@@ -26,6 +26,12 @@ def format_cost(usd: float, places: int | None = None) -> str:
     return f"${usd:,.{places}f}" if usd < 1e7 else f"${usd:.2e}"
 
 
+def format_floor(usd: float, places: int | None = None) -> str:
+    """For a partial cost, of which "less than" would say the opposite."""
+    text = format_cost(usd, places)
+    return format_cost(0, places) if text.startswith("<") else text
+
+
 def cost_places(usd: float) -> int:
     return 2 if usd >= 10 or not usd else 4 if usd >= 0.1 else 6
 

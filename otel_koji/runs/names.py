@@ -25,10 +25,13 @@ _IDS = (
     r"(?-i:(?!(?:[A-Z]{0,5}[a-z]{2,}+\d?)++[A-Z]{0,4}(?![A-Za-z0-9])))[a-z0-9]+",
     r"[a-z]{1,12}\d{4,}",
 )
-_COUNTER = r"(?<!\d\.)\d+(?!\.\d)"
-_COUNTED = r"(?P<word>step|turn|round|iter|iteration|attempt|retry|try|worker|task|chunk|page)\d+"
+# A version stays, and so does a small setting such as top_k=5.
+_COUNTER = r"(?<!\d\.)(?!(?<==)\d(?!\d))\d+(?!\.\d)"
+_COUNTED = (
+    r"(?P<word>(?:id|step|turn|round|iter|iteration|attempt|retry|worker|task|chunk|page)=?)\d+"
+)
 _IN_NAME = re.compile(
-    rf"(?<![a-z0-9])(?:{_MODEL}|{'|'.join(_IDS)}|{_COUNTER}|{_COUNTED})(?![a-z0-9])", re.IGNORECASE
+    rf"(?<![a-z0-9])(?:{_MODEL}|{_COUNTED}|{'|'.join(_IDS)}|{_COUNTER})(?![a-z0-9])", re.IGNORECASE
 )
 _IN_MESSAGE = re.compile(
     rf"(?<![a-z0-9])(?:(?:{_MODEL}|[\w.+-]{{1,64}}@[a-z0-9-]+(?:\.[a-z0-9-]+)+|{'|'.join(_IDS)}"

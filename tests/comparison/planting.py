@@ -91,3 +91,15 @@ def observed(seed, count, plant):
     chance = Random(seed)
     runs = (run for _ in range(count) for run in runs_of(trace(tree(chance, plant))))
     return [observations.of_run(run) for run in runs]
+
+
+def turns(count):
+    """An agent's loop, whose prompt grows."""
+    return [
+        step
+        for n in range(count)
+        for step in (
+            llm(1000 + 500 * n, 20, at=(100 * n, 100 * n + 70)),
+            span(f"search {n}", kind="TOOL", at=(100 * n + 70, 100 * n + 100)),
+        )
+    ]

@@ -178,10 +178,18 @@ def test_ids_of_every_usual_form_leave_one_name():
         "tool_SearchKnowledgeBaseArticles",
         "node_getHTTPResponseBody",
         "facade",
+        "search top_k=5",
     ],
 )
 def test_digits_that_are_part_of_a_name_stay(name):
     assert general_name(name) == name
+
+
+@pytest.mark.parametrize(
+    "name", ["Step {}", "turn{}", "tool_call_{}", "fetch[{}]", "GET /?page={}"]
+)
+def test_a_counter_leaves_one_name(name):
+    assert {general_name(name.format(n)) for n in (0, 7, 40, 2026)} == {name.format("{n}")}
 
 
 def test_a_message_loses_its_quantities_and_keeps_its_model():

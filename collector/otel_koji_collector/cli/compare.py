@@ -168,7 +168,7 @@ def _from_store(
             runs, cut = observations.newest(store, options.read_tenant(arguments), chosen, count)
             sides.append(runs)
             if cut:
-                progress.note(f"{label}the newest {count:,} runs are used")
+                progress.note(f"{label}the newest {len(runs):,} runs are used")
     return sides
 
 

@@ -1,8 +1,10 @@
 """A run as the few numbers that are compared, read alike from a file and a store."""
 
 import threading
+from bisect import bisect_right
 from collections import OrderedDict
 from dataclasses import dataclass, field
+from itertools import accumulate
 from weakref import WeakKeyDictionary
 
 from otel_koji.runs.model import Caller, Run
@@ -11,8 +13,9 @@ from otel_koji_collector.comparison.work import Work, work_of
 from otel_koji_collector.quantities import parse_moment
 
 NEWEST = 500  # runs a side, from a store
+_MOST_SPANS, _FEWEST = 100_000, 30  # fewer runs are taken if they are huge, down to this
 _LOADED_AT_ONCE = 25  # an agent's spans can take megabytes a run
-_REMEMBERED = 3000
+_REMEMBERED = 100_000  # places and calls, of a few hundred bytes each
 
 
 @dataclass(slots=True)
@@ -52,7 +55,10 @@ def newest(
 ) -> tuple[list[Observation], bool]:
     """The newest finished runs that match, and whether older ones were left out."""
     rows, more = store.page(caller, chosen, count or NEWEST)
-    return _of_rows(store, [row for row in rows if row.status != "running"]), more is not None
+    finished = [row for row in rows if row.status != "running"]
+    fitting = bisect_right(list(accumulate(row.span_count for row in finished)), _MOST_SPANS)
+    kept = finished[: max(fitting, _FEWEST)]
+    return _of_rows(store, kept), more is not None or len(kept) < len(finished)
 
 
 def parse_range(text: str) -> tuple[int | None, int | None]:
@@ -85,9 +91,14 @@ def _of_rows(store: Store, rows: list[RunRow]) -> list[Observation]:
         for key, observed in found.items():
             known[key] = observed
             known.move_to_end(key)
-        while len(known) > _REMEMBERED:
-            known.popitem(last=False)
+        excess = sum(map(_size, known.values())) - _REMEMBERED if missing else 0
+        while excess > 0:
+            excess -= _size(known.popitem(last=False)[1])
     return [found[key] for key in keys if found.get(key)]
+
+
+def _size(observed: Observation) -> int:
+    return sum(1 + len(sample.work.uses) for sample in observed.values() if sample.work)
 
 
 def _sample(work: Work, first_token_ms: float | None) -> Sample:

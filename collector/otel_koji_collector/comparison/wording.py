@@ -35,7 +35,10 @@ def figure(metric: str, value: float | None) -> str:
 def sides(measure: Measure) -> tuple[str, str]:
     """A `*` marks a figure that some runs have only in part."""
     pairs = (measure.before, measure.before_partial), (measure.after, measure.after_partial)
-    before, after = (figure(measure.metric, value) + "*" * bool(part) for value, part in pairs)
+    before, after = (
+        figure(measure.metric, value) + "*" * bool(part and value is not None)
+        for value, part in pairs
+    )
     return before, after
 
 

@@ -13,7 +13,13 @@ from otel_koji.runs.failure import error_message
 from otel_koji.runs.model import Node, Run, Stage, Totals
 from otel_koji.runs.places import span_name
 from otel_koji.times import timestamp
-from otel_koji_collector.figures import cost_places, counted, format_cost, format_duration
+from otel_koji_collector.figures import (
+    cost_places,
+    counted,
+    format_cost,
+    format_duration,
+    format_floor,
+)
 from otel_koji_collector.terminal.cells import BOLD, CYAN, DIM, GREEN, RED, YELLOW, Page, cells
 from otel_koji_collector.terminal.outline import LOOP, Outline, Row, lacks_tokens, length
 
@@ -94,7 +100,10 @@ class _Waterfall:
         if totals.embedding_tokens:
             facts.append(f"{totals.embedding_tokens:,} embedding tokens")
         if totals.cost_usd is not None:
-            facts.append("at least " * totals.cost_partial + format_cost(totals.cost_usd))
+            usd = totals.cost_usd
+            facts.append(
+                f"at least {format_floor(usd)}" if totals.cost_partial else format_cost(usd)
+            )
         elif run.calls or totals.total_tokens:
             facts.append("cost unknown")
         if (first_ms := run.time_to_first_token_ms) is not None:
@@ -245,11 +254,7 @@ def _figures(row: Row, overlaps: bool, places: int) -> tuple[str, str, str, str]
         if counts
         else "?" * bool(totals.llm_calls)
     )
-    if totals.cost_usd is not None:
-        return (
-            time,
-            critical,
-            tokens,
-            ">" * totals.cost_partial + format_cost(totals.cost_usd, places),
-        )
-    return time, critical, tokens, "?" if counts or totals.llm_calls else ""
+    if (usd := totals.cost_usd) is None:
+        return time, critical, tokens, "?" if counts or totals.llm_calls else ""
+    cost = f">{format_floor(usd, places)}" if totals.cost_partial else format_cost(usd, places)
+    return time, critical, tokens, cost

@@ -62,7 +62,7 @@ def comparison(ask: Ask) -> Row:
     if query.by == "slowest" or query.by == "dearest":
         most = standouts.NEWEST
         runs, cut = observations.newest(ask.store, ask.caller, RunFilter(query.agent_id), most)
-        limits = {"newest": most if cut else None, "min_samples": standouts.MIN_RUNS}
+        limits = {"newest": len(runs) if cut else None, "min_samples": standouts.MIN_RUNS}
         return shown(standouts.extremes(runs, query.by)) | limits
     if query.before is None or query.after is None:
         raise BadInput("the parameters before and after are needed")
@@ -70,7 +70,7 @@ def comparison(ask: Ask) -> Row:
         observations.newest(ask.store, ask.caller, _side(query, side))
         for side in (query.before, query.after)
     )
-    newest = observations.NEWEST if before_cut or after_cut else None
+    newest = max(len(before), len(after)) if before_cut or after_cut else None
     return shown(compare(before, after)) | {"newest": newest}
 
 

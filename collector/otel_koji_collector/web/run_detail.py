@@ -8,6 +8,7 @@ from otel_koji.formats import Row
 from otel_koji.runs.doubts import about_money
 from otel_koji.runs.failure import error_message
 from otel_koji.runs.model import Call, Node, Run, Stage, Totals
+from otel_koji.runs.names import general_name
 from otel_koji.runs.places import Place, places, span_name
 from otel_koji.spans.values import json_safe
 from otel_koji.store import RunRow
@@ -114,6 +115,7 @@ def _stage(stage: Stage, drawn: Outline, run: Run) -> Row:
     start, end = stage.start_ms, stage.end_ms
     return {
         "name": stage.name,
+        "place": general_name(stage.name),
         "order": stage.order,
         "status": stage.status,
         "offset_ms": None if start is None else start - run.start_ms,

@@ -2,26 +2,30 @@ import { change, link } from "../address.js";
 import { h, icon } from "../dom.js";
 import { ago, choice, momentField } from "../filters.js";
 import * as format from "../format.js";
+import { stageLink } from "../links.js";
 import { get } from "../requests.js";
-import { blank, card, heading, notice, table } from "../widgets.js";
+import { blank, card, heading, notice, table, withCode } from "../widgets.js";
+import { changeOf, figureOf, findingCard, SIDES } from "./compare-findings.js";
 
-const METRICS = {
-  latency: { name: "Latency", show: format.duration, worse: "slower", better: "faster" },
-  tokens: { name: "Tokens", show: format.count, worse: "more tokens", better: "fewer tokens" },
-  cost: { name: "Cost", show: format.cost, worse: "dearer", better: "cheaper" },
-  failures: {
-    name: "Failure rate",
-    show: format.percent,
-    worse: "more failures",
-    better: "fewer failures",
-  },
-};
 const PERIODS = [
   ["2h..1h 1h..", "Last hour against the hour before"],
   ["12h..6h 6h..", "Last 6 hours against the 6 before"],
   ["48h..24h 24h..", "Last 24 hours against the 24 before"],
   ["14d..7d 7d..", "Last 7 days against the 7 before"],
 ];
+const MODES = {
+  version: "Versions",
+  time: "Time ranges",
+  slowest: "Slowest 5%",
+  dearest: "Dearest 5%",
+};
+const COLUMNS = {
+  latency: "Median latency",
+  time_to_first_token: "First token",
+  tokens: "Tokens a run",
+  cost: "Cost a run",
+  failures: "Failure rate",
+};
 const EVERY_AGENT = "*";
 const MAX_FINDINGS = 6;
 const MAX_STAGES = 200;
@@ -32,17 +36,13 @@ export async function comparePage({ params, context, signal }) {
   const agent = params.agent_id || context.agents[0] || EVERY_AGENT;
   const agent_id = agent === EVERY_AGENT ? null : agent;
   const { items: versions } = await get("/ui/versions", { agent_id }, signal);
-  const by =
-    params.by === "time" || params.by === "version"
-      ? params.by
-      : versions.length > 1
-        ? "version"
-        : "time";
+  const by = Object.hasOwn(MODES, params.by) ? params.by : versions.length > 1 ? "version" : "time";
+  const hasSides = by === "version" || by === "time";
   const usual =
     by === "version" ? [versions[1]?.name, versions[0]?.name] : PERIODS[1][0].split(" ");
   const [before, after] = [params.before || usual[0], params.after || usual[1]];
   const set = (changes) => change({ agent_id: agent, by, before, after, ...changes });
-  const mode = (value, label) =>
+  const mode = ([value, label]) =>
     h(
       "button",
       {
@@ -62,13 +62,12 @@ export async function comparePage({ params, context, signal }) {
     h(
       "div.filters",
       h(
-        "div.segments",
+        "div.segments.modes",
         { role: "group", "aria-label": "Compare by" },
-        mode("version", "Versions"),
-        mode("time", "Time ranges"),
+        Object.entries(MODES).map(mode),
       ),
       choice("Agent", "agent_id", agent, agents, (name) =>
-        set(by === "version" ? { agent_id: name, before: null, after: null } : { agent_id: name }),
+        set(by === "time" ? { agent_id: name } : { agent_id: name, before: null, after: null }),
       ),
       by === "time" && periodControls(before, after, set),
       by === "version" &&
@@ -91,7 +90,7 @@ export async function comparePage({ params, context, signal }) {
   }
   let result;
   try {
-    result = await get("/ui/compare", { agent_id, by, before, after }, signal);
+    result = await get("/ui/compare", { agent_id, by, ...(hasSides && { before, after }) }, signal);
   } catch (error) {
     if (error.status !== 400) throw error;
     return [
@@ -106,7 +105,15 @@ export async function comparePage({ params, context, signal }) {
       by === "version" ? { agent_id, version: side } : { agent_id, since, until },
     );
   };
-  return [top, verdict(result), stageTable(result, runsOf(before), runsOf(after))];
+  const sorted = link("runs", { agent_id, sort: by === "slowest" ? "latency" : "cost" });
+  const lists = hasSides ? [runsOf(before), runsOf(after)] : [link("runs", { agent_id }), sorted];
+  const isEmpty = !hasSides && !result.run.after_runs;
+  return [
+    top,
+    verdict(result, { agent_id }),
+    !isEmpty && stageTable(result, lists, { agent_id }),
+    doubts(result, context),
+  ];
 }
 
 function periodControls(before, after, set) {
@@ -138,7 +145,35 @@ function periodControls(before, after, set) {
   ];
 }
 
-function verdict({ findings, run, stages, min_samples }) {
+const doubts = (result, context) =>
+  Object.entries(result.doubts).map(([code, runs]) =>
+    notice(
+      "warn",
+      h("strong", `In ${format.counted(runs, "run")}: `, context.doubts[code]?.meaning ?? code),
+      " ",
+      withCode(context.doubts[code]?.remedy),
+    ),
+  );
+
+function verdict({ findings, run, stages, min_samples, question }, scope) {
+  const cards = findings.map((finding) => findingCard(finding, question, scope));
+  const list = h("ol.findings", { "aria-label": "Largest changes" }, cards.slice(0, MAX_FINDINGS));
+  function showAll({ currentTarget }) {
+    list.append(...cards);
+    currentTarget.remove();
+  }
+  const found = [
+    list,
+    cards.length > MAX_FINDINGS &&
+      h("button.more", { onclick: showAll }, `Show all ${format.count(cards.length)} findings`),
+  ];
+  if (question !== "change") {
+    if (cards.length) return found;
+    if (run.after_runs) return notice("info", "No stage accounts for a tenth of a difference.");
+    const priced = question === "dearest" ? " with a cost" : "";
+    const need = `An agent needs ${min_samples} finished runs${priced}.`;
+    return notice("warn", h("strong", "Too few runs to tell. "), need);
+  }
   if (run.measures.every((measure) => measure.verdict === "too_few")) {
     const sizes = `${format.count(run.before_runs)} before and ${format.count(run.after_runs)} after`;
     return notice(
@@ -150,11 +185,7 @@ function verdict({ findings, run, stages, min_samples }) {
   const lone = stages.filter((row) => !row.before_runs || !row.after_runs).length;
   return [
     findings.length
-      ? h(
-          "ol.findings",
-          { "aria-label": "Largest changes" },
-          findings.slice(0, MAX_FINDINGS).map(finding),
-        )
+      ? found
       : notice(
           "info",
           h(
@@ -166,52 +197,15 @@ function verdict({ findings, run, stages, min_samples }) {
   ];
 }
 
-function finding(measure) {
-  const metric = METRICS[measure.metric];
-  const top = Math.max(measure.before, measure.after);
-  const side = (label, value, kind) =>
-    h(
-      "div.side-by-side",
-      h("span.muted", label),
-      h("span.meter", h(kind, { style: { width: `${(100 * value) / top}%` } })),
-      h("span.number", metric.show(value)),
-    );
-  const statistic = {
-    median: "Median latency",
-    p95: "p95 latency",
-    mean: `${metric.name} a run`,
-    rate: metric.name,
-  }[measure.statistic];
-  return h(
-    `li.card.finding.${measure.verdict}`,
-    h(
-      "div.line",
-      h("h2.clip", measure.stage),
-      h(`span.badge.${measure.verdict}`, metric[measure.verdict]),
-    ),
-    h("p", h("span.figure", changeOf(measure)), h("span.muted", statistic)),
-    side("Before", measure.before, "i"),
-    side("After", measure.after, "i.after"),
-  );
-}
-
-function changeOf({ change }) {
-  if (change == null) return "up from 0";
-  const rounded = Math.round(change * 100);
-  return `${rounded > 0 ? "+" : rounded < 0 ? "−" : ""}${format.count(Math.abs(rounded))}%`;
-}
-
-function stageTable({ run, stages, newest }, beforeLink, afterLink) {
-  const columns = [
-    "Stage",
-    "Runs.sizes",
-    "Median latency",
-    "Tokens a run",
-    "Cost a run",
-    "Failure rate",
-  ];
+function stageTable({ run, stages, newest, question }, [beforeLink, afterLink], scope) {
+  const isChange = question === "change";
+  const [first, second] = SIDES[question].map((side) => side.toLowerCase());
+  const measured = [run, ...stages].flatMap((row) => row.measures);
+  const metrics = Object.keys(COLUMNS).filter((name) => measured.some((m) => m.metric === name));
+  const title = (metric) => (metric === "latency" && !isChange ? "Latency a run" : COLUMNS[metric]);
+  const columns = ["Stage", "Runs.sizes", ...metrics.map(title)];
   const row = ({ stage, before_runs, after_runs, measures }) => {
-    const only = !before_runs ? "only after" : !after_runs ? "only before" : null;
+    const only = !before_runs ? `only ${second}` : !after_runs ? `only ${first}` : null;
     return h(
       stage == null ? "tr.whole" : "tr",
       h(
@@ -219,7 +213,7 @@ function stageTable({ run, stages, newest }, beforeLink, afterLink) {
         { scope: "row" },
         h(
           "div.line",
-          h("span.clip", stage ?? "Whole run"),
+          h("span.clip", stage == null ? "Whole run" : stageLink(stage, scope)),
           stage != null && only && h("span.badge.warn", only),
         ),
       ),
@@ -228,13 +222,14 @@ function stageTable({ run, stages, newest }, beforeLink, afterLink) {
         { "data-label": "Runs" },
         pair(format.count(before_runs), format.count(after_runs)),
       ),
-      Object.keys(METRICS).map((metric, place) =>
+      metrics.map((metric, place) =>
         h(
           "td",
           { "data-label": columns[place + 2] },
           cell(
             measures.filter((measure) => measure.metric === metric),
-            only,
+            only && isChange,
+            isChange,
           ),
         ),
       ),
@@ -242,13 +237,22 @@ function stageTable({ run, stages, newest }, beforeLink, afterLink) {
   };
   const sizes = h(
     "span.muted",
-    h("a", { href: beforeLink }, `${format.counted(run.before_runs, "run")} before`),
+    h(
+      "a",
+      { href: beforeLink },
+      `${isChange ? format.counted(run.before_runs, "run") : format.count(run.before_runs)} ${first}`,
+    ),
     " · ",
-    h("a", { href: afterLink }, `${format.count(run.after_runs)} after`),
+    h("a", { href: afterLink }, `${format.count(run.after_runs)} ${second}`),
   );
   const notes = [
-    "A change is coloured when it is 10% or more and too large to be chance; grey ones may be noise.",
-    newest && `Each side uses its newest ${format.count(newest)} runs at most.`,
+    isChange
+      ? "A change is coloured when it is 10% or more and too large to be chance; grey ones may be noise."
+      : "A stage is coloured when it accounts for a tenth of the difference. Failed runs count too.",
+    measured.some((m) => m.before_partial || m.after_partial) &&
+      "* Partial or in doubt in some runs.",
+    newest &&
+      `${isChange ? "Each side uses its" : "This uses the"} newest ${format.count(newest)} runs at most.`,
     stages.length > MAX_STAGES && `The ${MAX_STAGES} stages that changed most are shown.`,
   ];
   const body = h("tbody", row(run), stages.slice(0, MAX_STAGES).map(row));
@@ -263,9 +267,8 @@ function stageTable({ run, stages, newest }, beforeLink, afterLink) {
 const pair = (before, after) =>
   h("span.pair", before, icon("arrow"), h("span.unseen", " to "), after);
 
-function cell([measure, tail], only) {
+function cell([measure, ...others], only, isTested) {
   if (!measure) return h("span.muted", format.NONE);
-  const { show } = METRICS[measure.metric];
   const badge = (each, prefix = "") => {
     const title = `${format.count(each.before_samples)} and ${format.count(each.after_samples)} samples`;
     if (each.verdict === "too_few") return h("span.badge.same", { title }, "too few");
@@ -273,7 +276,7 @@ function cell([measure, tail], only) {
       return h(
         "span.badge.same",
         { title },
-        Math.abs(each.change ?? 1) < 0.1 ? changeOf(each) : "noise",
+        !isTested || Math.abs(each.change ?? 1) < 0.1 ? changeOf(each) : "noise",
       );
     return h(
       `span.badge.${each.verdict}`,
@@ -286,11 +289,13 @@ function cell([measure, tail], only) {
   const isQuiet = measure.verdict === "same" && measure.before === measure.after;
   return h(
     "div.change",
-    h(isQuiet ? "span.muted" : "span", pair(show(measure.before), show(measure.after))),
+    h(
+      isQuiet ? "span.muted" : "span",
+      pair(figureOf(measure, "before"), figureOf(measure, "after")),
+    ),
     !only && !isQuiet && badge(measure),
-    tail &&
-      tail.verdict !== measure.verdict &&
-      ["worse", "better"].includes(tail.verdict) &&
-      badge(tail, "p95 "),
+    others
+      .filter(({ verdict }) => verdict !== measure.verdict && ["worse", "better"].includes(verdict))
+      .map((each) => badge(each, each.statistic === "p95" ? "p95 " : "a run ")),
   );
 }

@@ -1,10 +1,23 @@
 import { link, refresh } from "../address.js";
 import { fill, h, icon } from "../dom.js";
 import * as format from "../format.js";
+import { labelLink, sessionLink, stageLink, userLink } from "../links.js";
 import { get, post } from "../requests.js";
-import { card, copyButton, notice, piiBadge, statusBadge, tile, toast } from "../widgets.js";
-import { spanPanel, stagePanel } from "./inspector.js";
+import {
+  card,
+  copyButton,
+  doubtBadge,
+  doubtNotices,
+  notice,
+  piiBadge,
+  statusBadge,
+  tile,
+  toast,
+} from "../widgets.js";
+import { itemPanel, spanPanel } from "./inspector.js";
+import { againstUsual, placesStrip, promptGrowth } from "./run-time.js";
 import { waterfall } from "./waterfall.js";
+import { costOf, tokensOf } from "./waterfall-items.js";
 
 export async function runPage({ id, context, signal }) {
   let run;
@@ -17,8 +30,8 @@ export async function runPage({ id, context, signal }) {
   const { summary } = run;
   const loadSpan = (span) => get(`/ui/runs/${summary.run_id}/spans/${span.id}`, {}, signal);
   const inspector = h("section.card.inspector", { "aria-label": "Details", tabindex: -1 });
-  const chart = waterfall(run, ({ stage, span, spans }, byPointer) => {
-    fill(inspector, stage ? stagePanel(stage, spans, loadSpan) : spanPanel(span, loadSpan));
+  function inspect(item, byPointer) {
+    fill(inspector, item.inside ? itemPanel(item, loadSpan, summary) : spanPanel(item, loadSpan));
     inspector.scrollTop = 0;
     if (byPointer && inspector.getBoundingClientRect().top > innerHeight - 80) {
       scrollBy({
@@ -26,7 +39,7 @@ export async function runPage({ id, context, signal }) {
         behavior: "smooth",
       });
     }
-  });
+  }
   const size = h(
     "span.muted",
     `${format.counted(run.stages.length, "stage")} · ${format.counted(summary.span_count, "span")}`,
@@ -45,6 +58,8 @@ export async function runPage({ id, context, signal }) {
         "div.title",
         h("h1.clip", summary.name || "(unnamed)"),
         statusBadge(summary.status),
+        summary.interrupted && h("span.badge.running", "interrupted"),
+        doubtBadge(summary.doubts, context),
         piiBadge(summary.pii, true),
       ),
       h(
@@ -55,9 +70,18 @@ export async function runPage({ id, context, signal }) {
       ),
     ),
     identity(summary),
-    notices(summary),
-    totals(summary, run.stages),
-    h("div.split", card("Waterfall", size, chart), inspector),
+    notices(summary, context),
+    totals(run),
+    h(
+      "div.split",
+      h(
+        "div.column",
+        card("Waterfall", size, placesStrip(run), waterfall(run, inspect)),
+        promptGrowth(run, inspect),
+        againstUsual(run, signal),
+      ),
+      inspector,
+    ),
   ];
 }
 
@@ -68,8 +92,9 @@ function identity(summary) {
     ["Version", version && h("a", { href: link("runs", { agent_id, version }) }, version)],
     ["Started", h("time", { title: summary.started_at }, format.moment(summary.started_at))],
     ["Request", summary.request_id],
-    ["Session", summary.session_id],
-    ["User", summary.user_id],
+    ["Session", summary.session_id && sessionLink(summary.session_id)],
+    ["User", summary.user_id && userLink(summary.user_id)],
+    ...Object.entries(summary.labels).map(([key, value]) => [key, labelLink(key, value)]),
     ["OTel trace", h("span.mono", summary.trace_id)],
   ];
   return h(
@@ -78,7 +103,8 @@ function identity(summary) {
   );
 }
 
-function notices({ status, error, incomplete, unpriced_models: unpriced }) {
+function notices(summary, context) {
+  const { status, error, incomplete, interrupted, doubts, unpriced_models: unpriced } = summary;
   return [
     status === "failed" && notice("bad", h("strong", "The run failed: "), error),
     status === "running" &&
@@ -87,7 +113,16 @@ function notices({ status, error, incomplete, unpriced_models: unpriced }) {
         "The run's root span has not arrived yet. ",
         h("button.more", { onclick: refresh }, "Refresh"),
       ),
-    incomplete && notice("warn", "Incomplete: some spans of this run never arrived."),
+    interrupted &&
+      notice(
+        "info",
+        h("strong", "Interrupted. "),
+        "It paused for a person; the rest is another run.",
+      ),
+    doubtNotices(doubts, context),
+    incomplete &&
+      !doubts.includes("spans_missing") &&
+      notice("warn", "Incomplete: some spans of this run never arrived."),
     unpriced.length > 0 &&
       notice(
         "warn",
@@ -98,29 +133,34 @@ function notices({ status, error, incomplete, unpriced_models: unpriced }) {
   ];
 }
 
-function totals(summary, stages) {
-  const slowest = stages.reduce(
-    (most, stage) => (stage.duration_ms > (most?.duration_ms ?? 0) ? stage : most),
-    null,
-  );
-  const dearest = stages.reduce(
-    (most, stage) => (stage.usage?.cost_usd > (most?.usage.cost_usd ?? 0) ? stage : most),
-    null,
-  );
+function totals({ summary, stages, places, tokens_partial }) {
+  const costs = new Map();
+  for (const { place, usage } of stages)
+    costs.set(place, (costs.get(place) ?? 0) + (usage?.cost_usd ?? 0));
+  const mostIn = (pairs) => {
+    const [name, most] = pairs.reduce((a, b) => (b[1] > a[1] ? b : a), [null, 0]);
+    return most > 0 && ["most in ", stageLink(name, summary)];
+  };
   const hasTokens = summary.prompt_tokens != null || summary.completion_tokens != null;
   return h(
     "dl.tiles",
-    tile("Latency", format.duration(summary.duration_ms), slowest && `most in ${slowest.name}`),
+    tile(
+      "Latency",
+      format.duration(summary.duration_ms),
+      mostIn(places.map(({ name, ms }) => [name, ms])),
+    ),
+    summary.time_to_first_token_ms != null &&
+      tile("First token", format.duration(summary.time_to_first_token_ms), "last streamed call"),
     tile(
       "Tokens",
-      format.count(format.tokens(summary)),
+      tokensOf(summary, tokens_partial),
       hasTokens &&
         `${format.count(summary.prompt_tokens)} in · ${format.count(summary.completion_tokens)} out`,
     ),
     tile(
       "Cost",
-      format.cost(summary.cost_usd, summary.cost_partial),
-      summary.cost_partial ? "partial: a call has no price" : dearest && `most in ${dearest.name}`,
+      costOf(summary),
+      summary.cost_partial ? "partial or in doubt" : mostIn([...costs]),
     ),
     tile("LLM calls", format.count(summary.llm_calls), summary.models.join(", ")),
     tile(

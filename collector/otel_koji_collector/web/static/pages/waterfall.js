@@ -1,31 +1,22 @@
-// Stages and their spans on one true time axis. A stage's spans are drawn only when it is opened.
+// A whole run on one true time axis. What a row holds is drawn only when it is opened.
 
+import { link } from "../address.js";
 import { fill, h, icon, inBatches } from "../dom.js";
 import * as format from "../format.js";
 import { piiBadge, placed, stageColor, statusMark } from "../widgets.js";
+import { costOf, itemsOf, tokensOf } from "./waterfall-items.js";
 
 const ROWS_A_BATCH = 200;
 const DEEPEST_INDENT = 8;
 
-/** `onSelect` gets `{stage, spans}` or `{span}`, and whether a pointer chose it. */
-export function waterfall({ stages, spans }, onSelect) {
-  const axis = timeAxis([
-    ...stages,
-    ...spans.filter((span) => span.stage != null || !stages.length),
-  ]);
-  const groups = stages.map((stage) => ({ stage, spans: [] }));
-  const outside = {
-    stage: { name: "Outside stages", isOutside: true, pii: [], summary: {} },
-    spans: [],
-  };
-  for (const span of spans) (groups[span.stage] ?? outside).spans.push(span);
-  if (outside.spans.length) groups.push(outside);
-  const failed = groups.find(({ stage }) => stage.status === "failed");
+/** `onSelect` gets an item or a span, and whether a pointer chose it. */
+export function waterfall(run, onSelect) {
+  const items = itemsOf(run);
+  const marks = format.ticks(Math.max(run.total_ms, 1), 6);
+  const total = Math.max(run.total_ms, 1);
   const guilty =
-    failed ??
-    groups.reduce((most, group) =>
-      (group.stage.duration_ms ?? -1) > (most.stage.duration_ms ?? -1) ? group : most,
-    );
+    items.find(({ status, stages }) => status === "failed" && stages.length) ??
+    items.reduce((most, item) => (item.critical_ms > most.critical_ms ? item : most));
 
   let selected;
   function select(row, item, event) {
@@ -35,140 +26,150 @@ export function waterfall({ stages, spans }, onSelect) {
     onSelect(item, event?.detail > 0);
   }
 
-  function spanRow(span, group, top) {
-    const color =
-      span.error != null
-        ? "var(--bad-fill)"
-        : group.stage.isOutside
-          ? "var(--faint)"
-          : stageColor({ order: group.stage.order });
+  function spanRow(span, color, top, level) {
+    const depth = level + Math.max(0, Math.min(span.depth - top, DEEPEST_INDENT));
     const name = h(
       "span.name",
-      { style: { "--depth": Math.max(0, Math.min(span.depth - top, DEEPEST_INDENT)) } },
+      { style: { "--depth": depth } },
       h("span.kind", { "data-kind": span.kind }, span.kind ?? "span"),
       h(span.error != null ? "span.clip.bad" : "span.clip", { title: span.name }, span.name),
       span.usage?.model && h("span.clip.muted.model", span.usage.model),
       piiBadge(span.pii),
     );
+    const bars = [[span.offset_ms, span.offset_ms + span.duration_ms]];
     const row = h(
       "button.row.span",
-      { onclick: (event) => select(row, { span }, event) },
+      { onclick: (event) => select(row, span, event) },
       name,
-      track(span, axis, color),
+      track({ ...span, bars }, total, span.error != null ? "var(--bad-fill)" : color),
       figures(span),
     );
     return row;
   }
 
-  function stageRows(group) {
-    const { stage } = group;
+  function itemRows(item, level = 0, inherited = null) {
     const below = h("div.spans");
-    // The stage's row stands for its own span, unless that is a call or one of several attempts.
-    const isRepeat = (span) => span.is_stage && !span.usage && stage.attempts === 1;
-    const inside = group.spans.filter((span) => !isRepeat(span));
-    const top = inside.reduce((least, span) => Math.min(least, span.depth), Infinity);
+    const color = colorOf(item, inherited);
+    const top = item.inside.reduce((least, each) => Math.min(least, each.depth ?? least), Infinity);
+    const draw = (each) =>
+      each.inside ? itemRows(each, level + 1, color) : spanRow(each, color, top, level);
     const open = (wanted) => {
-      if (!inside.length) return;
+      if (!item.inside.length) return;
       row.setAttribute("aria-expanded", String(wanted));
-      fill(
-        below,
-        wanted && inBatches(inside, (span) => spanRow(span, group, top), ROWS_A_BATCH, "spans"),
-      );
+      const noun = item.kind === "repeats" ? "stages" : "spans";
+      fill(below, wanted && inBatches(item.inside, draw, ROWS_A_BATCH, noun));
     };
     const isOpen = () => row.getAttribute("aria-expanded") === "true";
     const onclick = (event) => {
-      // The first click on an open stage only selects it, unless it is on the arrow.
+      // The first click on an open row only selects it, unless it is on the arrow.
       if (row === selected || !isOpen() || event.target.closest(".twist")) open(!isOpen());
-      select(row, group, event);
+      select(row, item, event);
     };
     const onkeydown = ({ key }) => {
       if (key === (isOpen() ? "ArrowLeft" : "ArrowRight")) open(!isOpen());
     };
     const name = h(
       "span.name",
-      h("span.twist", inside.length > 0 && icon("chevron")),
-      !stage.isOutside && statusMark(stage.status),
-      h("span.clip", { title: stage.name }, stage.name),
-      stage.attempts > 1 && h("span.badge", `×${stage.attempts}`),
-      piiBadge(stage.pii),
+      { style: { "--depth": level } },
+      h("span.twist", item.inside.length > 0 && icon("chevron")),
+      item.stages.length || item.status === "failed" ? statusMark(item.status) : h("span.no-mark"),
+      h("span.clip", { title: item.name }, item.name),
+      item.count > 1 && h("span.badge", `×${format.count(item.count)}`),
+      piiBadge(item.pii),
     );
-    const isIdle = stage.isOutside || stage.status === "skipped" || stage.status === "pending";
+    const isIdle = !item.bars.length || item.status === "skipped" || item.kind === "untraced";
     const row = h(
-      isIdle ? "button.row.stage.idle" : "button.row.stage",
-      { onclick, onkeydown, "aria-expanded": inside.length > 0 && "false" },
+      `button.row.${item.kind === "stage" ? "stage" : "group"}${isIdle ? ".idle" : ""}`,
+      { onclick, onkeydown, "aria-expanded": item.inside.length > 0 && "false" },
       name,
-      stage.offset_ms == null && !stage.usage
-        ? h("span.track.unused", h("span.clip", idleReason(stage)))
-        : [
-            stage.offset_ms == null ? h("span.track") : track(stage, axis, stageColor(stage)),
-            figures(stage),
-          ],
-      (stage.offset_ms != null || stage.usage) &&
-        stage.status === "skipped" &&
-        h("span.reason.clip", idleReason(stage)),
-      stage.error != null && h("span.reason.clip.bad", stage.error),
+      !item.bars.length && !item.usage
+        ? h("span.track.unused", h("span.clip", idleReason(item)))
+        : [track(item, total, color), figures(item)],
+      (item.bars.length > 0 || item.usage) &&
+        item.status === "skipped" &&
+        h("span.reason.clip", idleReason(item)),
+      item.error != null && h("span.reason.clip.bad", item.error),
     );
-    if (group === guilty) {
-      open(true);
-      select(row, group);
+    if (item === guilty) {
+      open(!item.isLoop);
+      select(row, item);
     }
-    return [row, below];
+    // A link may not lie inside a button. Keyboard users have it in the panel's heading.
+    const history =
+      item.isPlace &&
+      h(
+        "a.history",
+        {
+          href: link("stage", { name: item.name, agent_id: run.summary.agent_id }),
+          tabindex: -1,
+          title: "This stage in every run",
+          "aria-label": "This stage in every run",
+        },
+        icon("external"),
+      );
+    return [h("div.lane", row, history), below];
   }
 
-  const marks = axis.marks.map((ms) =>
-    h(
-      "span",
-      { style: { left: `${(100 * ms) / axis.total}%` } },
-      format.trimmed(format.duration)(ms),
-    ),
-  );
+  const labels = marks
+    .filter((ms) => ms < total * 0.95)
+    .map((ms) =>
+      h("span", { style: { left: `${(100 * ms) / total}%` } }, format.trimmed(format.duration)(ms)),
+    );
   const chart = h(
     "div.waterfall",
-    { onkeydown: moveFocus, style: { "--grid": `${(100 * axis.step) / axis.total}%` } },
+    { onkeydown: moveFocus, style: { "--grid": `${(100 * marks[1]) / total}%` } },
     h(
       "div.row.axis",
       { "aria-hidden": "true" },
       h("span.name", "Stage"),
-      h("span.track", marks),
+      h("span.track", labels),
       h("span.number", "Time"),
       h("span.number.wide", "Tokens"),
       h("span.number.wide", "Cost"),
     ),
-    inBatches(groups, stageRows, ROWS_A_BATCH, "stages"),
+    inBatches(items, (item) => itemRows(item), ROWS_A_BATCH, "stages"),
+    h("p.key", h("i.critical"), "The critical path: what the run was waiting for"),
   );
   if (!selected) onSelect(guilty, false); // it lies beyond the first batch
   return chart;
 }
 
-function timeAxis(items) {
-  const total = items.reduce(
-    (end, item) => Math.max(end, (item.offset_ms ?? 0) + (item.duration_ms ?? 0)),
-    1,
-  );
-  const marks = format.ticks(total, 6);
-  return { total, step: marks[1], marks: marks.filter((ms) => ms < total * 0.95) };
+export function colorOf({ kind, status, stages, hue }, inherited) {
+  if (kind === "untraced") return "var(--hatch)";
+  if (status === "failed" && kind !== "repeats") return "var(--bad-fill)";
+  if (inherited) return inherited;
+  if (!stages.length) return "var(--outside)";
+  return stageColor({ order: hue, status: kind === "stage" && status });
 }
 
-function track({ offset_ms: offset, duration_ms: length }, { total }, color) {
-  // A span outside every stage may begin before the first and end after the last.
-  const start = Math.max(0, Math.min(offset, total));
-  const end = length == null ? total : Math.max(start, Math.min(offset + length, total));
-  const title = `${format.duration(length)}, from ${format.duration(start)}`;
+function track({ bars, critical, critical_ms, duration_ms, stages }, total, color) {
+  const at = ([from, to]) => {
+    // A span may begin before its run, or outlast it.
+    const start = Math.max(0, Math.min(from, total));
+    return placed(start, Math.max(start, Math.min(to, total)) - start, total);
+  };
+  const title = `${format.duration(duration_ms)}, with ${format.duration(critical_ms)} on the critical path`;
+  const isBeside = stages?.length > 0 && critical_ms < 0.05 * duration_ms;
   return h(
-    "span.track",
-    h("i.bar", { title, style: { ...placed(start, end - start, total), background: color } }),
+    isBeside ? "span.track.beside" : "span.track",
+    { title },
+    bars.map((bar) => h("i.bar", { style: { ...at(bar), background: color } })),
+    critical
+      .filter(([from, to]) => to - from > total / 400 || critical_ms > duration_ms / 2)
+      .map((part) => h("i.critical", { style: at(part) })),
   );
 }
 
 function figures({ duration_ms, usage }) {
   return [
     h("span.number", duration_ms != null && format.duration(duration_ms)),
-    h("span.number.wide", usage && format.count(format.tokens(usage))),
-    h("span.number.wide", usage && format.cost(usage.cost_usd, usage.cost_partial)),
+    h("span.number.wide", usage && tokensOf(usage)),
+    h("span.number.wide", usage && costOf(usage)),
   ];
 }
 
-function idleReason({ status, summary: { reason } }) {
+function idleReason({ kind, status, summary: { reason } }) {
+  if (kind !== "stage") return "";
   return status === "skipped" && reason != null ? `skipped: ${reason}` : status;
 }
 

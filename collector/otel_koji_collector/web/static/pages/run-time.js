@@ -1,0 +1,127 @@
+// Three answers on a run's page: where its time went, how its prompt grew, and what is unusual.
+
+import { link } from "../address.js";
+import { fill, h } from "../dom.js";
+import * as format from "../format.js";
+import { stageLink } from "../links.js";
+import { get } from "../requests.js";
+import { card } from "../widgets.js";
+import { changeOf, findingLine, METRICS } from "./compare-findings.js";
+import { colorOf } from "./waterfall.js";
+import { growingPrompts, itemsOf } from "./waterfall-items.js";
+
+const MOST_PLACES = 6;
+const MOST_BARS = 120;
+const MOST_FINDINGS = 4;
+
+/** The latency divided among its places, largest first. */
+export function placesStrip(run) {
+  const { places, total_ms, summary } = run;
+  if (!total_ms) return null;
+  const items = itemsOf(run);
+  const ranked = places.toSorted((a, b) => b.ms - a.ms);
+  const named = ranked.slice(0, MOST_PLACES).filter(({ ms }) => ms >= total_ms / 100);
+  const rest = total_ms - named.reduce((sum, { ms }) => sum + ms, 0);
+  const color = ({ name }) => {
+    const item = items.find((each) => (each.place ?? each.name) === name);
+    return item ? colorOf(item) : "var(--outside)";
+  };
+  const share = (ms) => `${format.duration(ms)} · ${format.percent(ms / total_ms)}`;
+  const entry = (name, ms, background) =>
+    h("li", h("i", { style: { background } }), h("span.clip", name), h("span.muted", share(ms)));
+  return h(
+    "div.places",
+    { role: "group", "aria-label": "Where the time went" },
+    h(
+      "div.strip",
+      named.map((place) => h("i", { style: { flex: place.ms, background: color(place) } })),
+      rest > 0 && h("i", { style: { flex: rest } }),
+    ),
+    h(
+      "ul",
+      named.map((place) => entry(stageLink(place.name, summary), place.ms, color(place))),
+      rest > 0 && entry("the rest", rest, "var(--edge)"),
+    ),
+  );
+}
+
+/** Of the loop with the most calls, if its prompt grew. */
+export function promptGrowth(run, onSelect) {
+  const loops = itemsOf(run).map((item) => growingPrompts(item.spans) ?? []);
+  const calls = loops.reduce((most, each) => (each.length > most.length ? each : most), []);
+  if (!calls.length) return null;
+  const size = (call) => call.usage.prompt_tokens;
+  const top = calls.reduce((most, call) => Math.max(most, size(call)), 0);
+  const every = Math.ceil(calls.length / MOST_BARS);
+  const bar = (call, number) => {
+    const cached = Math.min(call.usage.cache_read_tokens ?? 0, size(call));
+    const added = number > 0 && size(call) - size(calls[number - 1]);
+    const label = [
+      `Call ${number + 1}: ${format.count(size(call))} tokens in`,
+      added && `${added > 0 ? "+" : ""}${format.count(added)}`,
+      cached && `${format.count(cached)} from cache`,
+      format.cost(call.usage.cost_usd, call.usage.cost_partial),
+    ]
+      .filter(Boolean)
+      .join(", ");
+    return h(
+      "button",
+      { title: label, "aria-label": label, tabindex: -1, onclick: () => onSelect(call, true) },
+      h("i", { style: { height: `${(100 * (size(call) - cached)) / top}%` } }),
+      h("i.cached", { style: { height: `${(100 * cached) / top}%` } }),
+    );
+  };
+  const ends = `${format.count(size(calls[0]))} to ${format.count(size(calls.at(-1)))} tokens`;
+  return card(
+    "How the prompt grew",
+    h("span.muted", `${ends} over ${format.counted(calls.length, "call")}`),
+    h(
+      "div.growth",
+      h("span.muted", format.compact(top)),
+      calls.map((call, number) => number % every === 0 && bar(call, number)),
+    ),
+    calls.some((call) => call.usage.cache_read_tokens) &&
+      h("p.key", h("i.fresh"), "New input", h("i.cached"), "Read from cache"),
+  );
+}
+
+/** It takes a hundred other runs, so it arrives after the page, and stays hidden if it fails. */
+export function againstUsual({ summary }, signal) {
+  const holder = h("div", { hidden: true });
+  function draw({ comparison }) {
+    if (!comparison || comparison.run.before_runs < comparison.min_samples) return;
+    const { run, findings } = comparison;
+    const { agent_id } = summary;
+    const dearer = findings.filter(({ metric }) => metric === "cost").map(({ stage }) => stage);
+    const told = findings.filter(
+      ({ metric, stage }) => metric !== "tokens" || !dearer.includes(stage),
+    );
+    const whole = run.measures.map((measure) => {
+      const { name, show } = METRICS[measure.metric];
+      return h(
+        "span.line",
+        h("span.muted", `${name}, usually ${show(measure.before)}`),
+        measure.after == null || (measure.after_partial && measure.verdict !== "worse")
+          ? h("span.badge.warn", "partial")
+          : h(`span.badge.${measure.verdict}`, changeOf(measure)),
+      );
+    });
+    const usual = `${format.counted(run.before_runs, "run")} of this agent`;
+    fill(
+      holder,
+      card(
+        "Against the usual runs",
+        h("a", { href: link("runs", { agent_id, status: "complete" }) }, usual),
+        h(
+          "div.usual",
+          h("div.wholes", whole),
+          told.slice(0, MOST_FINDINGS).map((finding) => findingLine(finding, { agent_id })),
+          !told.length && h("p", "No stage stands out."),
+        ),
+      ),
+    );
+    holder.hidden = false;
+  }
+  get(`/ui/runs/${summary.run_id}/usual`, {}, signal).then(draw, () => {});
+  return holder;
+}
