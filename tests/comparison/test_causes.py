@@ -106,6 +106,27 @@ def test_a_large_change_off_the_critical_path_ranks_below_a_small_one_on_it():
     assert off.causes[0].kind == "untraced"
 
 
+def test_a_branch_that_overtakes_another_counts_for_its_lead_alone():
+    calm = USUAL.but(noise=0.02, stalls=0)
+    after = observed(2, 60, calm.but(audit_ms=1100, query_ms=400))
+    on, overtaking = of_metric(compare(observed(1, 60, calm), after), "latency")
+    assert (on.stage, overtaking.stage) == ("SELECT orders", "audit")
+    assert overtaking.effect == pytest.approx(95, abs=25)
+
+
+def test_a_call_that_is_named_for_its_model_is_followed_to_the_new_one():
+    def unmarked(model):
+        def make(chance):
+            call = llm(chance.randrange(2000, 4000), 99, model=model) | {"name": f"chat {model}"}
+            return span("job", span("lookup", kind="TOOL"), call)
+
+        return make
+
+    result = compare(from_trees(unmarked("gpt-4o-mini")), from_trees(unmarked("gpt-4o"), seed=2))
+    (finding,) = result.findings
+    assert (finding.metric, finding.causes[0].kind) == ("cost", "model")
+
+
 def test_unchanged_runs_give_no_finding():
     sides = [usual(seed) for seed in range(1, 7)]
     assert not [f for n, a in enumerate(sides) for b in sides[:n] for f in compare(a, b).findings]

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 
 from otel_koji_collector.comparison import significance
-from otel_koji_collector.comparison.findings import Runs, assemble, explain_change, places_of
+from otel_koji_collector.comparison.findings import assemble, discount_overtaking, explain_change
 from otel_koji_collector.comparison.observations import Observation
 from otel_koji_collector.comparison.results import (
     FIRST_TOKEN,
@@ -15,6 +15,7 @@ from otel_koji_collector.comparison.results import (
     Statistic,
     Verdict,
 )
+from otel_koji_collector.comparison.sides import Runs, places_of, renamed_by_model
 
 __all__ = ["METRICS", "Comparison", "Measure", "StageComparison", "compare"]
 
@@ -36,7 +37,8 @@ def compare(
     smallest: Mapping[str, float] | None = None,
 ) -> Comparison:
     """`smallest` lowers, for a metric, the least change that is reported."""
-    old, new = Runs(before), Runs(after)
+    new = Runs(after)
+    old = Runs(renamed_by_model(list(before), new.all))
     rows: list[StageComparison] = []
     tests: list[_Test] = []
     for place, is_stage in places_of(old, new).items():
@@ -60,6 +62,7 @@ def compare(
                 measure.verdict = _verdict(measure, p_value, least, floor * is_outside)
     for row in rows[1:]:
         _find(row, old, new)
+    discount_overtaking(rows[1:], old, new)
     return assemble(rows, old, new, "change")
 
 

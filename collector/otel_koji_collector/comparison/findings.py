@@ -2,11 +2,12 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from operator import attrgetter
 
 from otel_koji_collector.comparison import wording
 from otel_koji_collector.comparison.causes import Side, find_causes
-from otel_koji_collector.comparison.observations import Observation, Sample
+from otel_koji_collector.comparison.observations import Sample
 from otel_koji_collector.comparison.results import (
     FIRST_TOKEN,
     Comparison,
@@ -16,32 +17,13 @@ from otel_koji_collector.comparison.results import (
     Question,
     StageComparison,
 )
+from otel_koji_collector.comparison.sides import Runs
 from otel_koji_collector.comparison.work import Work
 
 _EXAMPLES = 3
 _TWENTIETH = 0.05
 
 Valued = list[tuple[float, Work]]
-
-
-class Runs:
-    """One side of a comparison."""
-
-    def __init__(self, runs: Iterable[Observation]) -> None:
-        self.all = list(runs)
-        self.samples = _by_place(self.all)
-        # A run that failed says nothing of how often a later stage is reached.
-        completed = [run for run in self.all if None not in run or not run[None].failures]
-        self.completed, self.in_completed = len(completed), _by_place(completed)
-
-    def works(self, place: str | None) -> list[Work]:
-        return [sample.work for sample in self.samples[place] if sample.work]
-
-    def partial(self, place: str | None, metric: str) -> int:
-        return sum(metric in work.partial for work in self.works(place))
-
-    def reach(self, place: str | None) -> float:
-        return len(self.in_completed[place]) / self.completed if self.completed else 1.0
 
 
 def explain_change(measure: Measure, old: Runs, new: Runs, *, reach_changed: bool) -> None:
@@ -71,6 +53,35 @@ def explain_change(measure: Measure, old: Runs, new: Runs, *, reach_changed: boo
             measure, valued[0] or lacking[0], valued[1] or lacking[1]
         )
     describe(measure, *sides)
+
+
+def discount_overtaking(rows: Sequence[StageComparison], old: Runs, new: Runs) -> None:
+    """A branch that overtakes another gains all its time on the path, and adds only its lead.
+
+    What the unchanged places lost or gained there is set against those that changed.
+    """
+    displaced, overtaking = 0.0, []
+    for row in rows:
+        works = [[s.work for s in side.in_completed[row.stage] if s.work] for side in (old, new)]
+        runs = old.completed or 1, new.completed or 1
+        took, waited = (
+            [
+                sum(map(attrgetter(name), own)) / count
+                for own, count in zip(works, runs, strict=True)
+            ]
+            for name in ("latency", "critical_ms")
+        )
+        # Zero for a place that is always on the path, and for one that never is.
+        moved = waited[1] - (waited[0] / took[0] * took[1] if took[0] else 0)
+        found = [m for m in row.measures if m.sentence and m.metric == "latency"]
+        if not found:
+            displaced += moved
+        elif abs(moved) > _TWENTIETH * abs(took[1] - took[0]):
+            overtaking.append((found[0], abs(moved)))
+    total = sum(moved for _, moved in overtaking)
+    for measure, moved in overtaking:
+        low, high = sorted((0, measure.effect or 0))
+        measure.effect = min(max(low + high + displaced * moved / total, low), high)
 
 
 def describe(measure: Measure, before: Side, after: Side) -> None:
@@ -121,31 +132,6 @@ def assemble(rows: list[StageComparison], old: Runs, new: Runs, question: Questi
     doubts = Counter(code for source in sources for code in source.doubts)
     envelopes = sum(source.is_envelope for source in sources)
     return Comparison(findings, run, stages, question, dict(doubts.most_common()), envelopes)
-
-
-def places_of(old: Runs, new: Runs) -> dict[str | None, bool]:
-    """Whether each is a stage. Outside the stages, trifles would only dull every test."""
-    found: dict[str | None, bool] = {None: True}
-    totals = [sum(work.latency for work in side.works(None)) for side in (old, new)]
-    for place in dict.fromkeys([*old.samples, *new.samples]):
-        works = old.works(place), new.works(place)
-        both = [*works[0], *works[1]]
-        if not both or any(work.is_stage for work in both):
-            found[place] = True
-        elif any(work.uses for work in both) or any(
-            sum(work.latency for work in side) > 0.005 * total
-            for side, total in zip(works, totals, strict=True)
-        ):
-            found[place] = False
-    return found
-
-
-def _by_place(runs: Sequence[Observation]) -> dict[str | None, list[Sample]]:
-    samples = defaultdict(list)
-    for run in runs:
-        for place, sample in run.items():
-            samples[place].append(sample)
-    return samples
 
 
 def _valued(samples: Sequence[Sample], metric: str) -> Valued:

@@ -15,16 +15,15 @@ from otel_koji.store import RunFilter, Store
 from otel_koji_collector.comparison import MIN_SAMPLES, SMALLEST_STEP, observations
 from otel_koji_collector.comparison.causes import Side
 from otel_koji_collector.comparison.findings import (
-    Runs,
     Valued,
     assemble,
     burden,
     choose_examples,
     describe,
-    places_of,
 )
 from otel_koji_collector.comparison.observations import Observation
 from otel_koji_collector.comparison.results import Comparison, Measure, Question, StageComparison
+from otel_koji_collector.comparison.sides import Runs, places_of
 from otel_koji_collector.comparison.work import Work
 
 MIN_RUNS = 20  # of an agent: its twentieth is then one run

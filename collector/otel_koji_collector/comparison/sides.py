@@ -1,0 +1,74 @@
+"""The runs on each side of a comparison, and the places that they are compared in."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+from otel_koji_collector.comparison.observations import Observation, Sample
+from otel_koji_collector.comparison.work import Work
+
+
+class Runs:
+    """One side of a comparison."""
+
+    def __init__(self, runs: Iterable[Observation]) -> None:
+        self.all = list(runs)
+        self.samples = _by_place(self.all)
+        # A run that failed says nothing of how often a later stage is reached.
+        completed = [run for run in self.all if None not in run or not run[None].failures]
+        self.completed, self.in_completed = len(completed), _by_place(completed)
+
+    def works(self, place: str | None) -> list[Work]:
+        return [sample.work for sample in self.samples[place] if sample.work]
+
+    def partial(self, place: str | None, metric: str) -> int:
+        return sum(metric in work.partial for work in self.works(place))
+
+    def reach(self, place: str | None) -> float:
+        return len(self.in_completed[place]) / self.completed if self.completed else 1.0
+
+
+def renamed_by_model(before: list[Observation], after: list[Observation]) -> list[Observation]:
+    """`before`, under the names of `after` where a new model renamed a place: `chat gpt-4o`."""
+    sides = []
+    for runs, others in ((before, after), (after, before)):
+        elsewhere = {place for run in others for place in run}
+        stems = defaultdict(set)
+        for place, sample in (pair for run in runs for pair in run.items()):
+            if place and place not in elsewhere and sample.work and sample.work.uses:
+                stem, _, last = place.rpartition(" ")
+                if last.rpartition("/")[2] in sample.work.uses[0].model:
+                    stems[stem].add(place)
+        sides.append({stem: places.pop() for stem, places in stems.items() if len(places) == 1})
+    names: dict[str | None, str] = {
+        place: sides[1][stem] for stem, place in sides[0].items() if stem in sides[1]
+    }
+    return (
+        [{names.get(p, p): sample for p, sample in run.items()} for run in before]
+        if names
+        else before
+    )
+
+
+def places_of(old: Runs, new: Runs) -> dict[str | None, bool]:
+    """Whether each is a stage. Outside the stages, trifles would only dull every test."""
+    found: dict[str | None, bool] = {None: True}
+    totals = [sum(work.latency for work in side.works(None)) for side in (old, new)]
+    for place in dict.fromkeys([*old.samples, *new.samples]):
+        works = old.works(place), new.works(place)
+        both = [*works[0], *works[1]]
+        if not both or any(work.is_stage for work in both):
+            found[place] = True
+        elif any(work.uses for work in both) or any(
+            sum(work.latency for work in side) > 0.005 * total
+            for side, total in zip(works, totals, strict=True)
+        ):
+            found[place] = False
+    return found
+
+
+def _by_place(runs: Sequence[Observation]) -> dict[str | None, list[Sample]]:
+    samples = defaultdict(list)
+    for run in runs:
+        for place, sample in run.items():
+            samples[place].append(sample)
+    return samples
