@@ -12,7 +12,7 @@ import grpc
 import urllib3
 
 from otel_koji.spans import otlp_proto
-from tests.support.servers import wait_for
+from tests.support.servers import HOST, free_port, wait_for
 
 COMMAND = str(Path(sys.executable).with_name("otel-koji"))
 EXPORT = "/opentelemetry.proto.collector.trace.v1.TraceService/Export"
@@ -45,7 +45,7 @@ class Collector:
         self.db = str(db or Path(folder) / "koji.db")
         self.flags, self.env, self.prefix = list(map(str, flags)), env or {}, list(prefix)
         self.log_path = Path(folder) / "collector.log"
-        self.url, self.grpc = "http://127.0.0.1:0", "127.0.0.1:0"
+        self.url, self.grpc = f"http://{HOST}:{free_port()}", f"{HOST}:{free_port()}"
         self.process = None
         self._http = urllib3.PoolManager(ca_certs=ca, retries=False, timeout=60, maxsize=16)
 
