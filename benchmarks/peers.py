@@ -1,72 +1,102 @@
-"""The standard workload against otel-koji, MLflow and Phoenix."""
+"""Both workloads against otel-koji, MLflow and Phoenix."""
 
-import json
-import signal
+import pickle
 import statistics
-import subprocess
-import sys
-import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from pathlib import Path
 
 from benchmarks import installs
-from benchmarks.folders import KEPT, ROOT, scratch
-from benchmarks.otlp_load import build_requests
-from benchmarks.products import Koji, MLflow, Phoenix, Product
-from benchmarks.report import Cell, at_least, at_most, progress, table
-from benchmarks.sending import ingest, send, warm_up
+from benchmarks.entrants import ENTRANTS, Figures, measure_within, namespace
+from benchmarks.folders import scratch
+from benchmarks.products import Koji, MLflow, Phoenix
+from benchmarks.report import Cell, at_least, at_most, table
+from benchmarks.workloads import AGENTS, PIPELINES, WORKLOADS, Workload
 
-PRODUCTS = {product.name: product for product in (Koji, MLflow, Phoenix)}
-# Sized so that each product works for about ten seconds a round.
-TRACES = {"otel-koji": 16_000, "mlflow": 1_280, "phoenix": 128}
+# Traces, sized so that each product works for five to ten seconds.
+TRACES = {
+    PIPELINES: {Koji: 8_000, MLflow: 768, Phoenix: 85},
+    AGENTS: {Koji: 800, MLflow: 120, Phoenix: 40},
+}
+QUICK_DIVISOR = 10
 ROUNDS = 3
-QUICK_TRACES = {"otel-koji": 500, "mlflow": 50, "phoenix": 20}
-KILL_TRACES, QUICK_KILL_TRACES = 500, 50
-_SETTLE_SECONDS = 5
-
-Figures = dict[str, float]
+KILL_TRACES = 170
+# Far from the ratios that are judged, so one round is enough for these.
+_ONCE = ("phoenix", "mlflow, 2 workers, 4 senders")
 
 
 def run(quick: bool) -> Iterator[str]:
-    namespace, names = _namespace(), list(PRODUCTS)
-    if not namespace:
+    prefix, names = namespace(), list(ENTRANTS)
+    if not prefix:
         names.remove(Phoenix.name)
         yield (
             "Phoenix is left out: its gRPC port binds every interface, and no network namespace "
             "could be made (that needs `unshare`, `ip`, and root or user namespaces)."
         )
-    for name in names:
+    products = [name for name in names if ENTRANTS[name].workers == 1]
+    for name in products:
         installs.install(name)
-    # A shared machine's speed drifts from minute to minute, so the products take turns.
-    rounds = [
-        {name: _measure_within(namespace, name, quick, kill=not number) for name in names}
-        for number in range(1 if quick else ROUNDS)
-    ]
-    results = {
-        name: {
-            key: statistics.median(taken[name][key] for taken in rounds if key in taken[name])
-            for key in rounds[0][name]
-        }
-        | {"installed": installs.installed_mib(name)}
-        for name in names
-    }
-    versions = " and ".join(installs.PEERS[name][0] for name in names[1:])
     yield (
-        f"Against {versions}, all on SQLite, with one sender and the same untimed warm-up request. "
-        "CPU and memory cover each whole process tree. Start-up is the best of the starts on an "
-        "empty store. Disk is the growth of the store, without its journal. "
-        f"Figures are medians of {len(rounds)} rounds in which the products take turns."
+        f"Against {' and '.join(installs.PEERS[name][0] for name in products[1:])}, all on SQLite, "
+        "after the same untimed warm-up request. CPU and memory cover each whole process tree. "
+        "Disk is the growth of the store, without its journal. Figures are medians of rounds in "
+        "which the products take turns."
     )
-    yield comparison(results)
-    ratios = (
-        taken[Koji.name]["http rate"] / max(taken[name]["http rate"] for name in names[1:])
-        for taken in rounds
-    )
-    listed = ", ".join(f"{ratio:.1f}x" for ratio in ratios)
-    yield f"Spans/s over HTTP against the faster peer, round by round: {listed}."
+    for workload in WORKLOADS.values():
+        with scratch() as folder:
+            rounds = _rounds(prefix, names, workload, folder, quick)
+            results = {name: _medians(rounds, name) for name in names}
+            for name in products if workload is PIPELINES else ():
+                requests = _saved(folder, workload, KILL_TRACES // (QUICK_DIVISOR if quick else 1))
+                results[name] |= measure_within(prefix, name, requests, "kill")
+                results[name]["installed"] = installs.installed_mib(name)
+        yield f"### {workload.name.capitalize()}"
+        yield comparison({name: results[name] for name in products}, workload.disk_bytes_a_span)
+        yield _on_both_cores(results, rounds)
 
 
-def comparison(results: dict[str, Figures]) -> str:
+def _rounds(
+    prefix: list[str], names: list[str], workload: Workload, folder: Path, quick: bool
+) -> list[dict[str, Figures]]:
+    """A shared machine's speed drifts from minute to minute, so the products take turns."""
+    rounds: list[dict[str, Figures]] = [{} for _ in range(1 if quick else ROUNDS)]
+    for number, taken in enumerate(rounds):
+        for name in (name for name in names if not number or name not in _ONCE):
+            entrant = ENTRANTS[name]
+            traces = TRACES[workload][entrant.kind] // (QUICK_DIVISOR if quick else 1)
+            requests, taken[name] = _saved(folder, workload, traces), {}
+            both = entrant.workers == 1 and (workload is PIPELINES or entrant.kind is Koji)
+            for protocol in entrant.kind.protocols if both else ("http",):
+                taken[name] = measure_within(prefix, name, requests, protocol) | taken[name]
+    return rounds
+
+
+def _saved(folder: Path, workload: Workload, traces: int) -> Path:
+    """Making requests takes longer than ingesting them, so each set is made once."""
+    if not (path := folder / f"{traces} {workload.name}.pickle").exists():
+        path.write_bytes(pickle.dumps(workload.build(traces)))
+    return path
+
+
+def _medians(rounds: list[dict[str, Figures]], name: str) -> Figures:
+    taken = [figures[name] for figures in rounds if name in figures]
+    return {key: statistics.median(figures[key] for figures in taken) for key in taken[0]}
+
+
+def _on_both_cores(results: dict[str, Figures], rounds: list[dict[str, Figures]]) -> str:
+    rows: list[list[Cell]] = []
+    for name, figures in results.items():
+        entrant = ENTRANTS[name]
+        ratios = [r[name]["http rate"] / r[MLflow.name]["http rate"] for r in rounds if name in r]
+        target = 10 if entrant.workers == 1 else 15
+        verdict = at_least(statistics.median(ratios), target, "x") if entrant.kind is Koji else ""
+        measured = (figures[f"http {key}"] for key in ("rate", "cpu", "rss", "largest"))
+        rows.append([name, *measured, ", ".join(f"{ratio:.1f}x" for ratio in ratios), verdict])
+    header = ["Over HTTP", "Spans/s", "CPU s per 1,000", "Peak RSS, MiB", "Largest process, MiB"]
+    return table([*header, "Against MLflow, by round", "Target"], rows)
+
+
+def comparison(results: dict[str, Figures], disk_bytes_a_span: int = 800) -> str:
+    """One process and one sender each. The first of `results` is otel-koji."""
     ours, *peers = results.values()
 
     def row(label: str, key: str, verdict: Callable[[float], str] | None = None) -> list[Cell]:
@@ -77,10 +107,8 @@ def comparison(results: dict[str, Figures]) -> str:
         return [peer[key] for peer in peers for key in keys if key in peer]
 
     # Each of our protocols is held against the best that any peer does over either.
-    fastest, leanest = (
-        max(of_peers("http rate", "grpc rate")),
-        min(of_peers("http cpu", "grpc cpu")),
-    )
+    fastest = max(of_peers("http rate", "grpc rate"))
+    leanest = min(of_peers("http cpu", "grpc cpu"))
     quickest = min(of_peers("start-up"))
     rows = [row("Spans sent", "spans")]
     for label, key, verdict in (
@@ -89,87 +117,12 @@ def comparison(results: dict[str, Figures]) -> str:
         ("Peak RSS, MiB", "rss", lambda x: at_most(x, 200)),
     ):
         rows += [row(f"{label}, {by}", f"{by.lower()} {key}", verdict) for by in ("HTTP", "gRPC")]
-    rows += [
-        row("Start-up, s", "start-up", lambda x: at_most(x / quickest, 0.2, "x")),
-        row("Installed, MiB", "installed", lambda x: at_most(x, 150)),
-        row("Disk bytes a span", "disk", lambda x: at_most(x, 800)),
-        row(
-            f"Acknowledged spans lost on kill -9, of {ours['acknowledged']:,}",
-            "lost",
-            lambda x: at_most(x, 0),
-        ),
-    ]
+    rows.append(row("Disk bytes a span", "disk", lambda x: at_most(x, disk_bytes_a_span)))
+    if "lost" in ours:
+        lost = f"Acknowledged spans lost on kill -9, of {ours['acknowledged']:,}"
+        rows += [
+            row("Start-up, s", "start-up", lambda x: at_most(x / quickest, 0.2, "x")),
+            row("Installed, MiB", "installed", lambda x: at_most(x, 150)),
+            row(lost, "lost", lambda x: at_most(x, 0)),
+        ]
     return table(["", *results, "Target (x: times the better peer)"], rows)
-
-
-def measure(name: str, quick: bool, kill: bool) -> Figures:
-    kind, bin_folder = PRODUCTS[name], KEPT / name / "bin"
-    requests = build_requests((QUICK_TRACES if quick else TRACES)[name])
-    figures: Figures = {}
-    starts = []
-    for protocol in kind.protocols:
-        progress(f"{name} over {protocol}")
-        with scratch() as folder, kind(folder, bin_folder) as product:
-            starts.append(product.startup_seconds)
-            warm_up(product, protocol)
-            empty = product.disk_bytes()
-            done = ingest([product], requests, protocol)
-            figures.setdefault("disk", (product.disk_bytes() - empty) / done.spans)
-        figures["spans"] = done.spans
-        figures[f"{protocol} rate"] = done.rate
-        figures[f"{protocol} cpu"] = done.cpu_a_thousand
-        figures[f"{protocol} rss"] = done.peak_mib
-
-    if not kill:
-        return figures | {"start-up": min(starts)}
-    progress(f"{name} under kill -9")
-    requests = build_requests(QUICK_KILL_TRACES if quick else KILL_TRACES)
-    with scratch() as folder:
-        with kind(folder, bin_folder) as product:  # leaving the block kills it
-            starts.append(product.startup_seconds)
-            warm_up(product)
-            before = product.queryable_spans()
-            acknowledged = send(product, requests)
-        with product:
-            lost = before + acknowledged - _recovered(product, before + acknowledged)
-    return figures | {"start-up": min(starts), "acknowledged": acknowledged, "lost": lost}
-
-
-def _recovered(product: Product, expected: int) -> int:
-    """The spans there after a restart, once their number has stopped growing."""
-    earlier = -1
-    while earlier < (count := product.queryable_spans()) < expected:
-        earlier = count
-        time.sleep(_SETTLE_SECONDS)
-    return count
-
-
-def _namespace() -> list[str]:
-    """Words that run a command where loopback is the only network; none if that is not allowed."""
-    for flags in ("-n", "-rn"):
-        prefix = ["unshare", flags, "sh", "-c", 'PATH="$PATH:/sbin" ip link set lo up && exec "$@"']
-        with suppress(FileNotFoundError):
-            if subprocess.run([*prefix, "sh", "true"], capture_output=True).returncode == 0:
-                return [*prefix, "sh"]
-    return []
-
-
-def _measure_within(namespace: list[str], name: str, quick: bool, kill: bool) -> Figures:
-    """Server and sender both run inside, for every product alike."""
-    command = [*namespace, sys.executable, "-m", __name__, name]
-    command += ["--quick"] * quick + ["--kill"] * kill
-    child = subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, start_new_session=True)
-    try:
-        output, _ = child.communicate()
-    finally:
-        child.terminate()  # not a kill: it has a server to stop
-        child.wait()
-    if child.returncode:
-        raise RuntimeError(f"measuring {name} failed")
-    figures: Figures = json.loads(output)
-    return figures
-
-
-if __name__ == "__main__":
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    print(json.dumps(measure(sys.argv[1], "--quick" in sys.argv, "--kill" in sys.argv)))

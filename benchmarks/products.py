@@ -56,6 +56,7 @@ class Product:
     count_sql = "SELECT count(*) FROM spans"
     protocols: tuple[str, ...] = ("http", "grpc")
     headers: dict[str, str] = {}
+    workers = 1
 
     def __init__(self, folder: Path, bin_folder: Path) -> None:
         self.data, self._log, self._bin = folder / "data", folder / "server.log", bin_folder
@@ -107,12 +108,15 @@ class Product:
 
     def memory_mib(self, kind: str = "VmHWM") -> float:
         """The sum over the tree of the kernel's own peaks, or with `VmRSS` of present sizes."""
-        kib = 0
+        return sum(self.sizes_mib(kind))
+
+    def sizes_mib(self, kind: str = "VmHWM") -> list[float]:
+        sizes = []
         for process in tree(self.process.pid):
             with suppress(OSError):
                 status = Path(f"/proc/{process.pid}/status").read_text()
-                kib += sum(map(int, re.findall(rf"{kind}:\s*(\d+)", status)))
-        return kib / 1024
+                sizes += [int(kib) / 1024 for kib in re.findall(rf"{kind}:\s*(\d+)", status)]
+        return sizes
 
     def queryable_spans(self) -> int:
         self._require_alive()
@@ -165,7 +169,8 @@ class Koji(Product):
 
     def command(self) -> list[str]:
         addresses = ["--http", f"{HOST}:{self.http_port}", "--grpc", self.grpc]
-        return ["otel-koji", "serve", "--db", self.db, *addresses, *self._flags]
+        workers = ["--workers", str(self.workers)] if self.workers > 1 else []
+        return ["otel-koji", "serve", "--db", self.db, *addresses, *workers, *self._flags]
 
 
 class MLflow(Product):
@@ -175,7 +180,8 @@ class MLflow(Product):
 
     def command(self) -> list[str]:
         return [
-            *("mlflow", "server", "--host", HOST, "--port", str(self.http_port), "--workers", "1"),
+            *("mlflow", "server", "--host", HOST, "--port", str(self.http_port)),
+            *("--workers", str(self.workers)),
             *("--backend-store-uri", f"sqlite:///{self.db}"),
             *("--artifacts-destination", str(self.data / "art")),
         ]

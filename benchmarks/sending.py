@@ -18,7 +18,8 @@ class Ingested:
     acknowledged_seconds: float
     seconds: float
     cpu_seconds: float
-    peak_mib: float
+    peak_mib: float  # of all processes together
+    largest_mib: float
 
     @property
     def rate(self) -> float:
@@ -75,4 +76,5 @@ def ingest(
     seconds, used = time.perf_counter() - started, cpu() - cpu_before
     if count() != total:
         raise RuntimeError(f"{products[0].name} holds {count()} spans, but was sent {total}")
-    return Ingested(spans, acknowledged, seconds, used, sum(p.memory_mib() for p in products))
+    sizes = [size for product in products for size in product.sizes_mib()]
+    return Ingested(spans, acknowledged, seconds, used, sum(sizes), max(sizes))
