@@ -21,17 +21,20 @@ from aiohttp import web
 from otel_koji.compression import MAX_REQUEST_BYTES
 from otel_koji.errors import BadInput
 from otel_koji.store import Store
-from otel_koji_collector.api.app import close_silent_connections, make_app
+from otel_koji_collector.api import app
 from otel_koji_collector.api.routing import Services
 from otel_koji_collector.receivers import over_grpc
+from otel_koji_collector.receivers.door import MAX_CONNECTIONS
 from otel_koji_collector.routes import ROUTES
 from otel_koji_collector.service import interpreter, throttled_log
 from otel_koji_collector.service.access import Access, TokenVerifier
 from otel_koji_collector.service.addresses import Address
-from otel_koji_collector.service.delivery import Delivery, Destination
+from otel_koji_collector.service.delivery import Deliveries
+from otel_koji_collector.service.destinations import Destination
 from otel_koji_collector.service.ingest import Ingest
 from otel_koji_collector.service.retention import Retention
 from otel_koji_collector.service.upkeep import Upkeep
+from otel_koji_collector.service.worker import SetUp
 
 DRAIN_SECONDS = 10
 EXIT_SECONDS = 25  # Kubernetes kills after thirty
@@ -50,6 +53,9 @@ class Config:
     max_request_bytes: int = MAX_REQUEST_BYTES
     jaeger_url: str | None = None
     workers: int = 1
+    set_up: SetUp = ()
+    cors_origins: Sequence[str] = ()
+    max_connections: int = MAX_CONNECTIONS
     resend_corrected: bool = False
 
 
@@ -70,25 +76,37 @@ async def _serve(store: Store, config: Config, on_ready: Callable[[str, str], No
     tls = _tls_context(config, "http/1.1")
     listener, grpc_listener = _listen(config.http, "--http"), _listen(config.grpc, "--grpc")
     store.save_settings()
-    ingest = Ingest(store, config.max_request_bytes, config.workers)
+    for step in config.set_up:
+        step()
+    ingest = Ingest(store, config.max_request_bytes, config.workers, config.set_up)
     grpc_server = over_grpc.make_server(ingest, access)
     # Before the first request, so that no span is stored without being queued for them.
-    deliveries = [Delivery(store, destination) for destination in config.destinations]
+    deliveries = Deliveries(store, config.destinations)
     upkeep = Upkeep(store, config.retention, config.resend_corrected)
     ingest.wait_until_ready()
 
-    services = Services(store, ingest, access, config.http.is_loopback, config.jaeger_url, ROUTES)
+    services = Services(
+        store,
+        ingest,
+        access,
+        config.http.is_loopback,
+        config.jaeger_url,
+        ROUTES,
+        config.cors_origins,
+    )
     runner = web.AppRunner(
-        make_app(services),
+        app.make_app(services),
         access_log=None,
         auto_decompress=False,
         keepalive_timeout=75,
         shutdown_timeout=DRAIN_SECONDS,
     )
     await runner.setup()
-    await web.SockSite(runner, listener, ssl_context=tls, backlog=1024).start()
-    grpc_port = await over_grpc.start(grpc_server, grpc_listener, _tls_context(config, "h2"))
-    reaper = asyncio.create_task(close_silent_connections(runner))
+    http_port = app.start(runner, listener, tls, config.max_connections)
+    grpc_port = await over_grpc.start(
+        grpc_server, grpc_listener, _tls_context(config, "h2"), config.max_connections
+    )
+    reaper = asyncio.create_task(app.close_silent_connections(runner))
 
     stopping, loop = asyncio.Event(), asyncio.get_running_loop()
     for number in (signal.SIGTERM, signal.SIGINT):
@@ -107,15 +125,13 @@ async def _serve(store: Store, config: Config, on_ready: Callable[[str, str], No
     last_resort.start()
     ingest.draining = True
     reaper.cancel()
+    http_port.close()
     grpc_port.close()
     await asyncio.gather(grpc_server.stop(DRAIN_SECONDS), _finish_http(runner, ingest))
     ingest.stop()
     deadline = time.monotonic() + DRAIN_SECONDS
     upkeep.stop(deadline)
-    for delivery in deliveries:
-        delivery.begin_drain()
-    for delivery in deliveries:
-        delivery.wait(deadline)
+    deliveries.stop(deadline)
 
 
 def _exit_now() -> None:
@@ -127,8 +143,6 @@ def _exit_now() -> None:
 
 
 async def _finish_http(runner: web.AppRunner, ingest: Ingest) -> None:
-    for site in runner.sites:
-        await site.stop()
     # aiohttp stops reading once it shuts down, which would strand a body that is half sent.
     deadline = time.monotonic() + DRAIN_SECONDS
     while ingest.is_busy and time.monotonic() < deadline:

@@ -151,10 +151,6 @@ def read_value(value: Any, depth: int) -> Any:
             return getattr(value, field)
 
 
-# Until otlp_logs has the public names.
-_read_attributes, _read_value = read_attributes, read_value
-
-
 def parse(body: bytes, kind: Any = ExportTraceServiceRequest) -> Any:
     """Parse an OTLP request of the given class."""
     try:

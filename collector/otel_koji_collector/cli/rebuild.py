@@ -10,7 +10,7 @@ from otel_koji_collector.cli import options
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = (
-        "Without --prices, --long-ids or --all-traces, what the store last used is kept."
+        "Without --prices, --label, --long-ids or --all-traces, what the store last used is kept."
     )
     options.add_db(parser)
     options.add_settings(parser, intake=False)
@@ -25,6 +25,7 @@ def run(arguments: argparse.Namespace) -> None:
             prices=given.prices if arguments.prices or given.prices.table else saved.prices,
             long_ids=given.long_ids or saved.long_ids,
             all_traces=given.all_traces or saved.all_traces,
+            labels=given.labels if "labels" in given.asked else saved.labels,
         )
         traces = store.rebuild()
     print(f"otel-koji: derived the rows of {traces} traces again", file=sys.stderr)

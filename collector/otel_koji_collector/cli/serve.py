@@ -2,6 +2,8 @@
 
 import argparse
 import sys
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,8 @@ from otel_koji.store import open_store
 from otel_koji.urls import split_urls
 from otel_koji_collector.cli import options
 from otel_koji_collector.quantities import parse_duration, parse_size
-from otel_koji_collector.service.addresses import parse_address
+from otel_koji_collector.service import price_updates
+from otel_koji_collector.service.addresses import parse_address, parse_origins
 from otel_koji_collector.service.retention import Retention
 
 MAX_WORKERS = 64
@@ -38,11 +41,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="send each run to this sink, such as jsonl:PATH",
     )
     options.add_settings(parser)
+    parser.add_argument(
+        "--update-prices",
+        nargs="?",
+        const=price_updates.PUBLISHED,
+        default=variable("UPDATE_PRICES"),
+        type=options.argument_type(price_updates.parse_source),
+        metavar="URL",
+        help="follow genai-prices' published prices, or the table at URL",
+    )
+    add("--update-prices-every", "DURATION", "how often to fetch them", parse_duration, "1h")
     add("--idle-timeout", "DURATION", "close a run whose root has not come", parse_duration, "5m")
     add("--max-age", "DURATION", "delete runs older than this, such as 30d", parse_duration)
     add("--max-size", "SIZE", "delete the oldest runs beyond this size, such as 2GB", parse_size)
     add("--max-request", "SIZE", "the largest request, once inflated", parse_size, "64MiB")
-    add("--workers", "N", "processes that decode, screen and store spans", _worker_count, "1")
+    workers, connections = partial(_count, most=MAX_WORKERS), partial(_count, most=10**6)
+    add("--workers", "N", "processes that decode, screen and store spans", workers, "1")
+    add("--max-connections", "N", "open at once, on each port", connections, "1024")
+    parser.add_argument(
+        "--cors-origin",
+        action="extend",
+        type=options.argument_type(parse_origins),
+        metavar="ORIGIN",
+        help="let pages of this origin send OTLP, such as https://app.example.com; repeatable",
+    )
     add("--tls-cert", "FILE", "serve both ports over TLS with this PEM certificate", Path)
     add("--tls-key", "FILE", "its private key", Path)
     add("--jwt-key", "FILE", "accept JWTs signed for this public key, JWK set or secret", Path)
@@ -61,9 +83,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _worker_count(text: str) -> int:
-    if not (text.isascii() and text.isdigit() and 1 <= int(text) <= MAX_WORKERS):
-        raise ValueError(f"{text!r} is not a whole number from 1 to {MAX_WORKERS}")
+def _count(text: str, most: int) -> int:
+    if not (text.isascii() and text.isdigit() and 1 <= int(text) <= most):
+        raise ValueError(f"{text!r} is not a whole number from 1 to {most}")
     return int(text)
 
 
@@ -83,16 +105,23 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.usage_error("--tls-cert and --tls-key go together")
     if (arguments.jwt_audience or arguments.jwt_issuer) and not arguments.jwt_key:
         arguments.usage_error("--jwt-audience and --jwt-issuer need --jwt-key")
+    try:
+        cors_origins = arguments.cors_origin or parse_origins(variable("CORS_ORIGIN") or "")
+    except ValueError as error:
+        arguments.usage_error(f"OTEL_KOJI_CORS_ORIGIN: {error}")
+    if arguments.update_prices_every <= 0:
+        arguments.usage_error("--update-prices-every must be longer than 0")
     require_extra()
     from otel_koji_collector import server
-    from otel_koji_collector.service import access, delivery
+    from otel_koji_collector.service import access, destinations
 
     settings = options.read_settings(arguments)
     jwt = arguments.jwt_key, arguments.jwt_audience, arguments.jwt_issuer
+    prices = arguments.update_prices, arguments.update_prices_every / 1000
     config = server.Config(
         http=arguments.http,
         grpc=arguments.grpc,
-        destinations=delivery.open_destinations(
+        destinations=destinations.open_destinations(
             arguments.forward or split_urls(variable("FORWARD")),
             arguments.sink or split_urls(variable("SINK")),
             settings,
@@ -105,12 +134,18 @@ def run(arguments: argparse.Namespace) -> None:
         max_request_bytes=min(arguments.max_request, 2**31 - 1),
         jaeger_url=arguments.jaeger_url,
         workers=arguments.workers,
+        set_up=[partial(price_updates.follow, *prices)] if arguments.update_prices else [],
+        cors_origins=cors_origins,
+        max_connections=arguments.max_connections,
         resend_corrected=arguments.resend_corrected or switch("RESEND_CORRECTED"),
     )
+    settings = replace(settings, governs=True)
     with open_store(arguments.db, settings, idle_seconds=arguments.idle_timeout / 1000) as store:
 
         def announce(url: str, grpc_address: str) -> None:
             line = f"listening on {url} and on gRPC {grpc_address}; store {store.database.label}"
+            if store.settings.content != "keep":  # it may come from the store, not from a flag
+                line += f"; content {store.settings.content}"
             print(f"otel-koji: {line}", file=sys.stderr, flush=True)
 
         server.serve(store, config, announce)

@@ -20,7 +20,7 @@ from otel_koji.store import Store
 from otel_koji_collector.service import metrics, throttled_log
 from otel_koji_collector.service.intake import Commit, Intake, Job, Signal
 from otel_koji_collector.service.lane import Lane, Ticket
-from otel_koji_collector.service.worker import Worker
+from otel_koji_collector.service.worker import SetUp, Worker
 
 RETRY_SECONDS = 1
 MAX_PENDING_BYTES = 32 * 2**20  # beyond the one largest request
@@ -46,7 +46,11 @@ class Request:
 
 class Ingest:
     def __init__(
-        self, store: Store, max_request_bytes: int = MAX_REQUEST_BYTES, workers: int = 1
+        self,
+        store: Store,
+        max_request_bytes: int = MAX_REQUEST_BYTES,
+        workers: int = 1,
+        set_up: SetUp = (),
     ) -> None:
         self.max_request_bytes = max_request_bytes
         self._failed_at: float | None = None
@@ -55,7 +59,7 @@ class Ingest:
         self._pending_bytes = 0
         self._lanes = [
             Lane(
-                Worker(store, max_request_bytes, _count_death)
+                Worker(store, max_request_bytes, set_up, _count_death)
                 if workers > 1
                 else Intake(store, max_request_bytes),
                 self._count,

@@ -13,6 +13,7 @@ from otel_koji.compression import inflate
 from otel_koji.errors import BadInput, Unavailable
 from otel_koji.runs.model import Caller
 from otel_koji.spans import otlp_json, otlp_logs, otlp_proto
+from otel_koji.spans.evaluations import count_unscored
 from otel_koji.spans.otlp_proto import Decoded
 from otel_koji.spans.record import Span
 from otel_koji.store import Store
@@ -47,6 +48,7 @@ class Commit(NamedTuple):
     new: int = 0
     known: int = 0
     logs: int = 0
+    unscored: int = 0  # evaluation results that were stored as events, and made no score
     failure: str | None = None
     stops_others: bool = False
 
@@ -86,7 +88,7 @@ class Intake:
                 job = self._inflated(job)
                 size += len(job.body)
                 decoded, rejected = _decode(job)
-                screened = core.screen(decoded, self._store.settings)
+                screened = core.screen(decoded, self._store.settings, job.caller.tenant)
             except Exception as error:
                 outcomes.append(_as_answer(error))
                 continue
@@ -116,11 +118,15 @@ class Intake:
                 self._commit_around_fault(group[0], error, report)
                 return
             cause, stops_others = str(_as_answer(error)), not isinstance(error, DamagedTrace)
-            report.commits.append(Commit(time.monotonic() - began, 0, 0, 0, cause, stops_others))
+            report.commits.append(
+                Commit(time.monotonic() - began, failure=cause, stops_others=stops_others)
+            )
             for member in group:
                 report.outcomes[member.number] = Unavailable(cause)
         else:
-            report.commits.append(Commit(time.monotonic() - began, *added))
+            seconds = time.monotonic() - began
+            unscored = sum(count_unscored(member.spans) for member in group)
+            report.commits.append(Commit(seconds, *added, unscored))
 
     def _commit_around_fault(self, member: _Member, fault: DataFault, report: Report) -> None:
         """Sending it again would never help, so store the other traces and reject this one."""

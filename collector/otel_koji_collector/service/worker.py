@@ -3,7 +3,7 @@
 import logging
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from otel_koji.errors import BadInput, Unavailable
 from otel_koji.settings import Settings
@@ -17,17 +17,19 @@ _STUCK_SECONDS = 120
 _RESTART_SECONDS = 1  # at most one start in this time
 _STOP_SECONDS = 5
 
+SetUp = Sequence[Callable[[], None]]  # what every process that derives runs must call first
+
 
 class Worker:
     """For one thread, but for `is_ready` and `end_if_stuck`. A worker holds no state: a request
     is answered only after its commit, so one that was under way is refused, and sent again."""
 
     def __init__(
-        self, store: Store, max_request_bytes: int, on_death: Callable[[str], None]
+        self, store: Store, max_request_bytes: int, set_up: SetUp, on_death: Callable[[str], None]
     ) -> None:
         self._store, self._on_death = store, on_death
         location, idle_seconds = store.database.location, store.idle_seconds
-        self._arguments = location, store.settings, idle_seconds, max_request_bytes
+        self._arguments = location, store.settings, idle_seconds, max_request_bytes, set_up
         self._child: Child | None = None
         self._started_at = -float(_RESTART_SECONDS)
         self._asked_at: float | None = None
@@ -44,7 +46,7 @@ class Worker:
                 self._child = Child(_start, *self._arguments)
                 self._child.wait_until_ready()
                 self.is_ready = True
-            except (Died, OSError) as error:
+            except Exception as error:  # the lane must live to try again
                 self._lose(str(error))
 
     def take(self, jobs: list[Job]) -> Report:
@@ -77,7 +79,7 @@ class Worker:
 
 
 def _start(
-    location: str, settings: Settings, idle_seconds: float, max_request_bytes: int
+    location: str, settings: Settings, idle_seconds: float, max_request_bytes: int, set_up: SetUp
 ) -> Callable[[list[Job]], Report]:
     try:
         # The parent has migrated the store, and a database that is down is no reason not to start.
@@ -85,6 +87,8 @@ def _start(
     except (BadInput, Unavailable) as error:
         logging.getLogger("otel_koji").error("%s", error)
         sys.exit(1)
+    for step in set_up:
+        step()
     interpreter.tune()
     interpreter.warm_up(settings)
     return Intake(store, max_request_bytes).take

@@ -48,7 +48,7 @@ def derive(
 
 
 def _is_unchanged(call: Call, then: _Usage, rules: int) -> bool:
-    if rules == 1 and getattr(call, "priced_by_more", False):
+    if rules == 1 and not call.is_plainly_priced:
         return False  # those rules priced text tokens alone
     return all(
         (getattr(call.facts, name) or 0) == (was or 0) for name, was in then._asdict().items()

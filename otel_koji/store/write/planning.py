@@ -17,6 +17,7 @@ from otel_koji.settings import Settings
 from otel_koji.spans.record import Span
 from otel_koji.store.engines.database import Session
 from otel_koji.store.records import fragments, traces
+from otel_koji.store.records.run_tables import Prepared, prepare
 from otel_koji.store.records.traces import TraceRow
 from otel_koji.store.write import outdated
 
@@ -46,6 +47,7 @@ class Plan:
     tail: bytes = b""
     span_ids: Sequence[str] = ()  # for koji_span_ids
     runs: list[Run] | None = None  # None leaves its rows as they are
+    prepared: Sequence[Prepared] = ()  # one for each run
     closed: bool = False
 
 
@@ -163,24 +165,23 @@ class Planner:
             plan.closed = True  # a late log record does not set a closed run going again
         try:
             if trace.rules < core.RULES and not reprice:
-                plan.runs = outdated.derive(session, trace, spans, self._settings, plan.closed)
+                runs = outdated.derive(session, trace, spans, self._settings, plan.closed)
             else:
-                plan.runs = core.derive(spans, self._settings, closed=plan.closed)
+                runs = core.derive(spans, self._settings, closed=plan.closed)
+            plan.runs, plan.prepared = runs, [prepare(run, trace, self._now) for run in runs]
         except Unavailable:
             raise
         except Exception:
-            log_underived(trace)
+            # Refusing the request would lose the spans; kept, they can be rebuilt after a fix.
+            logger.exception(
+                "trace %s is stored, but its rows could not be made", trace.otel_trace_id
+            )
         waiting = any(run.status == "running" for run in plan.runs or ())
         plan.after = trace._replace(
             derived_count=trace.span_count,
             due_ms=trace.touched_ms + self._idle_ms if waiting else None,
             rules=core.RULES,
         )
-
-
-def log_underived(trace: TraceRow) -> None:
-    # Refusing the request would lose the spans; kept, they can be rebuilt after a fix.
-    logger.exception("trace %s is stored, but its rows could not be made", trace.otel_trace_id)
 
 
 def _is_small(trace: TraceRow) -> bool:

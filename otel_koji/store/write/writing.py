@@ -11,7 +11,8 @@ from otel_koji.store.records.rows import RunRow
 from otel_koji.store.records.run_tables import RunTables
 from otel_koji.store.records.traces import TRACE_COLUMNS, TraceRow
 from otel_koji.store.state import marks, scores
-from otel_koji.store.write.planning import Plan, log_underived
+from otel_koji.store.state.evaluated import Evaluated
+from otel_koji.store.write.planning import Plan
 
 # Spans are forwarded with their run's id, stage and cost, so they wait this long for the root.
 FORWARD_HOLD_MS = 10_000
@@ -35,6 +36,7 @@ class Writing:
     def __init__(self, session: Session, now_ms: int) -> None:
         self._session, self._now = session, now_ms
         self.tables = RunTables(session, now_ms)
+        self._evaluated = Evaluated(session)
         self._finished: list[outbox.Entry] = []
         self._appended: list[outbox.Entry] = []
         self._changed: list[TraceRow] = []
@@ -70,6 +72,7 @@ class Writing:
         rows = [trace[1:] for trace in self._changed]
         self._session.insert("koji_traces", TraceRow._fields[1:], rows, _UPDATE)
         self.tables.save()
+        self._evaluated.settle()
         outbox.enqueue(self._session, self._appended, self._finished)
 
     def _lock_or_insert(self, plans: Sequence[Plan], replan: Replan) -> list[Plan]:
@@ -94,6 +97,8 @@ class Writing:
         return locked
 
     def _update_rows(self, plans: Sequence[Plan], send: bool = True) -> None:
+        for plan in plans:
+            self._evaluated.note(plan.caller, plan.fresh, plan.runs or ())
         derived = [plan for plan in plans if plan.runs is not None]
         previous = self.tables.stored([plan.after.id for plan in derived if plan.before.span_count])
         for plan in derived:
@@ -104,25 +109,19 @@ class Writing:
     def _replace_runs(
         self, plan: Plan, runs: list[Run], previous: dict[str, RunRow], quiet: bool
     ) -> None:
-        trace = plan.after
-        try:
-            rows = [self.tables.row_of(run, trace) for run in runs]
-        except Exception:
-            return log_underived(trace)
-        stale = set(previous)
-        for run, row in zip(runs, rows, strict=True):
-            before = previous.get(run.root_id)
+        trace, stale = plan.after, set(previous)
+        for run, prepared in zip(runs, plan.prepared, strict=True):
+            row, before = prepared.row, previous.get(run.root_id)
             same = before is not None and row.says_the_same_as(before)
             if same and plan.before.rules == trace.rules:
                 stale.remove(run.root_id)
             elif before and (same or quiet):  # other tables may still differ
-                kept = row._replace(lines=before.lines, updated_ms=before.updated_ms)
-                self.tables.add(run, kept, trace)
+                self.tables.keep(prepared, trace.id, before.lines, before.updated_ms)
             elif quiet:
-                self.tables.add(run, row._replace(updated_ms=trace.touched_ms), trace)
+                self.tables.keep(prepared, trace.id, row.lines, trace.touched_ms)
             else:
-                counted = row._replace(lines=row.lines + before.lines) if before else row
-                self.tables.add(run, counted, trace)
+                lines = row.lines + (before.lines if before else 0)
+                self.tables.keep(prepared, trace.id, lines, self._now)
                 self._queue(run, trace, plan.closed)
         if stale:
             removed = self.tables.remove("trace_ref = ? AND root_id IN ?", trace.id, sorted(stale))
