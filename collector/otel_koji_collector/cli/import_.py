@@ -43,7 +43,7 @@ def run(arguments: argparse.Namespace) -> int:
         # Only traces that were left waiting need closing, so only those are remembered.
         waiting: set[str] = set()
         for spans in read_spans(arguments.files, progress.problem, progress.read, progress.note):
-            added += store.add(core.screen(spans, settings), caller)
+            added += store.add(core.screen(spans, store.settings), caller)
             read += len(spans)
             events += sum(koji.LOG in span.attributes for span in spans)
             trace_ids = {span.trace_id for span in spans}
