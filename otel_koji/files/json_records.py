@@ -64,10 +64,14 @@ class JsonRecords:
         elif mark == "{":
             found = yield from self._object(depth, wrapper, outer)
         else:
-            found, is_empty = False, True
+            found, is_empty, stranger = False, True, 0
             for _ in cursor.items(of_records=True):
-                found |= yield from self._records(depth + 1, wrapper)
-                is_empty = False
+                item_line = cursor.line
+                is_record = yield from self._records(depth + 1, wrapper)
+                found, is_empty = found or is_record, False
+                stranger = stranger or (0 if is_record else item_line)
+            if found and stranger and wrapper and not cursor.broken:
+                self._report(stranger, json_shapes.NOT_SPANS)
             return found or is_empty
         if not (found or wrapper or cursor.broken) and line != self._last_stranger:
             self._last_stranger = line

@@ -27,7 +27,7 @@ class ListedSpans(ExitStack):
         """Other programs have a `spans` key too, so only a spelling that we know counts."""
         cursor = self._cursor
         reader: json_shapes.Reader | None = None
-        refusal = None
+        refusal, stranger = None, 0
         for _ in cursor.items():
             start, line, message = cursor.offset, cursor.line, cursor.value()
             if reader is None and refusal is None and isinstance(message, dict):
@@ -35,6 +35,8 @@ class ListedSpans(ExitStack):
                 reader = jaeger_json.read_span if is_jaeger else json_shapes.reader_of(message)
                 if not reader and (refusal := json_shapes.refusal(message)):
                     cursor.report(line, refusal)
+            if not reader and message is not UNREAD:
+                stranger = stranger or line
             if not reader or not (span := cursor.read(line, reader, message)):
                 continue
             if reader is jaeger_json.read_span:
@@ -44,21 +46,27 @@ class ListedSpans(ExitStack):
                 keeper = self._outer or self
                 keeper._plain = keeper._plain or keeper.enter_context(Backlog())
                 keeper._plain.add(span, cursor.offset - start)
+        if reader and stranger:
+            cursor.report(stranger, json_shapes.NOT_SPANS)
         return bool(reader or refusal)
 
     def read_observations(self, *, is_inner: bool) -> bool:
         """The download lists them twice: inside `trace`, and with their text beside it."""
-        cursor, found, only_ids = self._cursor, False, False
+        cursor, found, only_ids, stranger = self._cursor, False, False, 0
         listed, first_line = self.enter_context(_Observations()), cursor.line
         for _ in cursor.items():
             start, line, message = cursor.offset, cursor.line, cursor.value()
             only_ids |= isinstance(message, str)
             found = found or (isinstance(message, dict) and langfuse_json.is_observation(message))
+            if not found and message is not UNREAD:
+                stranger = stranger or line
             if found and (span := cursor.read(line, langfuse_json.read_observation, message)):
                 listed.note(span, langfuse_json.has_otel_id(message), cursor.offset - start)
         if listed.first and not (is_inner and self._observations):
             self._observations = listed
-        if only_ids and not found:
+        if found and stranger:
+            cursor.report(stranger, json_shapes.NOT_SPANS)
+        elif only_ids and not found:
             cursor.report(first_line, _IDS_ONLY)
         return found or only_ids
 

@@ -23,6 +23,10 @@ _OWN = "langfuse.observation."
 _SCOPE = "langfuse-sdk"
 _HEX = re.compile("[0-9a-f]+")
 _SNAKE = re.compile("_([a-z])")
+_TELLING = (
+    {"id", "type", "traceId", "startTime"},
+    {"id", "type", "trace_id", "start_time", "parent_observation_id"},
+)
 _ORIGINAL = ("attributes", "resourceAttributes", "scope")  # kept in the metadata of OTel spans
 
 
@@ -85,18 +89,15 @@ KEYS = (*_Observation.__struct_encode_fields__, *_Observation.__struct_fields__,
 
 
 def is_observation(message: dict[str, Any]) -> bool:
-    has_fields = {"traceId", "startTime"} <= message.keys() or (
-        {"trace_id", "start_time"} <= message.keys()
-    )
-    return has_fields and "id" in message and str(message.get("type")).isupper()
+    return any(keys <= message.keys() for keys in _TELLING)
 
 
 def read_observation(message: Any) -> Span:
     found: _Observation = checked(_camel_case(message), _Observation, "Langfuse observation")
-    start = iso_time(found.start_time)
+    start, kind = iso_time(found.start_time), found.type.strip().lower()
     attributes, origin = _shared(found)
     own = {
-        "type": found.type.lower(),
+        "type": kind,
         "level": None if found.level == "DEFAULT" else found.level,
         "status_message": found.status_message,
         "model.name": found.model or found.provided_model_name,
@@ -110,13 +111,13 @@ def read_observation(message: Any) -> Span:
     }
     attributes |= _present({_OWN + key: value for key, value in own.items()})
     attributes |= _present({"langfuse.trace.name": found.trace_name})
-    failed = found.level == "ERROR"
+    failed = (found.level or "").strip().upper() == "ERROR"
     parent = found.parent_observation_id
     return Span(
         *span_ids(_id(found.trace_id, 32), _id(found.id, 16), _id(parent, 16) if parent else ""),
-        clean_text(found.name or found.type.lower()),
+        clean_text(found.name or kind),
         start,
-        iso_time(found.end_time) or (start if found.type == "EVENT" else 0),
+        iso_time(found.end_time) or (start if kind == "event" else 0),
         attributes,
         origin,
         status=STATUS_ERROR if failed else 0,

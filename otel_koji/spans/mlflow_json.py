@@ -27,6 +27,8 @@ _SCOPE = "mlflow.tracing.provider"
 _TYPE = "mlflow.spanType"
 _IDENTITY = {"mlflow.trace.session": "session.id", "mlflow.trace.user": "user.id"}
 
+_Time = int | float | None
+
 
 class _Ids(Struct):
     trace_id: str = ""
@@ -41,8 +43,8 @@ class _Status(Struct):
 
 class _Event(Struct):
     name: str = ""
-    time_unix_nano: int | None = None
-    timestamp: int | None = None
+    time_unix_nano: _Time = None
+    timestamp: _Time = None
     attributes: Any = None
 
 
@@ -54,10 +56,10 @@ class _Span(_Ids):
     parent_span_id: str | None = None
     parent_id: str | None = None
     kind: str | int | None = None
-    start_time_unix_nano: int | None = None
-    start_time: int | None = None
-    end_time_unix_nano: int | None = None
-    end_time: int | None = None
+    start_time_unix_nano: _Time = None
+    start_time: _Time = None
+    end_time_unix_nano: _Time = None
+    end_time: _Time = None
     status: _Status | None = None
     status_code: str | None = None
     status_message: str | None = None
@@ -155,10 +157,10 @@ def _id(text: str | None, digits: int) -> str:
     return hex_id(text, digits, _TOOL)
 
 
-def _time(nanoseconds: int | None) -> int:
+def _time(nanoseconds: _Time) -> int:
     if not 0 <= (nanoseconds or 0) < 2**64:
         raise BadInput("an MLflow time must be nanoseconds between 1970 and 2554")
-    return nanoseconds or 0
+    return int(nanoseconds or 0)
 
 
 def _number(value: str | int | None, names: dict[str, int]) -> int:

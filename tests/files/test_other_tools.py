@@ -305,3 +305,11 @@ def test_a_wrong_value_anywhere_is_a_problem_or_harmless_and_never_a_crash(seed)
 
         assert spans or problems or holder[key] in ([], [[]])
         assert len(read(files.protobuf(spans))[0]) == len(spans)  # each can be stored and sent on
+
+
+@pytest.mark.parametrize("key", ["observations", "data", "spans"])
+def test_an_item_that_is_not_read_beside_some_that_are_is_a_problem(key):
+    spans, [problem] = read(compact({key: [{"id": "lost"}, OBSERVATIONS[0]]}))
+
+    assert "draft" in [span.name for span in spans]
+    assert "not spans" in problem
