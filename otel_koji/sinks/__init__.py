@@ -30,6 +30,8 @@ _MODULES = {
     "otlp+grpcs": "otlp_logs",
     "otlp+http": "otlp_logs",
     "otlp+https": "otlp_logs",
+    "clickhouse": "clickhouse",
+    "clickhouses": "clickhouse",
     "parquet": "parquet",
     "ducklake": "ducklake",
 }

@@ -1,0 +1,116 @@
+"""`clickhouse://host/database`: the runs of any number of stores, under the views of one."""
+
+import re
+from collections.abc import Sequence
+from importlib.resources import files
+from typing import Any
+from urllib.parse import unquote, urlsplit
+
+from otel_koji.errors import BadInput, Refused, Unavailable, import_extra
+from otel_koji.runs.model import Run
+from otel_koji.settings import Settings
+from otel_koji.sinks.clickhouse.rows import COLUMNS, rows_of
+from otel_koji.sinks.transport import take_tls_files
+from otel_koji.spans.values import dump_json
+from otel_koji.urls import SinkUrl
+
+clickhouse_connect = import_extra("clickhouse_connect", "clickhouse")
+_errors = import_extra("clickhouse_connect.driver.exceptions", "clickhouse")
+
+_NATIVE_PORTS = (9000, 9440)
+_INSERT_SETTINGS = {
+    "date_time_input_format": "best_effort",
+    # Either would otherwise let the server confirm rows that it has only queued.
+    "wait_for_async_insert": 1,
+    "distributed_foreground_insert": 1,
+}
+# The server's codes for a value that it cannot parse or hold, and for a missing privilege.
+_REFUSALS = (6, 25, 26, 27, 38, 41, 69, 72, 117, 131, 321, 407)
+_ACCESS_DENIED = 497
+
+
+def open_sink(url: SinkUrl, settings: Settings) -> "ClickHouseSink":
+    expected = f"{url}: expected {url.scheme}://USER:PASSWORD@HOST:PORT/DATABASE"
+    try:
+        parts = urlsplit(url.location)
+        port, database = parts.port, unquote(parts.path.strip("/")) or "koji"
+    except ValueError:
+        raise BadInput(f"{expected}; in a password, write @ as %40 and / as %2F") from None
+    if not parts.hostname or not re.fullmatch(r"[\w-]+", database, re.ASCII):
+        raise BadInput(expected)
+    if port in _NATIVE_PORTS:
+        raise BadInput(f"{url}: {port} is the native protocol's port; give HTTP's, 8123 or 8443")
+    secure = url.scheme == "clickhouses" or port in (443, 8443)
+    ca, cert, key = take_tls_files(url)
+    if (ca or cert) and not secure:
+        raise BadInput(f"{url}: ca, cert and key need clickhouses://")
+    url.finish()
+    options = {
+        "host": parts.hostname,
+        "port": port or (8443 if secure else 8123),
+        "secure": secure,
+        "username": unquote(parts.username or "default"),
+        "password": unquote(parts.password or ""),
+    }
+    tls = {"ca_cert": ca, "client_cert": cert, "client_cert_key": key}
+    return ClickHouseSink(url, database, options | {k: v for k, v in tls.items() if v})
+
+
+def statements(*names: str) -> list[str]:
+    """The SQL in some of the files beside this one."""
+    text = "\n".join(files(__name__).joinpath(name).read_text("utf-8") for name in names)
+    return [part.strip() for part in re.sub(r"(?m)^--.*", "", text).split(";") if part.strip()]
+
+
+class ClickHouseSink:
+    max_batch = 4096
+
+    def __init__(self, url: SinkUrl, database: str, options: dict[str, Any]) -> None:
+        self._url, self._database, self._options = url, database, options
+        self._client: Any = None
+
+    def write(self, runs: Sequence[Run]) -> None:
+        lines = b"\n".join(dump_json(row) for run in runs for row in rows_of(run))
+        if not lines:
+            return
+        try:
+            if self._client is None:
+                self._connect()
+            self._insert(lines)
+        except (_errors.ClickHouseError, OSError) as error:
+            self.close()
+            raise Unavailable(self._url.scrub(error)[:500]) from None
+
+    def close(self) -> None:
+        client, self._client = self._client, None
+        if client is not None:
+            client.close()
+
+    def _insert(self, lines: bytes) -> None:
+        try:
+            self._client.raw_insert("koji_runs", COLUMNS, lines, _INSERT_SETTINGS, "JSONEachRow")
+        except _errors.DatabaseError as error:
+            if error.code in _REFUSALS:
+                raise Refused(self._url.scrub(error)[:500]) from None
+            raise
+
+    def _connect(self) -> None:
+        self._client = client = clickhouse_connect.get_client(
+            **self._options,
+            connect_timeout=5,
+            send_receive_timeout=60,
+            autogenerate_session_id=False,
+            client_name="otel-koji",
+        )
+        try:
+            # The last that is made, so a making that was cut short is taken up again.
+            if not int(client.command(f"EXISTS `{self._database}`.llm_calls")):
+                if not int(client.command(f"EXISTS DATABASE `{self._database}`")):
+                    client.command(f"CREATE DATABASE IF NOT EXISTS `{self._database}`")
+                client.database = self._database
+                for statement in statements("columns.sql", "server.sql", "views.sql"):
+                    client.command(statement)
+        except _errors.DatabaseError as error:
+            if error.code != _ACCESS_DENIED:  # a user that may only insert can do without
+                raise
+        client.database = self._database

@@ -1,0 +1,215 @@
+"""The ClickHouse sink, on the real engine: its views say what one store's do."""
+
+import itertools
+import json
+import random
+from contextlib import ExitStack
+
+import pytest
+from msgspec.structs import replace
+
+from otel_koji import core
+from otel_koji.errors import BadInput, Unavailable
+from otel_koji.settings import Settings
+from otel_koji.sinks import open_sink
+from otel_koji.sinks.clickhouse import statements
+from otel_koji.store import open_store
+from tests.interop.clickhouse_server import ClickHouse
+from tests.interop.test_scale_out import pipeline_in_a_request, start_otelcol, stored_spans
+from tests.support import corpus_cases
+from tests.support.collectors import Collector, body_of, cli, cli_rows
+from tests.support.servers import wait_for
+from tests.support.sink_cases import (
+    corpus_runs,
+    corpus_spans,
+    revised,
+    run_application,
+    small_run,
+    small_trace,
+    unordered,
+    write,
+)
+
+VIEWS = ("traces", "trace_stages", "silver_traces", "run_places", "llm_calls")
+OF_ARRIVAL = ("ingested_at", "created_at")
+JSON_TEXT = ("models", "unpriced_models", "pii", "doubts", "labels", "summary_json", "spans_ms")
+_numbers = itertools.count()
+
+
+@pytest.fixture(scope="module")
+def clickhouse(tmp_path_factory):
+    with ClickHouse(tmp_path_factory.mktemp("clickhouse")) as server:
+        yield server
+
+
+@pytest.fixture
+def name():
+    return f"koji-{next(_numbers)}"
+
+
+def comparable(rows):
+    def plain(column, value):
+        if column in JSON_TEXT:
+            return json.loads(value) if isinstance(value, str) else value
+        return float(f"{value:.12g}") if isinstance(value, int | float) else value
+
+    return unordered([{k: plain(k, v) for k, v in row.items()} for row in rows], OF_ARRIVAL)
+
+
+def in_a_store(db):
+    return {
+        v: comparable(cli_rows("sql", "--db", db, "--json", f"SELECT * FROM {v}")) for v in VIEWS
+    }
+
+
+def in_clickhouse(clickhouse, name):
+    return {view: comparable(clickhouse.rows(name, f"SELECT * FROM {view}")) for view in VIEWS}
+
+
+def stored(db, *batches):
+    with open_store(str(db)) as store:
+        for spans in batches:
+            store.add(core.screen(spans, store.settings))
+        store.sweep()
+    return db
+
+
+def test_two_stores_behind_otelcol_with_retries_and_late_spans_equal_one(
+    clickhouse, name, tmp_path
+):
+    # Enough copies that a call which two traces recorded is bound to be split between the stores.
+    spans = [
+        replace(record, trace_id=f"{copy:02x}{record.trace_id[2:]}")
+        for copy in range(3)
+        for record in corpus_spans()
+    ]
+    spans += [record for _ in range(10) for record in pipeline_in_a_request()]
+    random.Random(13).shuffle(spans)
+    bodies = [body_of(spans[start : start + 25]) for start in range(0, len(spans), 25)]
+    early, late = bodies[: len(bodies) * 3 // 4], bodies[len(bodies) * 3 // 4 :]
+    with ExitStack() as stack:
+        flags = "--sink", clickhouse.url(name), "--idle-timeout", "1s"
+        pair = [stack.enter_context(Collector(tmp_path / folder, *flags)) for folder in "ab"]
+        addresses = {"OTEL_KOJI_GRPC": pair[0].grpc, "OTEL_KOJI_GRPC_2": pair[1].grpc}
+        send = start_otelcol(stack, tmp_path / "router", "load-balancing.yaml", **addresses)
+        clickhouse.lose_answers = 3
+        for body in early:
+            send(body)
+        # The runs are closed and sent as they stand, so that the rest of the spans are late.
+        wait_for(lambda: all(c.metric("delivered_total") > 20 for c in pair), 60)
+        wait_for(lambda: clickhouse.rows(name, "SELECT 1 FROM silver_traces WHERE incomplete"), 60)
+        pair[0].kill()
+        for body in late + early[::3]:
+            send(body)
+        pair[0].start()
+        expected = in_a_store(stored(tmp_path / "one.db", spans))
+        total = stored_spans(str(tmp_path / "one.db"))
+        wait_for(lambda: sum(stored_spans(c.db) for c in pair) == total, 90, "every span")
+        wait_for(lambda: not any(map(unsettled, pair)), 90, "the queues to be empty")
+        apart = [in_a_store(collector.db)["llm_calls"] for collector in pair]
+
+    assert in_clickhouse(clickhouse, name) == expected
+    assert all(expected.values()) and all(apart) and clickhouse.lose_answers == 0
+    assert clickhouse.rows(name, "SELECT 1 FROM koji_runs WHERE revision > 0")
+    copies = [sum(call["duplicate"] for call in calls) for calls in (*apart, expected["llm_calls"])]
+    assert copies[0] + copies[1] < copies[2]
+
+
+def unsettled(collector):
+    sql = "SELECT id FROM koji_outbox UNION ALL SELECT id FROM koji_traces WHERE due_ms > 0"
+    return cli_rows("sql", "--db", collector.db, "--json", sql)
+
+
+def test_a_revision_replaces_its_run_even_across_midnight_and_in_any_order(clickhouse, name):
+    run = small_run()
+    later = revised(run, earlier_ms=2 * 86_400_000)
+    write(clickhouse.url(name), [run], [later], [run], [small_run(tenant="other")])
+
+    stages = "SELECT stage_name FROM trace_stages WHERE tenant_id = 'default' ORDER BY 1"
+    assert [row["stage_name"] for row in clickhouse.rows(name, stages)] == ["extract", "validate"]
+    assert len(clickhouse.rows(name, "SELECT * FROM llm_calls")) == 2
+
+
+def test_a_span_that_comes_after_its_trace_was_pruned_does_not_replace_the_run(clickhouse, name):
+    spans = small_trace()
+    [whole], [stray] = corpus_cases.runs_of(spans), corpus_cases.runs_of(spans[2:])
+    write(clickhouse.url(name), [whole], [replace(stray, revision=2)])
+
+    assert clickhouse.rows(name, "SELECT span_count FROM silver_traces") == [{"span_count": 3}]
+
+
+def test_a_run_whose_spans_find_their_pipeline_is_withdrawn(clickhouse, name, tmp_path):
+    request, root, extract, call = pipeline_in_a_request()
+    db = tmp_path / "koji.db"
+    for spans in ([request, call], [root, extract]):
+        cli("export", "--db", stored(db, spans), "--to", clickhouse.url(name))
+        assert in_clickhouse(clickhouse, name) == in_a_store(db)
+        assert len(clickhouse.rows(name, "SELECT * FROM llm_calls")) == 1
+
+
+def test_the_overviews_queries_give_the_stores_figures(clickhouse, name, tmp_path):
+    db = stored(tmp_path / "koji.db", corpus_spans())
+    cli("export", "--db", db, "--to", clickhouse.url(name))
+    runs, money, places, stages, by_stage, by_model, by_agent, _ = (
+        clickhouse.rows(name, query, tenant="default", since="2020-01-01 00:00:00")
+        for query in statements("overview.sql")
+    )
+    with open_store(str(db)) as store:
+        total = store.stats(None, "run")[""]
+
+    assert sum(row["runs"] for row in runs) == total["count"]
+    assert sum(row["failed"] for row in runs) == total["errors"]
+    for rows in (money, by_model):
+        assert sum(row["usd"] or 0 for row in rows) == pytest.approx(total["cost_usd"])
+    for rows in (by_stage, by_agent):  # the 50 dearest
+        assert 0.5 < sum(row["usd"] or 0 for row in rows) / total["cost_usd"] < 1 + 1e-9
+    assert places[0]["share"] == pytest.approx(places[0]["total_ms"] / total["total_ms"])
+    assert stages[0]["p95_ms"] >= stages[-1]["p95_ms"]
+
+
+def test_the_clusters_statements_parse(clickhouse):
+    for statement in statements("cluster.sql"):
+        assert b"CreateQuery" in clickhouse.run("default", f"EXPLAIN AST {statement}")
+
+
+def test_text_stays_text_and_a_password_stays_out_of_errors(clickhouse, name):
+    text = "'); DROP TABLE koji_runs; -- \\ \" {x:String} %s \n\t😀"
+    run = replace(small_run(summary={"said": text}), user_id=text, labels={text: text})
+    url = clickhouse.url(name, "ann:hunter2%40x@")
+    write(url, [run])
+    [row] = clickhouse.rows(name, "SELECT user_id, labels FROM silver_traces")
+
+    assert row == {"user_id": text, "labels": {text: text}}
+    assert "Basic YW5uOmh1bnRlcjJAeA==" in clickhouse.credentials
+    clickhouse.stop()
+    try:
+        with pytest.raises(Unavailable) as outage:
+            write(url, [run])
+    finally:
+        clickhouse.start()
+    assert "hunter2" not in str(outage.value)
+
+
+def test_a_value_that_the_table_cannot_hold_is_refused_alone(clickhouse, name):
+    good = corpus_runs()[0]
+    bad = replace(good, otel_trace_id="f" * 32, totals=replace(good.totals, llm_calls="many"))
+
+    assert [run for run, _ in write(clickhouse.url(name), [good, bad])] == [bad]
+    assert len(clickhouse.rows(name, "SELECT * FROM traces")) == 1
+
+
+@pytest.mark.parametrize("manner", ["exits", "forks"])
+def test_an_application_writes_in_process(clickhouse, name, manner):
+    ids, _ = run_application(manner, sinks=[clickhouse.url(name)])
+    rows = clickhouse.rows(name, "SELECT koji_trace_id AS id FROM silver_traces ORDER BY 1")
+
+    assert [row["id"] for row in rows] == ids
+
+
+@pytest.mark.parametrize(
+    ("rest", "cause"),
+    [(":9000/koji", "native"), ("/a`b", "expected"), ("/koji?table=t", "unknown option")],
+)
+def test_a_bad_url_is_an_error_at_the_start(rest, cause):
+    with pytest.raises(BadInput, match=cause):
+        open_sink(f"clickhouse://127.0.0.1{rest}", Settings())
