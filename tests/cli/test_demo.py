@@ -2,6 +2,7 @@ import os
 import signal
 import socket
 import subprocess
+from collections import Counter
 from random import Random
 
 import pytest
@@ -44,6 +45,10 @@ def test_the_demo_serves_live_samples_with_a_regression_and_leaves_nothing(demo,
     sides = {"agent_id": "sample-invoices", "by": "version", "before": "1.4.2", "after": "1.5.0"}
     found = [(m["stage"], m["metric"]) for m in get("/ui/compare", **sides)["findings"]]
     assert found == [("parse", "latency"), ("gap_fill", "tokens"), ("gap_fill", "cost")]
+    sides |= {"agent_id": "sample-support", "before": "2.0.3", "after": "2.1.0"}
+    findings = get("/ui/compare", **sides)["findings"]
+    assert findings[0]["stage"] == "SELECT accounts"
+    assert {c["kind"] for m in findings for c in m["causes"]} >= {"error", "cache", "prompt_tokens"}
     runs = get("/v1/stats")["total"]["runs"]
     wait_for(lambda: get("/v1/stats")["total"]["runs"] > runs, what="a new sample run")
 
@@ -84,3 +89,7 @@ def test_sample_runs_are_labelled_valid_and_varied():
     assert {run.status for run in runs} == {"complete", "failed"}
     assert any(run.pii for run in runs)
     assert {name for run in runs for name in run.totals.unpriced_models} == {"sample-critic-8b"}
+    assert max(run.totals.llm_calls for run in runs) > 40
+    assert 0 < sum(bool(run.doubts) for run in runs) < 20
+    assert max(Counter(run.session_id for run in runs if run.session_id).values()) > 1
+    assert all(run.user_id and run.labels["customer"] for run in runs)

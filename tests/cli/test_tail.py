@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import pytest
 
 from otel_koji.store import open_store
-from otel_koji_collector.terminal.live_runs import Ticker
+from otel_koji_collector.terminal.live_runs import Ticker, plain_line
 from tests.support.collectors import COMMAND, cli
 from tests.support.servers import wait_for
 from tests.support.span_trees import START_MS, llm, span, stage, trace
@@ -98,3 +98,12 @@ def test_a_flood_stays_readable_keeps_its_failures_and_fits_the_width(tmp_path, 
 
 def test_a_missing_store_is_named(tmp_path):
     assert "there is no store" in cli("tail", "--db", tmp_path / "none.db", status=1).stderr
+
+
+def test_the_slowest_place_is_the_one_that_the_run_waited_for(tmp_path):
+    query = span("SELECT orders", at=(0, 3000), attributes={"db.system": "postgresql"})
+    steps = stage("audit", at=(100, 2900)), stage("reply", llm(), at=(3000, 4000))
+    with open_store(str(tmp_path / "koji.db")) as store:
+        store.add(trace(span("job", query, *steps, at=(0, 4000))))
+        (row,), _ = store.page(None)
+    assert plain_line(row).endswith("\tSELECT orders 3.00 s")

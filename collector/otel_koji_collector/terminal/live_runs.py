@@ -10,12 +10,12 @@ from typing import TextIO
 
 from otel_koji.store import RunRow
 from otel_koji.times import timestamp
-from otel_koji_collector.figures import format_cost, format_duration
+from otel_koji_collector.figures import format_cost, format_duration, format_floor
+from otel_koji_collector.terminal.cells import BOLD, DIM, GREEN, RED
 from otel_koji_collector.terminal.stage_bars import Bar, stage_bars
 from otel_koji_collector.terminal.text import printable
 
 _LINES_A_TURN = 10  # more would scroll by unread
-_BOLD, _DIM, _RED, _GREEN = "1", "2", "31", "32"
 _STAGE_COLORS = ("34", "36", "35", "33", "32")
 _CLEAR_LINE = "\r\x1b[2K"
 # Heading, width, and the narrowest terminal that has room for the column.
@@ -66,8 +66,8 @@ class Ticker:
         self._id_width = max([self._id_width, *(len(row.koji_trace_id) + 2 for row in rows)])
         lines = []
         if not self._headed:
-            cells = {name: (name, _DIM) for name, _, _ in _COLUMNS}
-            lines.append(self._line(cells, ("SLOWEST OR FAILED STAGE", _DIM), width))
+            cells = {name: (name, DIM) for name, _, _ in _COLUMNS}
+            lines.append(self._line(cells, ("SLOWEST OR FAILED STAGE", DIM), width))
             self._headed = True
         for row in rows:
             if row.lines <= 1:  # a revision has been counted already
@@ -79,31 +79,31 @@ class Ticker:
         ranked = sorted(range(len(rows)), key=lambda n: (rows[n].status == "failed", n))
         lines += [self._run(rows[n], width) for n in sorted(ranked[-_LINES_A_TURN:])]
         if (hidden := len(rows) - _LINES_A_TURN) > 0:
-            lines.append(self._paint(f"… and {hidden:,} more", _DIM))
+            lines.append(self._paint(f"… and {hidden:,} more", DIM))
         cost = "at least " * self._partial + format_cost(self._cost)
         total = f"{self._runs:,} runs · {self._failed:,} failed · {cost} · Ctrl-C to stop"
-        footer = f"{self._paint('●', _GREEN)} {self._paint(_fit(total, width - 2).rstrip(), _DIM)}"
+        footer = f"{self._paint('●', GREEN)} {self._paint(_fit(total, width - 2).rstrip(), DIM)}"
         self._stream.write(_CLEAR_LINE + "\n".join([*lines, footer]))
         self._stream.flush()
 
     def _run(self, row: RunRow, width: int) -> str:
         failed, bars = row.status == "failed", stage_bars(row)
         cells = {
-            "TIME": (time.strftime("%H:%M:%S", time.localtime(row.started_ms // 1000)), _DIM),
-            "RUN": (f"{'✗' if failed else '✓'} {row.koji_trace_id}", _RED if failed else _GREEN),
+            "TIME": (time.strftime("%H:%M:%S", time.localtime(row.started_ms // 1000)), DIM),
+            "RUN": (f"{'✗' if failed else '✓'} {row.koji_trace_id}", RED if failed else GREEN),
             "AGENT": (row.agent_id or row.name, ""),
-            "LATENCY": (format_duration(row.duration_ms or 0), _BOLD),
+            "LATENCY": (format_duration(row.duration_ms or 0), BOLD),
             "TOKENS": (_tokens(row), ""),
             "COST": (_cost(row), ""),
         }
-        return self._line(cells, (_blame(row, bars), _RED if failed else _DIM), width, bars)
+        return self._line(cells, (_blame(row, bars), RED if failed else DIM), width, row)
 
     def _line(
         self,
         cells: dict[str, tuple[str, str]],
         last: tuple[str, str],
         width: int,
-        bars: list[Bar] | None = None,
+        row: RunRow | None = None,
     ) -> str:
         parts, room = [], width
         for name, size, needs in _COLUMNS:
@@ -116,17 +116,20 @@ class Ticker:
                 text = text.rjust(size) if name in _FIGURES else text
                 parts.append(self._paint(_fit(text, size), color))
             else:
-                parts.append(self._bar(bars or [], size))
+                parts.append(self._bar(row, size) if row else "")
         return "  ".join([*parts, self._paint(_fit(last[0], max(room, 1)).rstrip(), last[1])])
 
-    def _bar(self, bars: list[Bar], size: int) -> str:
-        scale = size / max([1, *(bar.offset_ms + bar.duration_ms for bar in bars)])
-        cells = [("·", _DIM)] * size
+    def _bar(self, row: RunRow, size: int) -> str:
+        bars = stage_bars(row)
+        scale = size / max(
+            [row.duration_ms or 1, *(bar.offset_ms + bar.duration_ms for bar in bars)]
+        )
+        cells = [("·", DIM)] * size
         for bar in sorted(bars, key=lambda bar: bar.status == "failed"):
             first = max(min(round(bar.offset_ms * scale), size - 1), 0)
             end = round((bar.offset_ms + bar.duration_ms) * scale)
             if bar.status == "failed":
-                cell, end = ("▓", _RED), max(end, first + 1)
+                cell, end = ("▓", RED), max(end, first + 1)
             else:
                 glyph = "━" if self._color or bar.order % 2 else "─"
                 cell = glyph, _STAGE_COLORS[bar.order % len(_STAGE_COLORS)]
@@ -143,14 +146,20 @@ def _tokens(row: RunRow) -> str:
 
 
 def _cost(row: RunRow) -> str:
-    return "-" if row.cost_usd is None else ">" * row.cost_partial + format_cost(row.cost_usd)
+    if row.cost_usd is None:
+        return "-"
+    return f">{format_floor(row.cost_usd)}" if row.cost_partial else format_cost(row.cost_usd)
 
 
 def _blame(row: RunRow, bars: list[Bar]) -> str:
     revised = "(revised) " * (row.lines > 1)
     if row.status == "failed":
         return revised + (f"{bars[0].name}: " if bars else "") + (row.error or "failed")
-    return revised + (f"{bars[0].name} {format_duration(bars[0].duration_ms)}" if bars else "-")
+    # A row of an older store has no places until it is derived again.
+    times = [(place.name, place.ms) for place in row.read_places() or ()]
+    times = times or [(bar.name, bar.duration_ms) for bar in bars]
+    name, ms = max(times, key=lambda pair: pair[1], default=(None, 0))
+    return revised + ("-" if name is None else f"{name} {format_duration(ms)}")
 
 
 def _fit(text: str, width: int) -> str:

@@ -8,8 +8,6 @@ from msgspec import Struct
 from otel_koji.errors import BadInput
 from otel_koji.formats import Row
 from otel_koji.store import RunFilter
-from otel_koji.store.queries.selection import visible_to
-from otel_koji.store.records.rollups import WIDTHS
 from otel_koji_collector.api.parameters import Text
 from otel_koji_collector.api.routing import Ask, Routes
 from otel_koji_collector.comparison import (
@@ -40,20 +38,8 @@ class CompareQuery(Struct):
 @routes.add("GET", "/ui/versions", query=VersionsQuery, described=False)
 def versions(ask: Ask) -> Row:
     """Newest first: by the day on which this agent first ran each, then by its very first run."""
-    where = visible_to(ask.caller).equal(
-        dimension="version", agent_id=ask.query.agent_id or "", width=WIDTHS[0]
-    )
-    with ask.store.database.read() as session:
-        rows = session.run(
-            "SELECT name, runs FROM (SELECT name, sum(count) AS runs, min(start) AS first_day"
-            f" FROM koji_rollups WHERE {where} GROUP BY name) seen ORDER BY first_day DESC,"
-            " (SELECT min(started_ms) FROM koji_runs INDEXED BY koji_runs_version"
-            "  WHERE tenant = ? AND version = seen.name) DESC, name DESC LIMIT ?",
-            *where.values,
-            ask.caller.tenant,
-            _MAX_VERSIONS,
-        )
-    return {"items": [{"name": name, "runs": int(runs)} for name, runs in rows]}
+    found = ask.store.versions(ask.caller, ask.query.agent_id, _MAX_VERSIONS)
+    return {"items": [{"name": name, "runs": runs} for name, runs in found]}
 
 
 @routes.add("GET", "/ui/compare", query=CompareQuery, described=False)
