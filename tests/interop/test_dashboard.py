@@ -87,7 +87,7 @@ ALL = ["newest", "slow", "unpriced", "other", "staged", "old"]
 
 
 def names(page):
-    return page.locator("table.runs tbody a")
+    return page.locator("table.runs a.name")
 
 
 def stage_row(page, name):

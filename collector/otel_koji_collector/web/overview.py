@@ -1,96 +1,66 @@
-"""Figures over time and by stage, agent and model. All come from the rollups."""
+"""The data of the Overview and Errors pages."""
 
-import math
-
-from msgspec import Struct
-
-from otel_koji.errors import BadInput
 from otel_koji.formats import Row
-from otel_koji.times import now_ms
-from otel_koji_collector.api.parameters import Moment, Text, moment_ms
 from otel_koji_collector.api.routing import Ask, Routes
+from otel_koji_collector.diagnosis import why_no_run
+from otel_koji_collector.web import spending
+from otel_koji_collector.web.periods import ScopeQuery, over_time, scope_of
+from otel_koji_collector.web.run_list import listed
 
 routes = Routes()
 
-_MINUTE_MS = 60_000
-_DAY = 1440
-# Steps under an hour are summed from minutes, so they are kept to ranges of a few hours.
-_STEPS = (1, 2, 5, 10, 60, 180, 360, _DAY)
-_MAX_POINTS = 62
+SHORT_LIST = 5
 _MAX_GROUPS = 200
+_MAX_ERRORS = 100
 
 
-class OverviewQuery(Struct):
-    agent_id: Text | None = None
-    since: Moment | None = None
-    until: Moment | None = None
-
-
-@routes.add("GET", "/ui/overview", query=OverviewQuery, described=False)
+@routes.add("GET", "/ui/overview", query=ScopeQuery, described=False)
 def overview(ask: Ask) -> Row:
-    query: OverviewQuery = ask.query
-    since, until = moment_ms("since", query.since), moment_ms("until", query.until)
-    if since is None:
-        since, until = _extent(ask, until)
-    elif until is None:
-        until = max(now_ms(), since + 1)
-    if since >= until:
-        raise BadInput("the time range ends before it starts")
-    since, until = since // _MINUTE_MS * _MINUTE_MS, -(-until // _MINUTE_MS) * _MINUTE_MS
-    minutes = (until - since) // _MINUTE_MS
-    many_days = _DAY * math.ceil(minutes / _DAY / _MAX_POINTS)
-    step = next((step for step in _STEPS if minutes <= step * _MAX_POINTS), many_days)
-    step_ms, scope = step * _MINUTE_MS, (since, until, query.agent_id)
-    series = ask.store.stats(ask.caller, "run", *scope, step)
-    groups = {by: ask.store.stats(ask.caller, by, *scope) for by in ("stage", "agent", "model")}
+    store, caller, scope = ask.store, ask.caller, scope_of(ask.query)
+    total = store.stats(caller, "run", *scope).get("")
+    charts = over_time(ask, scope, "run")
+    if not total:
+        return {"total": None, **charts, "without_run": why_no_run(store, caller)}
+    groups = {by: store.stats(caller, by, *scope) for by in ("stage", "agent", "model")}
+    doubts = store.stats(caller, "doubt", *scope, latency=False)
+    dearest, _ = store.page(caller, scope.runs(), SHORT_LIST, sort="cost")
     return {
-        "step_ms": step_ms,
-        "total": ask.store.stats(ask.caller, "run", *scope).get(""),
-        "series": [
-            {"start_ms": start, **series.get(start, {"count": 0, "errors": 0})}
-            for start in range(since // step_ms * step_ms, until, step_ms)
-        ],
+        "total": total,
+        **charts,
         "unpriced": [
             {"name": name, "calls": group["unpriced_calls"]}
             for name, group in groups["model"].items()
             if group["unpriced_calls"]
         ][:_MAX_GROUPS],
-        **{by: _largest(found) for by, found in groups.items()},
+        "doubts": [{"code": code, "runs": group["count"]} for code, group in doubts.items()],
+        "dearest": listed(ask, [row for row in dearest if row.cost_usd]),
+        "spenders": spending.foremost(ask, scope, total, SHORT_LIST),
+        "errors": store.errors(caller, *scope, limit=SHORT_LIST)[0],
+        "stage": _largest(groups["stage"], "critical_ms", total),
+        "agent": _largest(groups["agent"], "total_ms", total),
+        "model": _largest(groups["model"], "total_ms", total),
     }
 
 
-def _extent(ask: Ask, until: int | None) -> tuple[int, int]:
-    """From the first run to the last, narrowed by days, hours and minutes as far as it matters."""
-    since = None
-    until = until and -(-until // _MINUTE_MS) * _MINUTE_MS
-    for step in (_DAY, 60, 1):
-        starts = ask.store.stats(
-            ask.caller, "run", since, until, ask.query.agent_id, step, latency=False
-        )
-        if not starts:
-            break
-        end = max(starts) + step * _MINUTE_MS
-        since, until = min(starts), end if until is None else min(end, until)
-        if until - since > 3 * step * _MINUTE_MS:
-            break
-    until = now_ms() if until is None else until
-    shortest = until - 15 * _MINUTE_MS
-    return shortest if since is None else min(since, shortest), until
+@routes.add("GET", "/ui/errors", query=ScopeQuery, described=False)
+def errors(ask: Ask) -> Row:
+    items, is_cut = ask.store.errors(ask.caller, *scope_of(ask.query), limit=_MAX_ERRORS)
+    return {"items": items, "is_cut": is_cut}
 
 
-def _largest(groups: dict[str, Row]) -> list[Row]:
+def _largest(groups: dict[str, Row], time: str, total: Row) -> list[Row]:
     """Those that take most time or most money, with each one's share of the whole."""
     kept: set[str] = set()
-    wholes = {}
-    for figure in ("total_ms", "cost_usd"):
+    for figure in (time, "cost_usd"):
         amounts = {name: group[figure] or 0 for name, group in groups.items()}
         kept.update(sorted(amounts, key=amounts.__getitem__)[-_MAX_GROUPS // 2 :])
-        wholes[figure] = sum(amounts.values()) or 1
+    whole_ms = sum(group[time] for group in groups.values()) or 1
     return [
         {
             "name": name,
-            "time_share": group["total_ms"] / wholes["total_ms"],
-            "cost_share": (group["cost_usd"] or 0) / wholes["cost_usd"],
+            "time_ms": group[time],
+            "time_share": group[time] / whole_ms,
+            "cost_share": spending.cost_share(group, total),
             **group,
         }
         for name, group in groups.items()

@@ -103,6 +103,8 @@ def context(ask: Ask) -> Row:
     return {
         "agents": agents,
         "models": names("model"),
+        "stages": names("stage"),
+        "labels": ask.store.label_keys(ask.caller),
         "doubts": {code: doubt._asdict() for code, doubt in DOUBTS.items()},
         "has_samples": not samples.AGENT_IDS.isdisjoint(agents),
         "tenant": None if ask.services.access.is_open() else ask.caller.tenant,

@@ -1,6 +1,8 @@
 """The list of runs, and its download."""
 
 import asyncio
+from collections.abc import Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import Literal
 
@@ -9,14 +11,19 @@ from aiohttp import web
 from otel_koji.errors import Unavailable
 from otel_koji.formats import Row
 from otel_koji.spans.values import dump_json
+from otel_koji.store import RunFilter, RunRow
 from otel_koji_collector.api.routing import Ask, Routes
-from otel_koji_collector.api.runs import RunsQuery
+from otel_koji_collector.api.runs import RunsQuery, read_filter
+from otel_koji_collector.diagnosis import why_no_run
 from otel_koji_collector.terminal import tables
 from otel_koji_collector.terminal.stage_bars import stage_bars
+from otel_koji_collector.web import spending
+from otel_koji_collector.web.snippets import marked
 
 routes = Routes()
 
 _LINES_A_WRITE = 200
+_EVERYTHING = RunFilter()
 
 
 class DownloadQuery(RunsQuery):
@@ -27,16 +34,53 @@ class DownloadQuery(RunsQuery):
 def list_runs(ask: Ask) -> Row:
     """The page polls this, so a viewer costs the same however fast runs arrive."""
     query: RunsQuery = ask.query
-    rows, cursor = ask.store.page(ask.caller, query.chosen(), query.limit, query.cursor)
-    items = [row.summary | {"bars": [bar._asdict() for bar in stage_bars(row)]} for row in rows]
-    return {"items": items, "next_cursor": cursor}
+    chosen, spenders = _searched(ask)
+    rows, cursor = ask.store.page(ask.caller, chosen, query.limit, query.cursor, sort=query.sort)
+    return {
+        "items": listed(ask, rows, chosen),
+        "next_cursor": cursor,
+        "spenders": spenders,
+        "without_run": why_no_run(ask.store, ask.caller)
+        if not rows and chosen == _EVERYTHING
+        else [],
+    }
+
+
+def listed(ask: Ask, rows: Sequence[RunRow], chosen: RunFilter = _EVERYTHING) -> list[Row]:
+    items = ask.store.list_items(rows, chosen)
+    for row, item in zip(rows, items, strict=True):
+        slowest = max(row.read_places() or (), key=lambda place: place.ms, default=None)
+        item["slowest"] = slowest and {"name": slowest.name, "ms": slowest.ms}
+        item["bars"] = [bar._asdict() for bar in stage_bars(row)]
+        if chosen.q and item.get("snippet"):
+            item["snippet"] = marked(item["snippet"], chosen.q)
+    return items
+
+
+def _searched(ask: Ask) -> tuple[RunFilter, list[Row]]:
+    """The one search box takes a run's id, else words, else a user, a session or a label's value.
+
+    With the filter come the totals of the users, sessions and labels that it names.
+    """
+    chosen = read_filter(ask)
+    spenders = spending.named_by(ask, chosen)
+    if chosen.q:
+        rest, text = replace(chosen, q=None), chosen.q.strip()
+        named = [spending.narrowed_to(rest, each) for each in spenders if each["name"] == text]
+        if ask.store.page(ask.caller, RunFilter(id=text), 1)[0]:
+            chosen = replace(rest, id=text)
+        elif named and not ask.store.page(ask.caller, chosen, 1)[0]:
+            chosen = named[0]
+    return chosen, spenders
 
 
 @routes.add("GET", "/ui/download", query=DownloadQuery, described=False)
 async def download(ask: Ask) -> web.StreamResponse:
     """Every run that matches: summary rows as CSV, or envelope lines."""
     query: DownloadQuery = ask.query
-    rows = (row for batch in ask.store.scan(ask.caller, query.chosen()) for row in batch)
+    chosen, _ = await asyncio.to_thread(_searched, ask)
+    sort = query.sort if "sort" in ask.request.query else None
+    rows = (row for batch in ask.store.scan(ask.caller, chosen, sort) for row in batch)
     if query.format == "csv":
         kind, lines = "text/csv", map(str.encode, tables.csv_lines(row.summary for row in rows))
     else:

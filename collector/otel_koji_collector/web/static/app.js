@@ -1,16 +1,24 @@
 import { here, link, refresh } from "./address.js";
 import { fill, h, icon } from "./dom.js";
 import { comparePage } from "./pages/compare.js";
+import { errorsPage } from "./pages/errors.js";
 import { overviewPage } from "./pages/overview.js";
 import { runPage } from "./pages/run.js";
 import { runsPage } from "./pages/runs.js";
+import { sessionPage } from "./pages/session.js";
+import { spendPage } from "./pages/spend.js";
+import { stagePage } from "./pages/stage.js";
 import { get, post } from "./requests.js";
 import { blank, toast } from "./widgets.js";
 
 const SECTIONS = new Map([
   ["runs", { title: "Runs", draw: runsPage }],
   ["overview", { title: "Overview", draw: overviewPage }],
+  ["spend", { title: "Spend", draw: spendPage }],
+  ["errors", { title: "Errors", draw: errorsPage }],
   ["compare", { title: "Compare", draw: comparePage }],
+  ["stage", { under: "overview", draw: stagePage }],
+  ["session", { under: "spend", draw: sessionPage }],
 ]);
 const main = document.getElementById("main");
 let leaving = new AbortController();
@@ -32,11 +40,11 @@ async function show() {
   }
   if (signal.aborted) return;
   const focused = document.activeElement?.id;
-  drawSidebar(section, params, context);
+  drawSidebar(SECTIONS.get(section)?.under ?? section, params, context);
   fill(main, context?.has_samples && samplesBanner(), h("div.page", page));
   main.removeAttribute("aria-busy");
   document.title = `${main.querySelector("h1")?.textContent.slice(0, 80) ?? "Error"} · otel-koji`;
-  const path = `${section}/${id}/${params.cursor}`;
+  const path = [section, id, params.cursor, params.name, params.session_id].join("/");
   if (shownPath && path !== shownPath) scrollTo(0, 0);
   if (shownPath)
     ((focused && document.getElementById(focused)) || main).focus({ preventScroll: true });
@@ -61,7 +69,8 @@ const samplesBanner = () =>
   h("p.banner", h("strong", "Sample data."), " The sample-* agents are made up.");
 
 function drawSidebar(current, { agent_id, since, until }, context) {
-  const links = [...SECTIONS].map(([section, { title }]) => {
+  const listed = [...SECTIONS].filter(([, { title }]) => title);
+  const links = listed.map(([section, { title }]) => {
     const kept = section === "compare" ? { agent_id } : { agent_id, since, until };
     const attributes = {
       id: `to-${section}`,
@@ -97,7 +106,7 @@ function signOut() {
 }
 
 addEventListener("keydown", (event) => {
-  const search = document.getElementById("filter-id");
+  const search = document.getElementById("filter-q");
   if (event.key === "/" && search && !event.target.matches("input, select, textarea")) {
     event.preventDefault();
     search.select();

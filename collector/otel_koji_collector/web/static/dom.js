@@ -55,6 +55,9 @@ export function inBatches(items, draw, size, noun) {
 const ICONS = {
   runs: "M3 6h8M7 12h12M14 18h7",
   overview: "M4 4v16h16M9 15v-4M13.5 15V7M18 15v-6",
+  spend: "M12 3v18M16.5 7.5c-.6-1.3-2.2-2-4.5-2-2.6 0-4.2 1.2-4.2 3.1 0 4.3 8.9 2.1 8.9 6.6 0 2-1.9 3.3-4.7 3.3-2.5 0-4.2-.9-4.8-2.4",
+  errors: "M12 3a9 9 0 1 0 0 18 9 9 0 0 0 0-18M12 7.5v5.5M12 16.5v.01",
+  filter: "M4 7h16M7 12h10M10 17h4",
   compare: "M4 8h15l-4-4M20 16H5l4 4",
   search: "M11 4a7 7 0 1 0 0 14 7 7 0 0 0 0-14M16 16l4 4",
   download: "M12 4v11M7 11l5 5 5-5M5 20h14",

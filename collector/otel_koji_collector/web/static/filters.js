@@ -1,7 +1,7 @@
 // Controls that keep their value in the URL. Each has an id, by which it gets the focus back.
 
 import { change } from "./address.js";
-import { h } from "./dom.js";
+import { h, icon } from "./dom.js";
 
 const AGES = [
   ["", "All time"],
@@ -34,6 +34,43 @@ export function choice(
   );
   return field(label, select, value && options[0]?.[0] === "");
 }
+
+/** A typed value, which applies on Enter or when the focus leaves. */
+export const entry = (label, name, value, attributes) =>
+  field(
+    label,
+    h("input", {
+      id: `filter-${name}`,
+      value,
+      spellcheck: "false",
+      onchange: ({ target }) => change({ [name]: target.value.trim() }),
+      ...attributes,
+    }),
+    value,
+  );
+
+export const searchField = (value, onSearch) =>
+  h(
+    "div.field.search",
+    icon("search"),
+    h("input", {
+      id: "filter-q",
+      type: "search",
+      value,
+      placeholder: "Search text, or an id",
+      "aria-label": "Search runs",
+      spellcheck: "false",
+      onchange: ({ target }) => onSearch(target.value.trim()),
+    }),
+  );
+
+export const scopeOf = ({ agent_id, since, until }) => ({ agent_id, since, until });
+
+/** The time range and the agent, which stay as they are from page to page. */
+export const scopeFields = (params, context) => [
+  timeRange(params),
+  choice("Agent", "agent_id", params.agent_id, anyOf(context.agents)),
+];
 
 export const anyOf = (names) => [["", "All"], ...names.map((name) => [name, name])];
 

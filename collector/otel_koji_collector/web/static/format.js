@@ -38,7 +38,7 @@ export const trimmed = (format) => (value) => {
 };
 
 export const cost = known((usd, partial = false) => {
-  if (usd > 0 && usd < 5e-7) return "<$0.000001";
+  if (usd > 0 && usd < 5e-7) return partial ? "> $0" : "<$0.000001";
   const figure = usd >= 1 || !usd ? cents.format(usd) : usd.toFixed(usd >= 0.001 ? 4 : 6);
   return `${partial ? "≥ " : ""}$${figure}`;
 });

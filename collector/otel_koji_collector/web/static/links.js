@@ -14,4 +14,4 @@ export const userLink = (user_id, scope) =>
   h("a", { href: link("runs", { ...scope, user_id }) }, user_id);
 
 export const labelLink = (key, value, scope) =>
-  h("a", { href: link("runs", { ...scope, label: `${key}=${value}` }) }, value);
+  h("a", { href: link("runs", { ...scope, [`label.${key}`]: value }) }, value);

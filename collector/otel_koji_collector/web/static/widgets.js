@@ -3,6 +3,9 @@ import { h, icon } from "./dom.js";
 export const heading = (title, ...actions) =>
   h("div.heading", h("h1", title), h("div.actions", actions));
 
+export const crumbs = (above, here) =>
+  h("nav.crumbs", { "aria-label": "Breadcrumb" }, above, icon("chevron"), here);
+
 export const card = (title, aside, ...body) =>
   h("section.card", { "aria-label": title }, h("div.card-head", h("h2", title), aside), body);
 
@@ -13,6 +16,21 @@ export const notice = (tone, ...body) =>
   h(`div.notice.${tone}`, icon(tone === "info" ? "info" : "warning"), h("div", body));
 
 export const blank = (title, ...body) => h("div.blank", h("h2", title), body);
+
+export const emptyCard = (title, ...body) => h("div.card", blank(title, body));
+
+/** What `draw` makes of an answer; if the collector refuses a parameter, its reason. */
+export const orRefusal = (asked, draw) =>
+  asked.then(draw, (error) => {
+    if (error.status !== 400) throw error;
+    return emptyCard("A filter cannot be used", h("p", { role: "alert" }, error.message));
+  });
+
+export const meter = (fraction, color) =>
+  h(
+    "span.meter",
+    h("i", { style: { width: `${100 * fraction}%`, background: `var(--${color})` } }),
+  );
 
 export const statusMark = (status) =>
   h(`span.mark.${status}`, { role: "img", "aria-label": status, title: status }, icon(status));
@@ -58,10 +76,10 @@ export const placed = (offset, length, total) => ({
   width: `${(100 * length) / total}%`,
 });
 
-/** `columns` are headings; one written "Name.class" also gives its class. */
+/** `columns` are headings: "Name.class" also gives its class, and ["Name"] is taken as it is. */
 export function table(kind, columns, body) {
   const head = columns.map((column) => {
-    const [name, ...classes] = column.split(".");
+    const [name, ...classes] = Array.isArray(column) ? column : column.split(".");
     return h(["th", ...classes].join("."), { scope: "col" }, name);
   });
   return h(`table.${kind}`, h("thead", h("tr", head)), body);

@@ -1,48 +1,35 @@
-import { change, link, queryOf, refresh } from "../address.js";
+// The list of runs, which keeps itself up to date.
+
+import { link, queryOf, refresh } from "../address.js";
 import { fill, h, icon } from "../dom.js";
-import { anyOf, choice, field, timeRange } from "../filters.js";
+import { choice, scopeOf } from "../filters.js";
 import * as format from "../format.js";
 import { get, repeat } from "../requests.js";
-import { blank, heading, piiBadge, placed, stageColor, statusMark, table } from "../widgets.js";
-import { welcome } from "./welcome.js";
+import { blank, heading, orRefusal, table, tile } from "../widgets.js";
+import { costTile, tokensTile } from "./figures.js";
+import { filterBar, filtersOf, SORTS } from "./run-filters.js";
+import { COLUMNS, runRow } from "./run-row.js";
+import { nounOf, spenderHref } from "./spend.js";
+import { welcome, whyNoRun } from "./welcome.js";
 
-const FILTERS = [
-  "id",
-  "agent_id",
-  "since",
-  "until",
-  "status",
-  "model",
-  "min_latency_ms",
-  "version",
-];
-const COLUMNS = [
-  "Run",
-  "Agent.agent.wide",
-  "Stages.stages",
-  "Latency.number",
-  "Tokens.number.wider",
-  "Cost.number",
-  "Started.number.started",
-];
 const POLL_MS = 1500;
 // More new runs than this at once would replace the list under the reader's eyes.
 const CALM_ARRIVALS = 15;
 const POINTER_REST_MS = 2500;
 
 // For each page's cursor, the cursor of the page before it.
-const newerThan = new Map();
+const pageBefore = new Map();
 
 export async function runsPage({ params, context, signal }) {
-  const filters = Object.fromEntries(FILTERS.map((name) => [name, params[name]]));
+  const filters = filtersOf(params);
   const isFiltered = Object.values(filters).some(Boolean);
-  const load = () => get("/ui/runs", { ...filters, cursor: params.cursor }, signal);
-  const state = h("span.live", params.cursor ? "Paused" : "Live");
-  state.classList.toggle("off", Boolean(params.cursor));
+  const load = () => get("/ui/runs", { ...filters, sort: params.sort, cursor: params.cursor }, signal);
+  const isLive = !params.cursor && !params.sort && !params.q;
+  const state = h(isLive ? "span.live" : "span.live.off", isLive ? "Live" : "Paused");
   const download = (kind, label, title) =>
     h(
       "a.button",
-      { href: `/ui/download${queryOf({ ...filters, format: kind })}`, download: true, title },
+      { href: `/ui/download${queryOf({ ...filters, sort: params.sort, format: kind })}`, download: true, title },
       icon("download"),
       label,
     );
@@ -50,86 +37,62 @@ export async function runsPage({ params, context, signal }) {
     heading(
       "Runs",
       state,
+      choice("Sort", "sort", params.sort, SORTS.filter(([sort]) => params.stage || !sort.startsWith("stage"))),
       download("csv", "CSV", "Download every run that matches"),
       download("jsonl", "Envelopes", "Download their envelopes as JSON lines"),
     ),
-    filterBar(params, context, isFiltered),
+    filterBar(params, context),
   ];
 
-  let first;
-  try {
-    first = await load();
-  } catch (error) {
-    if (error.status !== 400) throw error;
-    return [
-      top,
-      h("div.card", blank("A filter cannot be used", h("p", { role: "alert" }, error.message))),
-    ];
-  }
-  if (!first.items.length && !isFiltered && !params.cursor) {
-    repeat(
-      () =>
-        load().then(
-          ({ items }) => items.length && refresh(),
-          () => {},
-        ),
-      POLL_MS,
-      signal,
-    );
-    return welcome(context);
-  }
-  const list = runList(params, state);
-  list.draw(first);
-  async function poll() {
-    try {
-      list.offer(await load());
-      state.textContent = "Live";
-    } catch {
-      state.textContent = "Reconnecting";
+  let isEmptyStore = false;
+  const body = await orRefusal(load(), (first) => {
+    isEmptyStore = !first.items.length && !isFiltered && !params.cursor && !params.sort;
+    if (isEmptyStore) return awaitFirstRun(first, load, context, signal);
+    const list = runList(params, context, state);
+    list.draw(first);
+    async function poll() {
+      try {
+        list.offer(await load());
+        state.textContent = "Live";
+      } catch {
+        state.textContent = "Reconnecting";
+      }
+      state.classList.toggle("off", state.textContent !== "Live");
     }
-    state.classList.toggle("off", state.textContent !== "Live");
-  }
-  if (!params.cursor) repeat(poll, POLL_MS, signal);
-  return [top, list.element];
+    if (isLive) repeat(poll, POLL_MS, signal);
+    return [first.spenders.map((group) => spending(group, params)), list.element];
+  });
+  return isEmptyStore ? body : [top, body];
 }
 
-function filterBar(params, context, isFiltered) {
-  const input = (name, attributes) =>
-    h("input", {
-      id: `filter-${name}`,
-      value: params[name],
-      onchange: ({ target }) => change({ [name]: target.value.trim() }),
-      ...attributes,
-    });
+function awaitFirstRun(first, load, context, signal) {
+  const why = h("div.reasons", whyNoRun(first.without_run));
+  const look = ({ items, without_run }) =>
+    items.length ? refresh() : why.contains(getSelection().anchorNode) || fill(why, whyNoRun(without_run));
+  repeat(() => load().then(look, () => {}), POLL_MS, signal);
+  return welcome(context, why);
+}
+
+/** The totals of the user, session or label that the list is of, or that was searched for. */
+function spending(group, params) {
+  const { by, name } = group;
+  const href = spenderHref(by, name, scopeOf(params));
   return h(
-    "div.filters",
-    { role: "search" },
-    h(
-      "div.field.search",
-      icon("search"),
-      input("id", {
-        type: "search",
-        placeholder: "trc_, OTel or request id",
-        "aria-label": "Search by id",
-        spellcheck: "false",
-      }),
+    "dl.tiles.spending",
+    { "aria-label": `Totals of ${name}` },
+    tile(
+      nounOf(by),
+      h("a", { href, title: name }, name),
+      by === "session" ? h("a", { href }, "Read the conversation") : "all its runs in this range",
     ),
-    timeRange(params),
-    choice("Agent", "agent_id", params.agent_id, anyOf(context.agents)),
-    choice("Status", "status", params.status, anyOf(["complete", "failed", "running"])),
-    choice("Model", "model", params.model, anyOf(context.models)),
-    field(
-      "Min latency",
-      input("min_latency_ms", { type: "number", min: 0, step: "any", placeholder: "ms" }),
-      params.min_latency_ms,
-    ),
-    params.version && choice("Version", "version", params.version, anyOf([])),
-    isFiltered && h("a.button.quiet", { href: link("runs") }, "Clear"),
+    costTile(group),
+    tile("Runs", format.count(group.count), `${format.count(group.errors)} failed`),
+    tokensTile(group),
   );
 }
 
 /** Rows are kept by run id and replaced only when they change, so focus and selection survive. */
-function runList(params, state) {
+function runList(params, context, state) {
   const body = h("tbody");
   const footer = h("div.pager");
   const waiting = h("button.button.primary", {
@@ -148,7 +111,7 @@ function runList(params, state) {
     for (const run of page.items) {
       const text = JSON.stringify(run);
       const known = before.get(run.run_id);
-      rows.set(run.run_id, known?.text === text ? known : { text, element: runRow(run) });
+      rows.set(run.run_id, known?.text === text ? known : { text, element: runRow(run, context) });
       if (!known && latest) rows.get(run.run_id).element.classList.add("fresh");
     }
     for (const [id, row] of before) if (rows.get(id) !== row) row.element.remove();
@@ -156,6 +119,8 @@ function runList(params, state) {
       if (body.children[place] !== element)
         body.insertBefore(element, body.children[place] ?? null);
     });
+    const hasPeople = page.items.some((run) => run.user_id || run.session_id);
+    body.parentElement.classList.toggle("anonymous", !hasPeople);
     waiting.hidden = true;
     latest = page;
     if (!footer.contains(document.activeElement)) fill(footer, pager(page, params));
@@ -174,92 +139,24 @@ function runList(params, state) {
     waiting.hidden = false;
   }
 
-  return { draw, offer, element: h("div.card", table("runs", COLUMNS, body), footer) };
+  return { draw, offer, element: h("div.card", table("runs.clickable", COLUMNS, body), footer) };
 }
 
-function pager({ items, next_cursor: older }, params) {
+function pager({ items, next_cursor: next }, params) {
   const turn = (label, cursor) =>
     h("a.button", { id: `page-${label}`, href: link("runs", { ...params, cursor }) }, label);
-  if (older) newerThan.set(older, params.cursor);
+  if (next) pageBefore.set(next, params.cursor);
   if (!items.length)
     return blank("No run matches", h("p", "Widen the time range, or clear a filter."));
+  const order = new Map(SORTS).get(params.sort ?? "") ?? "Newest";
+  const [first, back, on] = params.sort ? ["First", "Previous", "Next"] : ["Newest", "Newer", "Older"];
   return [
-    h("span.muted", `${format.counted(items.length, "run")}, newest first`),
+    h("span.muted", `${format.counted(items.length, "run")}, ${order.toLowerCase()} first`),
     h(
       "div.actions",
-      params.cursor && turn("Newest"),
-      newerThan.get(params.cursor) && turn("Newer", newerThan.get(params.cursor)),
-      older && turn("Older", older),
+      params.cursor && turn(first),
+      pageBefore.get(params.cursor) && turn(back, pageBefore.get(params.cursor)),
+      next && turn(on, next),
     ),
   ];
-}
-
-function runRow(run) {
-  const href = link(`runs/${run.run_id}`);
-  const open = (event) =>
-    event.target.closest("a") || String(getSelection()) || (location.hash = href);
-  const partial = run.cost_partial
-    ? "At least this much: a call has no price or no token count"
-    : null;
-  return h(
-    "tr",
-    { onclick: open },
-    h(
-      "td",
-      h(
-        "div.identity",
-        statusMark(run.status),
-        h(
-          "div",
-          h(
-            "div.line",
-            h("a.clip", { href }, run.name || "(unnamed)"),
-            piiBadge(run.pii),
-            run.incomplete && h("span.badge.warn", "incomplete"),
-          ),
-          h("div.sub.mono", run.koji_trace_id),
-        ),
-      ),
-    ),
-    h("td.wide", h("div.clip", run.agent_id ?? format.NONE), h("div.sub.clip", run.version)),
-    h("td.stages", stageBar(run.bars), blame(run)),
-    h("td.number.strong", format.duration(run.duration_ms)),
-    h("td.number.wider", format.count(format.tokens(run))),
-    h("td.number", { title: partial }, format.cost(run.cost_usd, run.cost_partial)),
-    h(
-      "td.number.started",
-      { title: run.started_at },
-      h("div", format.clock(run.started_at, true)),
-      h("div.sub", format.day(run.started_at)),
-    ),
-  );
-}
-
-function stageBar(bars) {
-  const total = Math.max(1, ...bars.map((bar) => bar.offset_ms + bar.duration_ms));
-  const pieces = bars.map((bar, place) => {
-    // A stage that ran beside a longer one takes the lower half, so that both show.
-    const beside = bars.slice(0, place).some((other) => overlap(bar, other) > bar.duration_ms / 2);
-    const style = { ...placed(bar.offset_ms, bar.duration_ms, total), background: stageColor(bar) };
-    return h(beside ? "i.beside" : "i", {
-      style,
-      title: `${bar.name}: ${format.duration(bar.duration_ms)}`,
-    });
-  });
-  return h(
-    "div.stage-bar",
-    { role: "img", "aria-label": format.counted(bars.length, "stage") },
-    pieces,
-  );
-}
-
-const overlap = (a, b) =>
-  Math.min(a.offset_ms + a.duration_ms, b.offset_ms + b.duration_ms) -
-  Math.max(a.offset_ms, b.offset_ms);
-
-function blame({ bars: [stage], status, error, duration_ms }) {
-  if (status === "failed")
-    return h("div.sub.clip.bad", { title: error }, stage && `${stage.name}: `, error);
-  if (!stage || !duration_ms) return null;
-  return h("div.sub.clip", `${stage.name} took ${format.percent(stage.duration_ms / duration_ms)}`);
 }

@@ -1,8 +1,25 @@
 import { h } from "../dom.js";
-import { card, copyButton, heading } from "../widgets.js";
+import * as format from "../format.js";
+import { card, copyButton, heading, notice, withCode } from "../widgets.js";
+
+/** Spans have arrived, and made no run: why not, and what would mend it. */
+export const whyNoRun = (reasons = []) =>
+  reasons.map(({ traces, names, meaning, remedy }) =>
+    notice(
+      "warn",
+      h(
+        "p",
+        h("strong", `${format.counted(traces, "trace")} arrived and made no run`),
+        names.length > 0 && `, such as ${names.slice(0, 3).map((name) => `“${name}”`).join(", ")}`,
+        ". ",
+        withCode(meaning),
+      ),
+      h("p", withCode(remedy), " For more, run ", h("code", "otel-koji doctor"), "."),
+    ),
+  );
 
 /** What an empty store shows: how to send the first trace. */
-export function welcome({ tenant }) {
+export function welcome({ tenant }, reasons) {
   const variables = [
     `export OTEL_EXPORTER_OTLP_ENDPOINT=${location.origin}`,
     "export OTEL_EXPORTER_OTLP_PROTOCOL=http/protobuf",
@@ -32,10 +49,8 @@ with otel_koji.pipeline("hello", agent_id="my-agent") as run:
   return h(
     "div.welcome",
     heading("Send your first trace", h("span.live", "Listening")),
-    h(
-      "p.muted",
-      "No run has arrived yet. This page changes by itself when one does. A trace with no stage and no AI span makes no run.",
-    ),
+    h("p.muted", "No run has arrived yet. This page changes by itself when one does."),
+    reasons,
     way("From an app that has OpenTelemetry", variables.join("\n")),
     way("From Python, with named stages", python),
     way("Or look around with sample runs", "otel-koji demo"),

@@ -1,0 +1,87 @@
+"""The time range of a page, and the steps of its charts."""
+
+import math
+from typing import Any, NamedTuple
+
+from msgspec import Struct
+
+from otel_koji.errors import BadInput
+from otel_koji.formats import Row
+from otel_koji.store import RunFilter
+from otel_koji.times import now_ms
+from otel_koji_collector.api.parameters import Moment, Text, moment_ms
+from otel_koji_collector.api.routing import Ask
+
+_MINUTE_MS = 60_000
+_DAY = 1440
+# Steps under an hour are summed from minutes, so they are kept to ranges of a few hours.
+_STEPS = (1, 2, 5, 10, 60, 180, 360, _DAY)
+_MAX_POINTS = 62
+
+
+class ScopeQuery(Struct, kw_only=True):
+    agent_id: Text | None = None
+    since: Moment | None = None
+    until: Moment | None = None
+
+
+class Scope(NamedTuple):
+    """In the order that the store's statistics take them."""
+
+    since_ms: int | None
+    until_ms: int | None
+    agent_id: str | None
+
+    def runs(self, **filters: Any) -> RunFilter:
+        return RunFilter(**self._asdict(), **filters)
+
+
+def scope_of(query: ScopeQuery) -> Scope:
+    """Widened to whole minutes, which the store has already summed."""
+    since, until = moment_ms("since", query.since), moment_ms("until", query.until)
+    if since is not None and until is not None and since >= until:
+        raise BadInput("the time range ends before it starts")
+    return Scope(
+        since and since // _MINUTE_MS * _MINUTE_MS, until and _minute_up(until), query.agent_id
+    )
+
+
+def over_time(ask: Ask, scope: Scope, dimension: str, name: str | None = None) -> Row:
+    """What a chart needs: a point for every step, those without runs included."""
+    since, until, agent_id = scope
+    if since is None:
+        since, until = _extent(ask, until, agent_id)
+    elif until is None:
+        until = _minute_up(max(now_ms(), since + 1))
+    minutes = (until - since) // _MINUTE_MS
+    many_days = _DAY * math.ceil(minutes / _DAY / _MAX_POINTS)
+    step = next((step for step in _STEPS if minutes <= step * _MAX_POINTS), many_days)
+    series = ask.store.stats(ask.caller, dimension, since, until, agent_id, step, name=name)
+    step_ms = step * _MINUTE_MS
+    return {
+        "step_ms": step_ms,
+        "series": [
+            {"start_ms": start, **series.get(start, {"count": 0, "errors": 0})}
+            for start in range(since // step_ms * step_ms, until, step_ms)
+        ],
+    }
+
+
+def _extent(ask: Ask, until: int | None, agent_id: str | None) -> tuple[int, int]:
+    """From the first run to the last, narrowed by days, hours and minutes as far as it matters."""
+    since = None
+    for step in (_DAY, 60, 1):
+        starts = ask.store.stats(ask.caller, "run", since, until, agent_id, step, latency=False)
+        if not starts:
+            break
+        end = max(starts) + step * _MINUTE_MS
+        since, until = min(starts), end if until is None else min(end, until)
+        if until - since > 3 * step * _MINUTE_MS:
+            break
+    until = _minute_up(now_ms()) if until is None else until
+    shortest = until - 15 * _MINUTE_MS
+    return shortest if since is None else min(since, shortest), until
+
+
+def _minute_up(time_ms: int) -> int:
+    return -(-time_ms // _MINUTE_MS) * _MINUTE_MS

@@ -1,0 +1,68 @@
+"""The data of a stage's page. Any other place on the critical path has one too."""
+
+from otel_koji.formats import Row
+from otel_koji.runs.names import general_name
+from otel_koji.store import RunRow
+from otel_koji_collector.api.parameters import Text
+from otel_koji_collector.api.routing import Ask, Routes
+from otel_koji_collector.web.overview import SHORT_LIST
+from otel_koji_collector.web.periods import Scope, ScopeQuery, over_time, scope_of
+from otel_koji_collector.web.run_list import listed
+
+routes = Routes()
+
+_MAX_PARTS = 12
+
+
+class StageQuery(ScopeQuery):
+    name: Text
+
+
+@routes.add("GET", "/ui/stage", query=StageQuery, described=False)
+def stage(ask: Ask) -> Row:
+    name, scope = general_name(ask.query.name), scope_of(ask.query)
+    total = ask.store.stats(ask.caller, "stage", *scope, name=name).get(name)
+    if not total:
+        return {"name": name, "total": None}
+    runs = ask.store.stats(ask.caller, "run", *scope, latency=False).get("", {})
+
+    def worst(sort: str, stage_status: str | None = None) -> list[Row]:
+        chosen = scope.runs(stage=name, stage_status=stage_status)
+        rows, _ = ask.store.page(ask.caller, chosen, SHORT_LIST, sort=sort)
+        items = zip(listed(ask, rows), rows, strict=True)
+        return [item | {"stage": _figures_in(row, name)} for item, row in items]
+
+    return {
+        "name": name,
+        "total": total,
+        "time_share": total["critical_ms"] / (runs.get("total_ms") or 1),
+        **over_time(ask, scope, "stage", name),
+        "inside": _inside(ask, scope, name, total),
+        "slowest": worst("stage_time"),
+        "dearest": [run for run in worst("stage_cost") if run["stage"]["cost_usd"]],
+        "failed": worst("newest", stage_status="failed") if total["errors"] else [],
+    }
+
+
+def _figures_in(row: RunRow, name: str) -> Row:
+    places = [place for place in row.read_places() or () if place.name == name]
+    failed = [s for s in row.read_stages() if s.error and general_name(s.name) == name]
+    return {
+        "duration_ms": max((place.longest_ms or 0 for place in places), default=None),
+        "cost_usd": sum(place.cost_usd or 0 for place in places) or None,
+        "error": failed[0].error if failed else None,
+    }
+
+
+def _inside(ask: Ask, scope: Scope, name: str, total: Row) -> list[Row]:
+    """The parts of its critical time, the largest first. They sum to it."""
+    spans = ask.store.stats(ask.caller, "inside", *scope, name=name, latency=False)
+    largest = sorted(spans, key=lambda span: -spans[span]["total_ms"])[:_MAX_PARTS]
+    parts: list[Row] = [
+        {"kind": "calls", "ms": total["critical_calls_ms"]},
+        {"kind": "own", "ms": total["critical_own_ms"]},
+        *({"kind": "span", "name": span, "ms": spans[span]["total_ms"]} for span in largest),
+    ]
+    parts.sort(key=lambda part: -part["ms"])
+    parts.append({"kind": "others", "ms": total["critical_ms"] - sum(p["ms"] for p in parts)})
+    return [part for part in parts if part["ms"] > 0]

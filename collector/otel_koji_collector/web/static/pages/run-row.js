@@ -1,0 +1,135 @@
+// A run as a row of the list, or as a line of a short one.
+
+import { link } from "../address.js";
+import { h } from "../dom.js";
+import * as format from "../format.js";
+import { sessionLink, stageLink, userLink } from "../links.js";
+import { doubtBadge, piiBadge, placed, stageColor, statusMark } from "../widgets.js";
+
+export const COLUMNS = [
+  "Run",
+  "Agent.agent.wide",
+  "User, session.who.wider",
+  "Stages.stages",
+  "Latency.number",
+  "Tokens.number.wider",
+  "Cost.number",
+  "Started.number.started",
+];
+
+export const runLink = (run) =>
+  h("a.name.clip", { href: link(`runs/${run.run_id}`) }, run.name || "(unnamed)");
+
+/** A click anywhere on a row follows its first link, unless it was to select text. */
+export const opensFirstLink = (event) =>
+  event.target.closest("a, button") ||
+  String(getSelection()) ||
+  event.currentTarget.querySelector("a")?.click();
+
+export function costOfRun(run, { doubts }) {
+  const why = run.doubts.filter((code) => doubts[code]?.about_money);
+  const title = run.cost_partial && why.map((code) => doubts[code].meaning).join("\n");
+  const figure = format.cost(run.cost_usd, run.cost_partial);
+  return h(run.cost_partial ? "span.partial" : "span", { title }, figure);
+}
+
+export function runRow(run, context) {
+  return h(
+    "tr",
+    { onclick: opensFirstLink },
+    h(
+      "td",
+      h(
+        "div.identity",
+        statusMark(run.status),
+        h(
+          "div",
+          h(
+            "div.line",
+            runLink(run),
+            piiBadge(run.pii),
+            doubtBadge(run.doubts, context),
+            run.incomplete && h("span.badge.warn", "incomplete"),
+            run.interrupted && h("span.badge", "paused"),
+          ),
+          run.snippet ? snippet(run.snippet) : opening(run),
+        ),
+      ),
+    ),
+    h("td.wide", h("div.clip", run.agent_id ?? format.NONE), h("div.sub.clip", run.version)),
+    h(
+      "td.who.wider",
+      h("div.clip", run.user_id && userLink(run.user_id)),
+      h("div.sub.clip", run.session_id && sessionLink(run.session_id)),
+    ),
+    h("td.stages", stageBar(run), blame(run)),
+    h("td.number.strong", format.duration(run.duration_ms)),
+    h("td.number.wider", format.count(format.tokens(run))),
+    h("td.number", costOfRun(run, context)),
+    h(
+      "td.number.started",
+      { title: run.started_at },
+      h("div", format.clock(run.started_at, true)),
+      h("div.sub", format.day(run.started_at)),
+    ),
+  );
+}
+
+const opening = ({ input_preview: input, koji_trace_id }) =>
+  input
+    ? h("div.sub.clip", { title: input, dir: "auto" }, input)
+    : h("div.sub.mono", koji_trace_id);
+
+/** Every second one of `parts` is a word that was searched for. */
+const snippet = (parts) =>
+  h(
+    "div.sub.snippet",
+    h("bdi", parts.map((part, index) => (index % 2 ? h("mark", part) : part))),
+  );
+
+/** A line of a short list: the run, the start of its input, and the one figure that matters. */
+export const runLine = (run, figure, detail = run.input_preview) =>
+  h(
+    "li",
+    { onclick: opensFirstLink },
+    statusMark(run.status),
+    h(
+      "div",
+      h("div.line", runLink(run), h("span.sub.when", format.moment(run.started_at))),
+      h("div.sub.clip", { title: detail }, detail || run.koji_trace_id),
+    ),
+    h("span.number.strong", figure),
+  );
+
+function stageBar({ bars, duration_ms }) {
+  const total = Math.max(1, duration_ms, ...bars.map((bar) => bar.offset_ms + bar.duration_ms));
+  const pieces = bars.map((bar, place) => {
+    // A stage that ran beside a longer one takes the lower half, so that both show.
+    const beside = bars.slice(0, place).some((other) => overlap(bar, other) > bar.duration_ms / 2);
+    const style = { ...placed(bar.offset_ms, bar.duration_ms, total), background: stageColor(bar) };
+    return h(beside ? "i.beside" : "i", {
+      style,
+      title: `${bar.name}: ${format.duration(bar.duration_ms)}`,
+    });
+  });
+  return h(
+    "div.stage-bar",
+    { role: "img", "aria-label": format.counted(bars.length, "stage") },
+    pieces,
+  );
+}
+
+const overlap = (a, b) =>
+  Math.min(a.offset_ms + a.duration_ms, b.offset_ms + b.duration_ms) -
+  Math.max(a.offset_ms, b.offset_ms);
+
+/** The stage that failed, else the place that held the run up longest. */
+export function blame({ bars: [first], slowest, status, error, duration_ms, agent_id }) {
+  if (status === "failed") {
+    const stage = first?.status === "failed" && [stageLink(first.name, { agent_id }), ": "];
+    return h("div.sub.clip.bad", { title: error }, stage, error);
+  }
+  if (!slowest || !duration_ms) return null;
+  const share = format.percent(slowest.ms / duration_ms);
+  return h("div.sub.clip", stageLink(slowest.name, { agent_id }), ` took ${share}`);
+}
