@@ -78,6 +78,23 @@ def test_a_name_stays_text_in_markdown(command):
     assert "a\\|b \\<img src=x> \\[c\\](d) \\*e\\* @\u200bteam \\`f\\`\\\\n# g latency" in out
 
 
+@pytest.mark.parametrize("dropped", [None, "latency_ms"])
+def test_envelopes_against_the_spans_that_they_came_from_differ_in_nothing(
+    tmp_path, capsys, dropped
+):
+    spans, envelopes = tmp_path / "spans.pb", tmp_path / "envelopes.jsonl"
+    spans.write_bytes(body_of(planting.spans(1, 30, USUAL.but(query_ms=2000))))
+    main(["convert", str(spans)])
+    lines = map(json.loads, capsys.readouterr().out.splitlines())
+    kept = ({key: value for key, value in line.items() if key != dropped} for line in lines)
+    envelopes.write_text("\n".join(map(json.dumps, kept)))
+    for paths in ((spans, envelopes), (envelopes, spans)):
+        assert main(["compare", *map(str, paths), "--json", "--budget", "1%"]) == 0
+        result = json.loads(capsys.readouterr().out)
+        rows = result["run"], *result["stages"]
+        assert {measure["change"] for row in rows for measure in row["measures"]} == {0}
+
+
 def test_the_slowest_runs_of_a_file_and_of_a_store_are_explained_alike(command, tmp_path):
     spans = planting.spans(1, 38, USUAL) + planting.spans(2, 2, USUAL.but(query_ms=9000))
     with open_store(db := str(tmp_path / "koji.db")) as store:

@@ -15,7 +15,7 @@ from otel_koji_collector.comparison.results import (
     Statistic,
     Verdict,
 )
-from otel_koji_collector.comparison.sides import Runs, places_of, renamed_by_model
+from otel_koji_collector.comparison.sides import Runs, on_equal_terms, places_of, renamed_by_model
 
 __all__ = ["METRICS", "Comparison", "Measure", "StageComparison", "compare"]
 
@@ -37,8 +37,8 @@ def compare(
     smallest: Mapping[str, float] | None = None,
 ) -> Comparison:
     """`smallest` lowers, for a metric, the least change that is reported."""
-    new = Runs(after)
-    old = Runs(renamed_by_model(list(before), new.all))
+    before, after = on_equal_terms(list(before), list(after))
+    old, new = Runs(renamed_by_model(before, after)), Runs(after)
     rows: list[StageComparison] = []
     tests: list[_Test] = []
     for place, is_stage in places_of(old, new).items():

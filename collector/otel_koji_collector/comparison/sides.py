@@ -3,6 +3,9 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
+from msgspec.structs import replace
+
+from otel_koji.runs.places import UNTRACED
 from otel_koji_collector.comparison.observations import Observation, Sample
 from otel_koji_collector.comparison.work import Work
 
@@ -25,6 +28,40 @@ class Runs:
 
     def reach(self, place: str | None) -> float:
         return len(self.in_completed[place]) / self.completed if self.completed else 1.0
+
+
+def on_equal_terms(
+    before: list[Observation], after: list[Observation]
+) -> tuple[list[Observation], list[Observation]]:
+    """Spans against envelopes are compared as envelopes, or what these lack would be a change."""
+    sources = [
+        [w.source for run in side if None in run and (w := run[None].work)]
+        for side in (before, after)
+    ]
+    envelopes = {2 * sum(s.is_envelope for s in side) > len(side) for side in sources if side}
+    timed = {2 * sum(s.has_latency for s in side) > len(side) for side in sources if side}
+    if len(envelopes) < 2 and len(timed) < 2:
+        return before, after
+    old, new = ([_as_envelope(run, all(timed)) for run in side] for side in (before, after))
+    return old, new
+
+
+def _as_envelope(run: Observation, with_latency: bool) -> Observation:
+    """Without its latency, a run goes from its first stage to its last."""
+    reduced: Observation = {}
+    outside_ms = sum(s.work.critical_ms for s in run.values() if s.work and not s.work.is_stage)
+    for place, sample in run.items():
+        work = sample.work
+        if work is None or not (work.is_stage or place == UNTRACED):
+            continue
+        ms = outside_ms if place == UNTRACED else work.latency
+        if place in (None, UNTRACED) and not with_latency:
+            ms = max(ms - work.source.beyond_stages_ms, 0)
+        work = replace(work, latency=ms, spans_ms={}, uses=work.stated_uses)
+        work.critical_ms = round(ms) if place == UNTRACED else work.critical_ms
+        latency = None if sample.latency is None else ms
+        reduced[place] = Sample(latency, sample.tokens, sample.cost, sample.failures, None, work)
+    return reduced
 
 
 def renamed_by_model(before: list[Observation], after: list[Observation]) -> list[Observation]:

@@ -88,6 +88,8 @@ def _divide(old: Runs, new: Runs, question: Question, asked: Sequence[str]) -> C
     wholes: dict[str, Measure] = {}
     for place, is_stage in places_of(old, new).items():
         row = StageComparison(place, len(old.samples[place]), len(new.samples[place]), [], is_stage)
+        if place is not None and not row.after_runs and row.before_runs < _TWENTIETH * len(old.all):
+            continue  # a rare place that these runs lack tells nothing of them
         rows.append(row)
         for metric in _METRICS:
             sides = [_valued(side, place, metric) for side in (old, new)]

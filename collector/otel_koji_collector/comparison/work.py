@@ -26,6 +26,8 @@ class Source(Struct, frozen=True, gc=False):
     name: str
     doubts: tuple[str, ...]
     is_envelope: bool
+    has_latency: bool
+    beyond_stages_ms: int  # before the first stage and after the last
 
 
 class Use(Struct, gc=False):
@@ -58,6 +60,7 @@ class Work(Struct, gc=False):
     times: int = 0  # how often it ran
     spans_ms: dict[str, float] = {}
     uses: list[Use] = []
+    stated_uses: list[Use] = []  # as its envelope would give them
     error: str | None = None
     ended_the_run: bool = False
     has_first_token: bool = False  # its last streamed call is the run's
@@ -67,7 +70,8 @@ def work_of(run: Run) -> tuple[Work, dict[str, Work]]:
     """That of the whole run, and of each place."""
     is_envelope = koji.ENVELOPE in run.nodes[0].span.attributes
     ids = run.trace_id, run_id(run.otel_trace_id, run.root_id)
-    source = Source(*ids, run.agent_id, run.name, run.doubts, is_envelope)
+    beyond = (run.duration_ms or 0) - (run.trace_duration_ms or 0)
+    source = Source(*ids, run.agent_id, run.name, run.doubts, is_envelope, run.has_latency, beyond)
     whole = Work(source, True, run.duration_ms or 0, critical_ms=run.duration_ms or 0)
     _add_usage(whole, _as_summary(run.totals))
     if run.status == "failed":
@@ -101,8 +105,9 @@ class _Places:
         work.times += 1
         if stage.summary:
             _add_usage(work, stage.summary)
+            work.stated_uses += (stated := _stated_uses(stage.summary, ms))
             if not stage.calls:
-                work.uses += _stated_uses(stage.summary, ms if self._source.is_envelope else 0)
+                work.uses += stated if self._source.is_envelope else _stated_uses(stage.summary, 0)
         work.uses += [self._uses[call] for call in stage.calls]
         if stage.status == "failed":
             work.error, work.ended_the_run = error_group(stage.error or "failed"), run_failed
