@@ -1,10 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
+TESTS := --numprocesses=auto --maxprocesses=4 --dist=worksteal --ignore=tests/interop
 
-.PHONY: test demo lint interop chain bench
+.PHONY: test floors demo lint interop chain bench
 
 test: .venv/dev
-	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal --ignore=tests/interop
+	$(BIN)/pytest $(TESTS)
+
+# The same tests on the lowest version of each dependency that pyproject.toml allows.
+floors: .venv/dev
+	rm -rf .floors
+	$(BIN)/uv venv --quiet --python $(BIN)/python .floors
+	$(BIN)/uv pip compile --quiet pyproject.toml --extra all --python .floors \
+		--resolution lowest-direct --no-deps --output-file .floors/floors.txt
+	$(BIN)/uv pip install --quiet --python .floors --constraints .floors/floors.txt --editable '.[dev]'
+	.floors/bin/pytest $(TESTS)
 
 demo: .venv/examples
 	$(BIN)/python -m examples.demo

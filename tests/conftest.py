@@ -20,6 +20,9 @@ settings.load_profile("seeded")
 for name in [name for name in os.environ if name.startswith(("OTEL_", "OPENINFERENCE_"))]:
     del os.environ[name]
 
+# The tests start hundreds of processes, each of which would compile the source again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
 # A shell ignores Ctrl-C for a background job, and the programs under test would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 

@@ -27,6 +27,7 @@ COMMANDS = {
     "keys": "create, list and revoke API keys",
     "resend": "queue again what a destination refused",
     "prune": "delete old runs",
+    "erase": "remove a user, a session or a run for good",
     "rebuild": "derive every row again from the stored spans",
 }
 
