@@ -100,9 +100,10 @@ def read_content(*spans: Span) -> Content:
     """The text of a span, or of the spans that record one call."""
     content = Content()
     for span in spans:
-        # Plain input.value and output.value, and GenAI events, come on spans that name no kind.
         spoken = _NAMED_SPANS.get(span.name) or _shapes.of(span.attributes).dialects
-        for dialect in dict.fromkeys([*spoken, openinference, genai]):
+        # Plain input.value and output.value, and GenAI's text, come on spans that name no kind.
+        unspoken = [openinference, genai] if genai.has_content(span) else [openinference]
+        for dialect in dict.fromkeys(spoken + unspoken):
             found: Content = dialect.read_content(span)
             content.input = content.input or found.input
             content.output = content.output or found.output

@@ -59,6 +59,12 @@ _FINISH = (
     *("anthropic.message.stop_reason", "gen_ai.completion.0.finish_reason"),
 )
 _INPUT_MESSAGES, _OUTPUT_MESSAGES = "gen_ai.input.messages", "gen_ai.output.messages"
+_GIVEN = (_INPUT_MESSAGES, "gen_ai.tool.call.arguments", "tool_arguments", "gen_ai.prompt")
+_RESULTS = (
+    *(_OUTPUT_MESSAGES, "gen_ai.tool.call.result", "tool_response"),
+    *("final_result", "gen_ai.completion"),
+)
+_CONTENT_KEYS = frozenset({*_GIVEN, *_RESULTS})
 _DETAILS_EVENTS = (
     "gen_ai.client.inference.operation.details",
     "gen_ai.content.prompt",
@@ -120,6 +126,10 @@ def event_details(span: Span) -> Attributes:
     return details
 
 
+def has_content(span: Span) -> bool:
+    return bool(span.events) or not span.attributes.keys().isdisjoint(_CONTENT_KEYS)
+
+
 def read_content(span: Span) -> Content:
     attributes = event_details(span) | span.attributes if span.events else span.attributes
     asked = (
@@ -138,11 +148,9 @@ def read_content(span: Span) -> Content:
         m.role != "system" for m in asked
     ):  # some give the instructions in both places
         asked = messages.instructions(attributes.get("gen_ai.system_instructions")) + asked
-    given = (_INPUT_MESSAGES, "gen_ai.tool.call.arguments", "tool_arguments", "gen_ai.prompt")
-    results = (_OUTPUT_MESSAGES, "gen_ai.tool.call.result", "tool_response", "final_result")
     content = Content(
-        messages.as_text(attributes, *given),
-        messages.as_text(attributes, *results, "gen_ai.completion"),
+        messages.as_text(attributes, *_GIVEN),
+        messages.as_text(attributes, *_RESULTS),
         asked,
         answered,
     )

@@ -35,6 +35,7 @@ _BLOB = re.compile(
     r"data:([\w.+/-]{1,80});base64,([A-Za-z0-9+/=_-]{16,})"
     r"|(?<![A-Za-z0-9+/_-])([A-Za-z0-9+/_-]{512,}={0,2})"
 )
+_WINDOW = 256  # half of the shortest run in `_BLOB`
 _MAX_DEPTH = 6
 
 
@@ -88,17 +89,22 @@ def from_event(fields: Attributes, role: str) -> Message:
 def from_flat(attributes: Attributes, prefix: str, role: str) -> list[Message]:
     """Read messages flattened to `<prefix>.<index>.<field>` attributes."""
     fields_by_index: dict[int, dict[str, Any]] = {}
-    for key, value in attributes.items():
-        if key.startswith(prefix + "."):
-            index, _, field = key[len(prefix) + 1 :].partition(".")
-            if index.isdecimal() and len(index) < 10:
-                fields_by_index.setdefault(int(index), {})[field.removeprefix("message.")] = value
+    prefix += "."
+    for key in [key for key in attributes if key.startswith(prefix)]:
+        index, _, field = key[len(prefix) :].partition(".")
+        if index.isdecimal() and len(index) < 10:
+            fields = fields_by_index.setdefault(int(index), {})
+            fields[field.removeprefix("message.")] = attributes[key]
     return [_flat_message(fields, role) for _, fields in sorted(fields_by_index.items())]
 
 
 def without_blobs(text: str) -> str:
     """Describe each run of base64. The digest keeps two blobs of one size apart."""
-    return _BLOB.sub(_described, text) if len(text) >= 512 or ";base64," in text else text
+    # A run long enough to count covers a whole window, and prose has a space in each.
+    for start in range(0, len(text) - _WINDOW + 1, _WINDOW):
+        if text.find(" ", start, start + _WINDOW) < 0:
+            return _BLOB.sub(_described, text)
+    return _BLOB.sub(_described, text) if ";base64," in text else text
 
 
 def _described(match: re.Match[str]) -> str:
@@ -114,6 +120,11 @@ def _description(kind: str, size: int, data: str) -> str:
 
 
 def _flat_message(fields: dict[str, Any], role: str) -> Message:
+    plain = fields.get("content")
+    if len(fields) == 2 and "role" in fields and type(plain) is str and plain[:1] not in "[<":
+        role = str(fields["role"])
+        if role != "thinking":
+            return Message(_ROLES.get(role, role), without_blobs(plain))
     said: list[str] = []
     thought: list[str] = []
     for field in sorted(fields, key=lambda name: ("_call" in name, len(name), name)):
