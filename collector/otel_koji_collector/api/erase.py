@@ -1,0 +1,69 @@
+"""`POST /v1/erase`."""
+
+from typing import Annotated, TypedDict
+
+from msgspec import Meta, Struct
+
+from otel_koji.store.state.keys import ERASE
+from otel_koji.store.write import erasure
+from otel_koji.times import timestamp
+from otel_koji_collector.api import shapes
+from otel_koji_collector.api.routing import ApiError, Ask, Routes
+
+routes = Routes()
+
+Id = Annotated[str, Meta(min_length=1)]
+_FIELDS: tuple[erasure.Field, ...] = ("user_id", "session_id", "run_id")
+
+
+class Erasure(Struct, forbid_unknown_fields=True):
+    """Give exactly one of the ids."""
+
+    user_id: Id | None = None
+    session_id: Id | None = None
+    run_id: Id | None = None
+    confirm: Annotated[bool, Meta(description="Without it, nothing is erased")] = False
+
+
+class ErasedRun(TypedDict):
+    """No text: a key that erases need not be able to read."""
+
+    run_id: str
+    koji_trace_id: str
+    started_at: shapes.Time
+    has_the_id: Annotated[bool, Meta(description="If not, another part of its trace has it")]
+
+
+class Erased(TypedDict):
+    erased: bool
+    runs: list[ErasedRun]
+    spans: shapes.Count
+    feedback: shapes.Count
+    queued: shapes.Count
+
+
+@routes.add("POST", "/v1/erase", body=Erasure, needs=ERASE, responses={200: Erased})
+def erase(ask: Ask) -> Erased:
+    """List the traces of a user, a session or a run, and with `confirm` remove them for good."""
+    given = [field for field in _FIELDS if getattr(ask.body, field) is not None]
+    if len(given) != 1:
+        raise ApiError(400, f"body: give exactly one of {', '.join(_FIELDS)}")
+    doomed = erasure.find(ask.store.database, ask.caller, given[0], getattr(ask.body, given[0]))
+    if ask.body.confirm:
+        erasure.erase(ask.store.database, doomed, ask.store.purge_search)
+    runs = [
+        ErasedRun(
+            run_id=row.run_id,
+            koji_trace_id=row.koji_trace_id,
+            started_at=timestamp(row.started_ms),
+            has_the_id=row.run_id in doomed.asked_for,
+        )
+        for row in doomed.runs
+    ]
+    return Erased(
+        erased=ask.body.confirm,
+        runs=runs,
+        spans=doomed.spans,
+        feedback=len(doomed.feedback),
+        queued=doomed.queued,
+    )
