@@ -6,6 +6,7 @@ import shutil
 import time
 from collections.abc import Iterator
 from importlib.resources import files
+from itertools import accumulate
 from pathlib import Path
 
 from openinference.semconv.trace import SpanAttributes as OI
@@ -28,6 +29,17 @@ MODELS = {
 }
 OLD_VERSION, NEW_VERSION = "1.0", "1.1"
 FAILED_SHARE = 0.02
+RUNS_A_USER = 10
+CUSTOMERS = 200
+WORDS = [f"w{rank}" for rank in range(1, 30_001)]  # used as in prose: by one over their rank
+
+_ERRORS = (
+    "upstream returned 503 for request {0:08x}",
+    "timed out after {0} ms",
+    "the reply to order {0} is not JSON",
+)
+_WORD_WEIGHTS = list(accumulate(1 / rank for rank in range(1, len(WORDS) + 1)))
+_TURNS, _OPEN_SESSIONS = 3, 50
 
 _MS = 1_000_000
 _RUNS_A_COMMIT = 2_000
@@ -42,29 +54,37 @@ def filled_store(runs: int) -> Path:
         for stale in KEPT.glob(f"history-{runs}-*"):
             stale.unlink()
         with scratch() as folder:
-            fill(folder / "koji.db", runs)
+            fill(str(folder / "koji.db"), runs)
             shutil.move(folder / "koji.db", path)
     return path
 
 
-def fill(path: Path, runs: int) -> None:
+def fill(location: str, runs: int) -> None:
+    """Through the store's own write path, spans and all."""
     rng, month = random.Random(0), DAYS * 86_400_000 * _MS
     first = time.time_ns() - month - 60_000 * _MS
-    with open_store(str(path)) as store:
+    with open_store(location) as store:
         for done in range(0, runs, _RUNS_A_COMMIT):
             if done % 100_000 == 0:
                 progress(f"filling the store: {done:,} of {runs:,} runs")
             spans = [
                 span
                 for number in range(done, min(done + _RUNS_A_COMMIT, runs))
-                for span in _run(rng, number, first + month * number // runs, number / runs)
+                for span in _run(rng, number, runs, first + month * number // runs)
             ]
             store.add(core.screen(spans, store.settings))
             store.sweep()
 
 
-def _run(rng: random.Random, number: int, start: int, age: float) -> Iterator[Span]:
-    """A root, two stages and a call, without text. `age` goes from 0 to 1 over the month."""
+def _user(session: int, runs: int) -> str:
+    """Half of the sessions go to every user in turn, and half by one over the user's rank."""
+    users = max(runs // RUNS_A_USER, 1)
+    chance = session * 0.6180339887498949 % 1
+    return f"user-{session // 2 % users if session % 2 else int(users**chance) - 1}"
+
+
+def _run(rng: random.Random, number: int, runs: int, start: int) -> Iterator[Span]:
+    """A root with a question and its answer, two stages and a call; some have a rare stage."""
     trace_id = rng.randbytes(16).hex()
     root, ingress, extract, call = (rng.randbytes(8).hex() for _ in range(4))
     middle = start + rng.randint(1, 40) * _MS
@@ -72,24 +92,42 @@ def _run(rng: random.Random, number: int, start: int, age: float) -> Iterator[Sp
     failed = rng.random() < FAILED_SHARE
     ((provider, model),) = rng.choices(list(MODELS), list(MODELS.values()))
 
+    error = rng.choice(_ERRORS).format(rng.getrandbits(32)) if failed else ""
+    session = number // (_TURNS * _OPEN_SESSIONS) * _OPEN_SESSIONS + number % _OPEN_SESSIONS
+    words = rng.choices(WORDS, cum_weights=_WORD_WEIGHTS, k=40)
+
     def span(span_id: str, parent: str, name: str, began: int, attributes: Attributes) -> Span:
-        status, message = (STATUS_ERROR, "upstream returned 503") if failed else (STATUS_OK, "")
+        status = STATUS_ERROR if failed else STATUS_OK
         place = trace_id, span_id, parent, name, began, end
-        return Span(*place, attributes, status=status, status_message=message)
+        return Span(*place, attributes, status=status, status_message=error)
 
     usage: Attributes = {
         OI.OPENINFERENCE_SPAN_KIND: "LLM",
         OI.LLM_PROVIDER: provider,
-        OI.LLM_MODEL_NAME: model,
+        OI.LLM_MODEL_NAME: model if number % 500 else "in-house",  # which has no price
         OI.LLM_TOKEN_COUNT_PROMPT: rng.randint(300, 3000),
         OI.LLM_TOKEN_COUNT_COMPLETION: 0 if failed else rng.randint(50, 400),
+        "llm.finish_reason": "stop" if number % 10_000 else "length",
     }
     identity: Attributes = {
         koji.PIPELINE_NAME: "invoice",
-        koji.AGENT_ID: rng.choice(AGENTS),
-        koji.AGENT_VERSION: OLD_VERSION if age < 0.5 else NEW_VERSION,
+        koji.AGENT_ID: AGENTS[session % len(AGENTS)],
+        koji.AGENT_VERSION: OLD_VERSION if number < runs / 2 else NEW_VERSION,
         koji.REQUEST_ID: f"req-{number}",
+        OI.USER_ID: _user(session, runs),
+        OI.SESSION_ID: f"session-{session}",
+        koji.LABEL_PREFIX + "customer": f"customer-{int(CUSTOMERS ** rng.random())}",
+        OI.INPUT_VALUE: f"Order {number}: {' '.join(words[:12])}?",
+        OI.OUTPUT_VALUE: " ".join(words[12:])
+        + (" Ask a@example.com." if number % 700 == 0 else ""),
     }
+    if number % 100 == 0:
+        identity |= {koji.SCORE_TARGET: trace_id, koji.SCORE_VALUE: rng.random()}
+    if number % 1000 == 0:
+        review = rng.randbytes(8).hex()
+        yield Span(
+            trace_id, review, root, "review", start, start + _MS, {koji.STAGE_NAME: "review"}
+        )
     yield Span(trace_id, ingress, root, "ingress", start, middle, {koji.STAGE_NAME: "ingress"})
     yield span(call, extract, "ChatCompletion", middle, usage)
     yield span(extract, root, "extract", middle, {koji.STAGE_NAME: "extract"})
