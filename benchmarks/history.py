@@ -11,6 +11,7 @@ from pathlib import Path
 
 from openinference.semconv.trace import SpanAttributes as OI
 
+from benchmarks.copied_days import copy_day
 from benchmarks.folders import KEPT, scratch
 from benchmarks.otlp_load import AGENTS
 from benchmarks.report import progress
@@ -42,13 +43,17 @@ _WORD_WEIGHTS = list(accumulate(1 / rank for rank in range(1, len(WORDS) + 1)))
 _TURNS, _OPEN_SESSIONS = 3, 50
 
 _MS = 1_000_000
+_DAY_NS = 86_400_000 * _MS
 _RUNS_A_COMMIT = 2_000
+_COPIED_FROM = 30_000
 
 
 def filled_store(runs: int) -> Path:
     """The store's file. It is filled again when the schema or this module changes."""
     scripts = sorted(files("otel_koji.store").joinpath("sql").iterdir(), key=lambda s: s.name)
-    recipe = "".join(script.read_text() for script in scripts) + Path(__file__).read_text()
+    recipe = "".join(script.read_text() for script in scripts)
+    for module in ("history.py", "copied_days.py"):
+        recipe += Path(__file__).with_name(module).read_text()
     path = KEPT / f"history-{runs}-{hashlib.sha256(recipe.encode()).hexdigest()[:12]}.db"
     if not path.exists():
         for stale in KEPT.glob(f"history-{runs}-*"):
@@ -60,32 +65,38 @@ def filled_store(runs: int) -> Path:
 
 
 def fill(location: str, runs: int) -> None:
-    """Through the store's own write path, spans and all."""
-    rng, month = random.Random(0), DAYS * 86_400_000 * _MS
-    first = time.time_ns() - month - 60_000 * _MS
+    """Through the store's write path. A large one gets its last day so, and copies of that day."""
+    days = DAYS if runs < _COPIED_FROM else 1
+    sent = runs * days // DAYS
+    rng, end = random.Random(0), time.time_ns() // _DAY_NS * _DAY_NS
+    starts = (end - days * _DAY_NS + days * _DAY_NS * n // sent for n in range(sent))
+    made = [(n, start, days > 1 and n < sent / 2) for n, start in enumerate(starts)]
     with open_store(location) as store:
-        for done in range(0, runs, _RUNS_A_COMMIT):
-            if done % 100_000 == 0:
-                progress(f"filling the store: {done:,} of {runs:,} runs")
-            spans = [
-                span
-                for number in range(done, min(done + _RUNS_A_COMMIT, runs))
-                for span in _run(rng, number, runs, first + month * number // runs)
-            ]
-            store.add(core.screen(spans, store.settings))
-            store.sweep()
+
+        def send(some: list[tuple[int, int, bool]]) -> None:
+            for done in range(0, len(some), _RUNS_A_COMMIT):
+                batch = some[done : done + _RUNS_A_COMMIT]
+                spans = [span for run in batch for span in _run(rng, runs, *run)]
+                store.add(core.screen(spans, store.settings))
+                store.sweep()
+
+        progress(f"filling the store: {sent:,} runs through the write path")
+        send(made)
+        if days == 1:
+            copy_day(store.database, DAYS - 1, runs // RUNS_A_USER, OLD_VERSION)
+            send([(n, end - 60_000 * _MS, False) for n in range(sent * DAYS, runs)])
 
 
 def _user(session: int, runs: int) -> str:
     """Half of the sessions go to every user in turn, and half by one over the user's rank."""
     users = max(runs // RUNS_A_USER, 1)
     chance = session * 0.6180339887498949 % 1
-    return f"user-{session // 2 % users if session % 2 else int(users**chance) - 1}"
+    return f"user-{session // 2 % users}" if session % 2 else f"regular-{int(users**chance)}"
 
 
-def _run(rng: random.Random, number: int, runs: int, start: int) -> Iterator[Span]:
+def _run(rng: random.Random, runs: int, number: int, start: int, is_old: bool) -> Iterator[Span]:
     """A root with a question and its answer, two stages and a call; some have a rare stage."""
-    trace_id = rng.randbytes(16).hex()
+    trace_id = f"{rng.randbytes(2).hex()}00{rng.randbytes(13).hex()}"  # a copy puts its day there
     root, ingress, extract, call = (rng.randbytes(8).hex() for _ in range(4))
     middle = start + rng.randint(1, 40) * _MS
     end = middle + int(min(rng.lognormvariate(7, 0.7), 50_000) * _MS)
@@ -107,12 +118,12 @@ def _run(rng: random.Random, number: int, runs: int, start: int) -> Iterator[Spa
         OI.LLM_MODEL_NAME: model if number % 500 else "in-house",  # which has no price
         OI.LLM_TOKEN_COUNT_PROMPT: rng.randint(300, 3000),
         OI.LLM_TOKEN_COUNT_COMPLETION: 0 if failed else rng.randint(50, 400),
-        "llm.finish_reason": "stop" if number % 10_000 else "length",
+        "llm.finish_reason": "stop" if number % 10_000 != 7 else "length",
     }
     identity: Attributes = {
         koji.PIPELINE_NAME: "invoice",
         koji.AGENT_ID: AGENTS[session % len(AGENTS)],
-        koji.AGENT_VERSION: OLD_VERSION if number < runs / 2 else NEW_VERSION,
+        koji.AGENT_VERSION: OLD_VERSION if is_old else NEW_VERSION,
         koji.REQUEST_ID: f"req-{number}",
         OI.USER_ID: _user(session, runs),
         OI.SESSION_ID: f"session-{session}",
@@ -124,9 +135,9 @@ def _run(rng: random.Random, number: int, runs: int, start: int) -> Iterator[Spa
     if number % 100 == 0:
         identity |= {koji.SCORE_TARGET: trace_id, koji.SCORE_VALUE: rng.random()}
     if number % 1000 == 0:
-        review = rng.randbytes(8).hex()
+        validate = rng.randbytes(8).hex()
         yield Span(
-            trace_id, review, root, "review", start, start + _MS, {koji.STAGE_NAME: "review"}
+            trace_id, validate, root, "validate", start, start + _MS, {koji.STAGE_NAME: "validate"}
         )
     yield Span(trace_id, ingress, root, "ingress", start, middle, {koji.STAGE_NAME: "ingress"})
     yield span(call, extract, "ChatCompletion", middle, usage)

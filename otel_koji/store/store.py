@@ -25,7 +25,7 @@ from otel_koji.store.queries.selection import RunFilter
 from otel_koji.store.queries.statistics import Scope
 from otel_koji.store.records import reading, search_index
 from otel_koji.store.records.rows import RUN_COLUMNS, RunRow
-from otel_koji.store.state import marks, saved_settings
+from otel_koji.store.state import marks, saved_settings, scores
 from otel_koji.store.state.keys import Keys
 from otel_koji.store.write.writer import Writer
 
@@ -245,3 +245,7 @@ class Store(Writer):
     def versions(self, caller: Caller, agent_id: str | None, limit: int) -> list[tuple[str, int]]:
         with self.database.read() as session:
             return statistics.versions(session, caller, agent_id, limit)
+
+    def score_of(self, row: RunRow) -> scores.Score | None:
+        with self.database.read() as session:
+            return scores.latest(session, row.tenant, row.app, scores.run_targets(row))

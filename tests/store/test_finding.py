@@ -149,7 +149,7 @@ def test_search_finds_words_and_phrases_in_any_script_and_takes_no_syntax(store)
         "ord-1042": [0],
         "ord 1042": [0, 5],
         '"order 1042"': [5],
-        "it’s": [0],
+        "it\u2019s": [0],
         "cafe grösse": [1],
         "退款": [2],
         "款退": [],

@@ -50,6 +50,7 @@ _EXACT_MS = 50
 _GROWTH = math.log(1.02)
 
 Usage = tuple[float, ...]
+_UNUSED: Usage = (0,) * len(USAGE)
 
 
 class Bucket:
@@ -57,7 +58,7 @@ class Bucket:
 
     def __init__(self) -> None:
         self.timed: list[float] = [0] * _TIMED
-        self.usage: Usage = (0,) * (len(SUMS) - _TIMED)
+        self.usage: Usage = _UNUSED
         self.histogram: dict[int, int] = defaultdict(int)
 
     def time(self, sign: int, duration_ms: int | None, failed: int) -> None:
@@ -85,19 +86,22 @@ class Bucket:
     def count(self, name: str, amount: int) -> None:
         self.timed[TIMED.index(name)] += amount
 
-    def use(self, usage: Iterable[float]) -> None:
-        self.usage = tuple(map(add, self.usage, usage))
+    def use(self, usage: Sequence[float]) -> None:
+        self.usage = tuple(usage if self.usage is _UNUSED else map(add, self.usage, usage))
 
     def absorb(self, other: "Bucket") -> None:
-        self._add(other.sums, other.histogram.items())
+        self.timed = list(map(add, self.timed, other.timed))
+        if other.usage is not _UNUSED:
+            self.use(other.usage)
+        self._count(other.histogram.items())
 
     def absorb_row(self, sums: Sequence[float], histogram: str | None) -> None:
         numbers = iter(msgspec.json.decode(f"[{histogram or ''}]"))
-        self._add(sums, zip(numbers, numbers, strict=True))
-
-    def _add(self, sums: Sequence[float], bins: Iterable[tuple[int, int]]) -> None:
         self.timed = list(map(add, self.timed, sums))
         self.use(sums[_TIMED:])
+        self._count(zip(numbers, numbers, strict=True))
+
+    def _count(self, bins: Iterable[tuple[int, int]]) -> None:
         histogram = self.histogram
         for index, count in bins:
             histogram[index] += count

@@ -6,7 +6,7 @@ which is also where a call that two runs recorded is found and taken out of the 
 
 from collections import defaultdict
 from collections.abc import Iterable
-from itertools import groupby
+from itertools import groupby, pairwise
 from operator import itemgetter
 from typing import Any
 
@@ -121,9 +121,13 @@ def fold(session: Session, constant_ids: set[tuple[str, str]], skip_locked: str)
             if dimension == "run":
                 homes.append(("agent", "", agent))
             for home, scope, label in homes:
-                for width in WIDTHS:
-                    period = tenant, home, scope, width, minute - minute % width
-                    changes[period][app, label].absorb(bucket)
+                changes[tenant, home, scope, 1, minute][app, label].absorb(bucket)
+    for narrow, wide in pairwise(reversed(WIDTHS)):
+        for (*series, width, start), buckets in list(changes.items()):
+            if width == narrow:
+                wider = changes[*series, wide, start - start % wide]
+                for who, bucket in buckets.items():
+                    wider[who].absorb(bucket)
     _store(session, changes)
 
 

@@ -50,12 +50,6 @@ class RunTables:
         self._delta = Delta()
         self._census = profiles.Census()
 
-    def row_of(self, run: Run, trace: TraceRow) -> RunRow:
-        return prepare(run, trace, self._now).row
-
-    def add(self, run: Run, row: RunRow, trace: TraceRow) -> None:
-        self.keep(prepare(run, trace), trace.id, row.lines, row.updated_ms)
-
     def stored(self, refs: list[int]) -> dict[int, dict[str, RunRow]]:
         """The present rows of some traces, by trace and root id."""
         previous: dict[int, dict[str, RunRow]] = {}

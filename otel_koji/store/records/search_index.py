@@ -14,8 +14,8 @@ from otel_koji.store.records.texts import unpack_texts
 A_SECOND = 2**24
 ENTRY = f"(started_ms / 1000 * {A_SECOND} + koji_runs.id % {A_SECOND})"
 
-_TAGGED = ("tenant", "app", "agent_id", "places", "labels", "pii", "doubts")
-_tagged = attrgetter(*_TAGGED)
+TAGGED = ("tenant", "app", "agent_id", "places", "labels", "pii", "doubts")
+_tagged = attrgetter(*TAGGED)
 _LAST_POSITION = 16_383  # Postgres's
 # A minus starts a merge of the whole index, and a plus goes on with it.
 _MERGE = "INSERT INTO koji_search (koji_search, rank) VALUES ('merge', ?)"
@@ -40,7 +40,7 @@ def fold(session: Session, deltas: Sequence[Delta]) -> None:
             if run.places is not None:
                 removed[entry_of(run.started_ms, row_id)] = tags_of(*_tagged(run))
     sql = (
-        f"SELECT {ENTRY}, id, trace_ref, root_id, {', '.join(_TAGGED)} FROM koji_runs"
+        f"SELECT {ENTRY}, id, trace_ref, root_id, {', '.join(TAGGED)} FROM koji_runs"
         " INDEXED BY koji_runs_trace WHERE trace_ref IN ? AND places IS NOT NULL"
     )
     # A row may be newer than its text here. Then its own delta follows, and replaces the entry.
@@ -55,7 +55,7 @@ def fold(session: Session, deltas: Sequence[Delta]) -> None:
     ordered = sorted(fresh.items())
     rows = [(entry, row_id, packed) for entry, (row_id, packed, _) in ordered]
     session.insert("koji_texts", ("entry", "run", "texts"), rows)
-    documents = [(entry, _document(session, packed, tags)) for entry, (_, packed, tags) in ordered]
+    documents = [(entry, document(session, packed, tags)) for entry, (_, packed, tags) in ordered]
     session.insert("koji_search", ("rowid", "words"), documents)
     if session.dialect == "sqlite":
         _reclaim(session, len(documents), deleted)
@@ -66,7 +66,7 @@ def _delete(session: Session, tags: dict[int, str]) -> list[int]:
     sql = "DELETE FROM koji_texts WHERE entry IN ? RETURNING entry, texts"
     gone = sorted(session.run(sql, list(tags))) if tags else []
     if session.dialect == "sqlite":  # it must be told each term that the entry had
-        rows = [("delete", entry, _document(session, texts, tags[entry])) for entry, texts in gone]
+        rows = [("delete", entry, document(session, texts, tags[entry])) for entry, texts in gone]
         session.insert("koji_search", ("koji_search", "rowid", "words"), rows)
     elif gone:
         session.run("DELETE FROM koji_search WHERE rowid IN ?", [entry for entry, _ in gone])
@@ -87,7 +87,8 @@ def _reclaim(session: Session, added: int, deleted: list[int]) -> None:
         session.run(_MERGE, 2 * _DELETED_SHARE * sum(deleted) // _PAGE_BYTES + 1)
 
 
-def _document(session: Session, packed: bytes, tags: str) -> str:
+def document(session: Session, packed: bytes, tags: str) -> str:
+    """What the engine indexes of a run."""
     text = "\n".join(unpack_texts(packed))
     if session.dialect == "sqlite":  # whose tokenizer splits ASCII as `words_of` does
         return f"{text if text.isascii() else ' '.join(words_of(text))} {tags}"
