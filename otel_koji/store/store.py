@@ -25,7 +25,8 @@ from otel_koji.store.queries.selection import RunFilter
 from otel_koji.store.queries.statistics import Scope
 from otel_koji.store.records import reading, search_index
 from otel_koji.store.records.rows import RUN_COLUMNS, RunRow
-from otel_koji.store.state import marks, saved_settings, scores
+from otel_koji.store.state import marks, saved_settings, scores, scrapes
+from otel_koji.store.state.alerts import Alerts
 from otel_koji.store.state.keys import Keys
 from otel_koji.store.write.writer import Writer
 
@@ -62,6 +63,7 @@ class Store(Writer):
     def __init__(self, database: Database, settings: Settings, idle_seconds: float) -> None:
         super().__init__(database, settings, idle_seconds)
         self.keys = Keys(database)
+        self.alerts = Alerts(database)
         self.documents = Documents(database)
 
     def __enter__(self) -> Self:
@@ -236,6 +238,11 @@ class Store(Writer):
         with self.database.read() as session:
             scope = Scope(caller, since_ms, until_ms, agent_id)
             return errors.commonest(session, scope, limit, stage)
+
+    def scrape(self, caller: Caller, address: str) -> scrapes.Report:
+        """The counters for `/metrics`, unless a collector at another address reports them."""
+        self.fold_if_quiet()
+        return scrapes.scrape(self.database, caller, address)
 
     def label_keys(self, caller: Caller | None) -> list[str]:
         self.fold_if_quiet()

@@ -14,7 +14,7 @@ import msgspec
 
 from otel_koji.runs.doubts import about_money
 from otel_koji.store.engines.database import Session
-from otel_koji.store.records import search_index, spending
+from otel_koji.store.records import counting, search_index, spending
 from otel_koji.store.records.buckets import SUMS, Bucket, Usage
 from otel_koji.store.records.copies import elect
 from otel_koji.store.records.deltas import MINUTE_MS, Delta, RunSample, call_usage, take_oldest
@@ -112,6 +112,7 @@ def fold(session: Session, constant_ids: set[tuple[str, str]], skip_locked: str)
         if response_ids := [response_id for _, response_id in pairs if response_id]:
             elected += elect(session, tenant, response_ids, constant_ids, skip_locked)
     spending.fold(session, deltas, elected)
+    counting.fold(session, deltas, elected)
     deltas.append(Delta(calls=elected))
 
     changes: dict[tuple[Any, ...], Buckets] = defaultdict(lambda: defaultdict(Bucket))
