@@ -1,10 +1,16 @@
 """What tracing costs inside the application."""
 
+import asyncio
+import base64
+import json
+import random
 import statistics
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 from openinference.instrumentation import OITracer, TraceConfig
@@ -14,14 +20,27 @@ from opentelemetry.sdk.trace import ReadableSpan, SpanProcessor, TracerProvider
 from opentelemetry.sdk.trace.export import BatchSpanProcessor, SpanExporter, SpanExportResult
 
 import otel_koji
+from benchmarks import agent_load, otlp_load
 from benchmarks.folders import scratch
-from benchmarks.otlp_load import SPANS_PER_TRACE, build_requests
-from benchmarks.report import at_most, progress, table
+from benchmarks.report import Cell, at_most, progress, table
 from otel_koji.spans import otlp_proto
 from otel_koji.spans.record import Span
 
-TRACES, QUICK_TRACES = 300, 20
+WORKLOADS = {  # with the traces of one round
+    "pipelines": (otlp_load.build_requests, 300),
+    "agents": (agent_load.build_requests, 100),
+}
+QUICK_SHARE = 15
 REPEATS, QUICK_REPEATS = 15, 3
+SPANS_A_SECOND = 500
+_TIMER = 1 / SPANS_A_SECOND
+_LABELS = {
+    "no-op": "SDK with a no-op processor",
+    "batch": "`BatchSpanProcessor` with OTLP encoding",
+    "processor": "`KojiSpanProcessor` with a JSON lines sink",
+    "chain": "OpenInference's `@chain`, no-op processor",
+    "decorator": "`@chain_span`, no-op processor",
+}
 
 Children = dict[str, list[Span]]  # one trace's spans, by the id of their parent
 
@@ -65,60 +84,84 @@ class Encoder(SpanExporter):
 
 
 def run(quick: bool) -> Iterator[str]:
-    traces, repeats = (QUICK_TRACES, QUICK_REPEATS) if quick else (TRACES, REPEATS)
-    progress("in-process overhead")
-    costs = _costs(traces, repeats)
+    repeats = QUICK_REPEATS if quick else REPEATS
+    yield (
+        f"CPU microseconds a span: medians of {repeats} interleaved rounds, after an untimed one, "
+        "with new text in each. Decorators wrap a function of two small arguments."
+    )
+    rows = []
+    for name, (build, traces) in WORKLOADS.items():
+        progress(f"in-process overhead, {name}")
+        make = partial(_workload, build, traces // QUICK_SHARE if quick else traces)
+        costs = _costs(make, repeats, decorators=name == "pipelines")
+        rows += [[name, *row] for row in _rows(costs)]
+    yield table(["Workload", "", "Calling thread", "Total", "Target"], rows)
+    yield (
+        f"Milliseconds by which a timer of {_TIMER * 1000:g} ms is late in an asyncio loop that "
+        f"ends up to {SPANS_A_SECOND} spans a second."
+    )
+    yield table(["Workload", "", "Median", "99th percentile", "Longest"], _delay_rows(quick))
+    yield _one_off(repeats)
 
+
+def _rows(costs: dict[str, list[Cost]]) -> Iterator[list[Cell]]:
     def ratio(ours: str, theirs: str, part: str, limit: float) -> str:
         pairs = zip(costs[ours], costs[theirs], strict=True)
         found = statistics.median(getattr(a, part) / getattr(b, part) for a, b in pairs)
         return at_most(found, limit, "x")
 
-    targets = (
-        f"calling thread against no-op {ratio('processor', 'no-op', 'calling', 1.25)}; "
+    targets = {
+        "processor": f"calling thread against no-op {ratio('processor', 'no-op', 'calling', 1.25)}; "
         f"total against batch {ratio('processor', 'batch', 'total', 1)}"
-    )
-    rows = {
-        "no-op": ("SDK with a no-op processor", ""),
-        "batch": ("`BatchSpanProcessor` with OTLP encoding", ""),
-        "processor": ("`KojiSpanProcessor` with a JSON lines sink", targets),
-        "chain": ("OpenInference's `@chain`, no-op processor", ""),
-        "decorator": ("`@chain_span`, no-op processor", ratio("decorator", "chain", "total", 0.5)),
     }
-    yield (
-        f"CPU microseconds a span: medians of {repeats} interleaved rounds of "
-        f"{traces * SPANS_PER_TRACE:,} spans, after an untimed one. Processors get the standard "
-        "workload, with new text each round; decorators wrap a function of two small arguments."
-    )
-    yield table(
-        ["", "Calling thread", "Total", "Target"],
-        [
-            [label, *map(statistics.median, zip(*costs[key], strict=True)), target]
-            for key, (label, target) in rows.items()
-        ],
-    )
-    yield _one_off(repeats)
+    if "decorator" in costs:
+        targets["decorator"] = ratio("decorator", "chain", "total", 0.5)
+    for key, rounds in costs.items():
+        yield [_LABELS[key], *map(statistics.median, zip(*rounds, strict=True)), targets.get(key)]
 
 
-def _costs(traces: int, repeats: int) -> dict[str, list[Cost]]:
+@contextmanager
+def _providers() -> Iterator[tuple[dict[str, TracerProvider], Callable[[int, int], None]]]:
+    """One for each processor, and a check that they wrote so many spans and runs."""
     with scratch() as folder:
-        sink, encoder, spans = folder / "runs.jsonl", Encoder(), traces * SPANS_PER_TRACE
-        plain = _provider(SpanProcessor())
-        trace.set_tracer_provider(plain)  # where our decorators write
-        batch = _provider(BatchSpanProcessor(encoder, max_queue_size=max(spans, 2048)))
-        ours = _provider(otel_koji.KojiSpanProcessor(f"jsonl:{sink}"))
-        chain = OITracer(plain.get_tracer(__name__), TraceConfig()).chain
-        variants = {
-            "no-op": (plain, _replayer(plain)),
-            "batch": (batch, _replayer(batch)),
-            "processor": (ours, _replayer(ours)),
-            "chain": (plain, _caller(chain(_look_up))),
-            "decorator": (plain, _caller(otel_koji.chain_span(_look_up))),
+        sink, encoder = folder / "runs.jsonl", Encoder()
+        providers = {
+            "no-op": _provider(SpanProcessor()),
+            "batch": _provider(BatchSpanProcessor(encoder, max_queue_size=50_000)),
+            "processor": _provider(otel_koji.KojiSpanProcessor(f"jsonl:{sink}")),
         }
+
+        def check(spans: int, runs: int) -> None:
+            done = encoder.spans, sink.read_bytes().count(b"\n")
+            if done != (spans, runs):
+                raise RuntimeError(f"spans were dropped: {done[0]} encoded, {done[1]} runs written")
+
+        try:
+            yield providers, check
+        finally:
+            for provider in providers.values():
+                provider.shutdown()
+
+
+def _costs(
+    make: Callable[[int], list[Children]], repeats: int, *, decorators: bool
+) -> dict[str, list[Cost]]:
+    with _providers() as (providers, check):
+        variants = {name: (provider, _replayer(provider)) for name, provider in providers.items()}
+        if decorators:
+            plain = _provider(SpanProcessor())
+            trace.set_tracer_provider(plain)  # where our decorators write
+            chain = OITracer(plain.get_tracer(__name__), TraceConfig()).chain
+            variants["chain"] = plain, _caller(chain(_look_up))
+            variants["decorator"] = plain, _caller(otel_koji.chain_span(_look_up))
         costs: dict[str, list[Cost]] = {name: [] for name in variants}
+        all_spans = all_runs = 0
         for number in range(repeats + 1):
-            workload, names = _workload(traces, number), list(variants)
+            names = list(variants)
             turn = number % len(names)
+            workload = make(number)
+            spans = _count(workload)
+            all_spans, all_runs = all_spans + spans, all_runs + len(workload)
             for name in names[turn:] + names[:turn]:
                 provider, work = variants[name]
                 thread, process = time.thread_time(), time.process_time()
@@ -127,12 +170,60 @@ def _costs(traces: int, repeats: int) -> dict[str, list[Cost]]:
                 provider.force_flush()
                 process = time.process_time() - process
                 costs[name].append(Cost(thread / spans * 1e6, process / spans * 1e6))
-        batch.shutdown()
-        ours.shutdown()
-        done = encoder.spans, sink.read_bytes().count(b"\n")
-        if done != (spans * (repeats + 1), traces * (repeats + 1)):
-            raise RuntimeError(f"spans were dropped: {done[0]} encoded, {done[1]} runs written")
+        check(all_spans, all_runs)
     return {name: rounds[1:] for name, rounds in costs.items()}
+
+
+def _delay_rows(quick: bool) -> Iterator[list[Cell]]:
+    progress("the delay of an asyncio loop")
+    build, traces = WORKLOADS["agents"]
+    workloads = {
+        "agents": _workload(build, traces // QUICK_SHARE if quick else 2 * traces, seed=100),
+        "images of 8 MB": [_with_an_image(seed) for seed in range(1 if quick else 5)],
+    }
+    for name, workload in workloads.items():
+        with _providers() as (providers, check):
+            for key, provider in providers.items():
+                late = sorted(asyncio.run(_delays(provider, workload)))
+                yield [
+                    name,
+                    _LABELS[key],
+                    *(late[int(q * (len(late) - 1))] for q in (0.5, 0.99, 1)),
+                ]
+            check(_count(workload), len(workload))
+
+
+async def _delays(provider: TracerProvider, workload: list[Children]) -> list[float]:
+    tracer, delays = provider.get_tracer(__name__), []
+
+    async def pause() -> None:
+        due = time.perf_counter() + _TIMER
+        await asyncio.sleep(_TIMER)
+        delays.append((time.perf_counter() - due) * 1000)
+
+    async def replay(children: Children, parent_id: str) -> None:
+        for span in children.get(parent_id, ()):
+            with tracer.start_as_current_span(span.name, attributes=span.attributes):
+                await replay(children, span.span_id)
+                await pause()
+
+    for children in workload:
+        await replay(children, "")
+    flushed = asyncio.create_task(asyncio.to_thread(provider.force_flush))
+    while not flushed.done():
+        await pause()
+    return delays
+
+
+def _with_an_image(seed: int) -> Children:
+    image = base64.b64encode(random.Random(seed).randbytes(6_000_000)).decode()
+    request = json.dumps([{"type": "image_url", "url": f"data:image/png;base64,{image}"}])
+    attributes = {"openinference.span.kind": "LLM", "input.value": request}
+    return {"": [Span("", "1", "", "describe", 0, 0, attributes)]}
+
+
+def _count(workload: list[Children]) -> int:
+    return sum(len(spans) for children in workload for spans in children.values())
 
 
 def _provider(processor: SpanProcessor) -> TracerProvider:
@@ -141,9 +232,11 @@ def _provider(processor: SpanProcessor) -> TracerProvider:
     return provider
 
 
-def _workload(traces: int, seed: int) -> list[Children]:
+def _workload(
+    build: Callable[..., list[otlp_load.Request]], traces: int, seed: int
+) -> list[Children]:
     found: dict[str, Children] = {}
-    for request in build_requests(traces, seed=seed):
+    for request in build(traces, seed=seed):
         for span in otlp_proto.decode(request.body).spans:
             found.setdefault(span.trace_id, {}).setdefault(span.parent_id, []).append(span)
     return list(found.values())
@@ -170,7 +263,7 @@ def _look_up(question: str, limit: int) -> dict[str, Any]:
 
 def _caller(function: Callable[[str, int], object]) -> Callable[[list[Children]], None]:
     def call_as_often(workload: list[Children]) -> None:
-        for number in range(len(workload) * SPANS_PER_TRACE):
+        for number in range(_count(workload)):
             function("What is the total of this invoice?", number)
 
     return call_as_often

@@ -43,9 +43,13 @@ def screen(
 ) -> list[Span]:
     """Return the spans with `pii` set. Those whose content changes are copies."""
     screened = list(spans)
-    texts = list(map(_texts_of, screened))
-    findings = _Findings(detector, tenant, set().union(*texts))
-    keys = set().union(*[span.attributes for span in screened])
+    texts = [_texts_of(span) for span in screened]
+    distinct: set[str] = set()
+    keys: set[str] = set()
+    for span, its_texts in zip(screened, texts, strict=True):
+        distinct.update(its_texts)
+        keys.update(span.attributes)
+    findings = _Findings(detector, tenant, distinct)
     telling_keys = {key for key in keys if _is_telling(key)}
     origin = clean_origin = Origin()
     origin_pii = False

@@ -134,21 +134,43 @@ class Engine:
 
     def _take(self, now: float) -> tuple[list[Span], _Flush | None]:
         """Handle what is queued, up to a step's worth or the next flush."""
-        spans: list[Span] = []
+        taken: list[_Start | Span] = []
+        mark = None
         for _ in range(min(len(self._queue), _STEP)):
             entry = self._queue.popleft()
             self._handled += 1
             if isinstance(entry, _Flush):
-                return spans, entry
+                mark = entry
+                break
             try:
-                if len(entry) == 3:
-                    self._note_start(*entry, now)
-                    continue
-                spans += core.screen([read_snapshot(entry)], self._settings)
-                self._gathering.end(spans[-1], now)
+                taken.append(entry if len(entry) == 3 else read_snapshot(entry))
             except Exception as error:
-                self.counts.trouble("spans_dropped", "could not read a span", detail=repr(error))
-        return spans, None
+                self._could_not_read(error)
+        screened = iter(self._screened([item for item in taken if isinstance(item, Span)]))
+        spans = []
+        for item in taken:
+            try:
+                if not isinstance(item, Span):
+                    self._note_start(*item, now)
+                elif span := next(screened):
+                    spans.append(span)
+                    self._gathering.end(span, now)
+            except Exception as error:
+                self._could_not_read(error)
+        return spans, mark
+
+    def _screened(self, spans: list[Span]) -> Sequence[Span | None]:
+        """All at once: each scan lets go of the GIL, which a busy application is slow to return."""
+        try:
+            return core.screen(spans, self._settings) if spans else ()
+        except Exception as error:
+            if len(spans) > 1:
+                return [self._screened([span])[0] for span in spans]
+            self._could_not_read(error)
+            return [None]
+
+    def _could_not_read(self, error: Exception) -> None:
+        self.counts.trouble("spans_dropped", "could not read a span", detail=repr(error))
 
     def _note_start(
         self, context: SpanContext, parent: SpanContext | None, is_pipeline: bool, now: float

@@ -78,13 +78,13 @@ def in_order(matches: Iterable[Finding]) -> list[Finding]:
 
 
 @cache
-def _compiled() -> dict[re.Pattern[str], Rule]:
-    return {re.compile(rule.pattern, re.ASCII): rule for rule in RULES}
+def _compiled() -> list[tuple[re.Pattern[str], Rule]]:
+    return [(re.compile(rule.pattern, re.ASCII), rule) for rule in RULES]
 
 
 @cache
 def _gate() -> Gate:
-    return Gate(_compiled())
+    return Gate(pattern for pattern, _ in _compiled())
 
 
 def _search(texts: list[str]) -> Found:
@@ -101,21 +101,21 @@ def _search(texts: list[str]) -> Found:
 
 def _at(text: str, stretches: Iterator[tuple[int, int]]) -> list[Finding]:
     findings: list[Finding] = []
-    resume: dict[re.Pattern[str], int] = {}
+    resume = [0] * len(RULES)
     budget = len(text) + 10 * _COST_OF_A_STRETCH
     for start, end in stretches:
         budget -= _COST_OF_A_STRETCH + (end - start) // 50
         if budget < 0:
             return _everywhere(text)
-        for pattern, rule in _compiled().items():
-            if resume.get(pattern, 0) <= start and (match := pattern.match(text, start)):
-                resume[pattern] = _judge(match, rule, findings)
+        for index, (pattern, rule) in enumerate(_compiled()):
+            if resume[index] <= start and (match := pattern.match(text, start)):
+                resume[index] = _judge(match, rule, findings)
     return findings
 
 
 def _everywhere(text: str) -> list[Finding]:
     findings: list[Finding] = []
-    for pattern, rule in _compiled().items():
+    for pattern, rule in _compiled():
         position = 0
         while match := pattern.search(text, position):
             position = _judge(match, rule, findings)

@@ -22,6 +22,7 @@ _LOOKS = ("ASSERT", "ASSERT_NOT")
 _ANYTHING = "(?s:.*?)"
 # Each count multiplies the automaton's states, so larger ones are left open.
 _LARGEST_COUNT = 20
+_MOST_BYTES = 24 * 2**20  # a third is for the states of a search; tables of figures need them
 
 
 class Gate:
@@ -31,6 +32,7 @@ class Gate:
 
         options = re2.Options()
         options.encoding, options.log_errors = re2.Options.Encoding.LATIN1, False
+        options.max_mem = _MOST_BYTES
         try:
             source = "|".join(map(_widened, patterns))
             self._search = re2.compile(source.encode(), options).search

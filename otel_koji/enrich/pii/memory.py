@@ -12,6 +12,7 @@ Search = Callable[[list[str]], Found]
 # has the same pieces between these as its last, and a few more.
 CUT = '{"'
 _WORTH_CUTTING = 1024
+_CHARACTERS_A_SEARCH = 2**20  # a search copies its texts, and holds the GIL while it does
 GENERATION = 30_000  # texts and findings; about 100 bytes each, and two generations are kept
 
 # Python's keyed 64-bit hash stands for a text, so that none outlives its span here.
@@ -30,7 +31,7 @@ class Remembering:
 
     def find(self, texts: Set[str], tenant: str | None) -> Found:
         if tenant is None:
-            return self._search(list(texts))
+            return self._searched(texts)
         found: Found = {}
         unseen = self._recall(texts, tenant, found)
         cut = {
@@ -41,9 +42,10 @@ class Remembering:
         whole = {text: unseen.pop(text) for text, pieces in cut.items() if len(pieces) > 1}
         in_pieces: Found = {}
         if whole:
-            unseen |= self._recall(set().union(*map(cut.__getitem__, whole)), tenant, in_pieces)
+            pieces = {piece for text in whole for piece in cut[text]}
+            unseen |= self._recall(pieces, tenant, in_pieces)
         if unseen:
-            in_pieces |= self._search(list(unseen))
+            in_pieces |= self._searched(unseen)
             self._remember(unseen, in_pieces)
         if in_pieces:
             found |= {text: in_pieces[text] for text in in_pieces if text in texts}
@@ -52,6 +54,17 @@ class Remembering:
                     found[text] = _joined(cut[text], in_pieces)
         self._remember(whole, found)
         return found
+
+    def _searched(self, texts: Iterable[str]) -> Found:
+        found: Found = {}
+        group, size = [], 0
+        for text in texts:
+            group.append(text)
+            size += len(text)
+            if size >= _CHARACTERS_A_SEARCH:
+                found |= self._search(group)
+                group, size = [], 0
+        return found | self._search(group) if group else found
 
     def _recall(self, texts: Iterable[str], tenant: str, found: Found) -> dict[str, Hashable]:
         """Add what is known to `found`, and return the other texts with their keys."""

@@ -17,7 +17,7 @@ from otel_koji.enrich.pii.rule import (
 
 _EXTENSION = r"(?P<extension>(?: ?(?i:x|ext\.?) ?\d{1,6})?)"
 _END = _EXTENSION + NUMBER_END
-_INTERNATIONAL = r"(?:\(\+|\+ ?)[1-9](?:[ .()/-]{0,3}\d){7,14}"
+_INTERNATIONAL = r"(?:\(\+|\+ ?)[1-9](?:(?:[ .()/-]{1,2}| [/-] )?\d){7,14}"
 _NORTH_AMERICAN = (
     r"(?:(?:00)?1[ .-]?)?\([2-9]\d\d\)[ -]?\d{3}[ .-]?\d{4}"
     r"|(?:(?:00)?1[ -])?[2-9]\d\d[ -]\d{3}[ -]\d{4}|(?:1\.)?[2-9]\d\d\.\d{3}\.\d{4}"
@@ -30,7 +30,7 @@ _NATIONAL = (
     r"|(?:8 ?)?\((?:0\d{1,4}|[1-9]\d\d?)\)[ -]?(?:\d )?)"
     r"(?:\d{5,9}|\d{2,5}(?:[ .-]\d{2,6}){1,4})|8[ -][3489]\d\d[ -]\d{3}[ -]\d\d[ -]\d\d"
 )
-_ANY = r"(?:\(?\+ ?|\()?\d(?:(?:[ ./-]|\)[ .-]?|[ -]?\(| - )?\d){6,14}"
+_ANY = r"(?:\(?\+ ?|\()?\d(?:(?:[ ./-]|\)[ .-]?|[ -]?\(| - )?\d){6,14}|\d\d \d\d \d\d"
 
 _NOUNS = (
     "(?:tele|cell|mobile|home|work)?phones? tel mobile? cell fax telefax whatsapp msisdn landline"
@@ -48,6 +48,9 @@ _VERB_FILLERS = words(
 )
 _KINDS_OF_LINE = words("fax office mobile cell home work desk")
 
+_NUMBER = re.compile(rf"{NUMBER_START}(?P<number>{_ANY}){_EXTENSION}$", re.ASCII)
+_LONGEST = 60
+
 _DATE = re.compile(
     r"(?:(?:19|20)\d\d([./-])[01]?\d\1[0-3]?\d|[0-3]?\d([ ./-])[0-3]?\d\2(?:19|20)\d\d)(?![./-]?\d)"
     r"|[0-3]\d([./-])[0-3]\d\3\d\d |(?:19|20)\d\d ?[/-] ?(?:19|20)\d\d$"
@@ -63,21 +66,28 @@ _OTHER_LABEL = re.compile(
     )
     + "$"
 )
-_GOES_ON = re.compile(r"[ :/,]\d")
+_IN_THREES = re.compile(r"\d{3} \d{3} \d{3}[ ,]\d")
+_GOES_ON = re.compile(r"[ :/,]\d|-[A-Fa-f]{2}\b")  # as a table's row or a MAC address does
 
 
 def _international(match: Match) -> Place:
     value = match["number"]
     is_sum = value.startswith("+ ") and re.search(r"[\d)] ?$", before(match, match.start(), 2))
-    is_amount = re.fullmatch(r"\+ ?\d{1,3}(?:([ .])\d{3})(?:\1000)+|\+ \d+|.*\d \.\d.*", value)
+    is_amount = re.fullmatch(
+        r"\+ ?\d{1,3}(?:([ .])\d{3})(?:\1000)+|\+ (?:\d+|.*[./].*)|.*\d \.\d.*", value
+    )
     is_figure = re.fullmatch(r"\(?\+ ?\d+\.\d+(?:[ )-]+\d+\.\d+)*", value)
     is_other = is_sum or is_amount or is_figure or _DATE.match(value.lstrip("(+ "))
     return None if is_other else _whole(match)
 
 
 def _with_a_trunk_prefix(match: Match) -> Place:
-    in_a_longer_number = re.search(r"\b\w\w\d\d $", before(match, match.start(), 6))
-    return None if in_a_longer_number and re.match(r"\d{4} \d{4} ", match[0]) else match.span()
+    """Unless it is the end of a number in fours, or the start of one in threes."""
+    if re.match(r"\d{4} \d{4} ", match[0]):
+        in_a_longer_one = re.search(r"\b\w\w\d\d $", before(match, match.start(), 6))
+    else:
+        in_a_longer_one = _IN_THREES.match(match.string, match.start())
+    return None if in_a_longer_one else match.span()
 
 
 def _national(match: Match) -> Place:
@@ -87,6 +97,7 @@ def _national(match: Match) -> Place:
         not fewest <= len(digits_of(value)) <= most
         or _is_something_else(value)
         or _OTHER_FORM.fullmatch(value)
+        or _IN_THREES.match(value)
         or re.search(r"\d[ :/,]$|[A-Z]-$|[#/]$", lead)
         or _GOES_ON.match(match.string, match.end())
         or _OTHER_LABEL.search(lead)
@@ -109,6 +120,12 @@ def _by_other_words(match: Match) -> Place:
     is_time = re.fullmatch(r"1[5-9]\d{8}(?:\d{3})?|20\d{6}", value)  # `called at 1776420000`
     is_count = re.fullmatch(r"[1-9]\d{0,2}(?:[ .]\d{3})*[ .]000|[1-9]\d*0000", value)
     return None if is_time or is_count or _is_something_else(value) else _whole(match)
+
+
+def _before_its_kind(match: Match) -> Place:
+    end = match.start() + 1
+    number = _NUMBER.search(match.string, max(end - _LONGEST, 0), end)
+    return number and _by_other_words(number)
 
 
 def _is_something_else(value: str) -> bool:
@@ -137,10 +154,6 @@ RULES = (
         rf":{PUNCTUATION}{{1,3}})(?P<number>{_ANY}){_END}",
         _by_other_words,
     ),
-    Rule(
-        "phone",
-        rf"{NUMBER_START}(?P<number>{_ANY}){_EXTENSION}"
-        rf"(?: ?[(-] ?| ){_KINDS_OF_LINE}(?! ?[A-Za-z0-9:])(?!\w)",
-        _by_other_words,
-    ),
+    # Found by its label: digits that may start anywhere would swamp the gate's automaton.
+    Rule("phone", rf"\d(?: ?[(-] ?| ){_KINDS_OF_LINE}(?! ?[A-Za-z0-9:])(?!\w)", _before_its_kind),
 )

@@ -111,8 +111,9 @@ def _iban(match: Match) -> Place:
 
 _VERSION_LABEL = re.compile(
     labelled(
-        r"version \bver \bv release build firmware revision section chapter clause \boid \xa7"
-        " (?:upgrad|updat|bump)(?:e|ed|ing)?\\x20(?:from|to)"
+        r"versions? \bver \br?v release build firmware revision section chapter clause \boid \xa7"
+        " (?:upgrad|updat|bump)(?:e|ed|ing)?\\x20(?:from|to)",
+        "to from",
     )
     + r"$|\w[=~<>]=$|(?<![/\w])[A-Z][A-Za-z]+/$"  # numpy==1.2.3.4, Chrome/120.0.0.0
 )
@@ -152,6 +153,12 @@ def _password(match: Match) -> Place:
     value = match["value"]
     is_a_path_or_variable = value[0] in "/$~" or re.fullmatch(r"\w+(?:\.[A-Za-z_]\w*)+", value)
     return value_of(match) if re.search(r"[\d!@#^]", value) and not is_a_path_or_variable else None
+
+
+def _token(match: Match) -> Place:
+    is_quoted = match.string[match.start("value") - 1] in "\"'"
+    is_code = re.fullmatch(r"_?[a-z]+(?:[._]{1,2}[A-Za-z]+){2,}", match["value"])  # self.api_key
+    return None if is_code and not is_quoted and " = " in match[0] else value_of(match)
 
 
 def _key(match: Match) -> Place:
@@ -218,6 +225,7 @@ RULES = (
         "secret",
         rf"(?i:\bbearer {{1,3}}|(?:api[_-]?key|secret(?:[_-]access)?(?:[_-]?key)?"
         rf"|access[_-]?token){_IS})(?P<value>[\w+/~.-]{{20,}}=*)",
+        _token,
     ),
     Rule("secret", rf"(?i:authorization{_IS}basic )(?P<value>[A-Za-z0-9+/]{{8,}}=*)"),
     Rule(
