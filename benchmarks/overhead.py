@@ -110,10 +110,9 @@ def _rows(costs: dict[str, list[Cost]]) -> Iterator[list[Cell]]:
         found = statistics.median(getattr(a, part) / getattr(b, part) for a, b in pairs)
         return at_most(found, limit, "x")
 
-    targets = {
-        "processor": f"calling thread against no-op {ratio('processor', 'no-op', 'calling', 1.25)}; "
-        f"total against batch {ratio('processor', 'batch', 'total', 1)}"
-    }
+    calling = ratio("processor", "no-op", "calling", 1.25)
+    total = ratio("processor", "batch", "total", 1)
+    targets = {"processor": f"calling thread against no-op {calling}; total against batch {total}"}
     if "decorator" in costs:
         targets["decorator"] = ratio("decorator", "chain", "total", 0.5)
     for key, rounds in costs.items():

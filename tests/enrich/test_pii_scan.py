@@ -5,6 +5,8 @@ import json
 import pickle
 import random
 import re
+import subprocess
+import sys
 import unicodedata
 
 import pytest
@@ -158,3 +160,27 @@ def test_a_pattern_too_large_for_re2_still_works():
 def test_a_detector_reaches_a_worker_process_with_its_patterns():
     copy = pickle.loads(pickle.dumps(Detector({"staff": re.compile(r"e-\d+", re.IGNORECASE)})))
     assert copy.redact("E-1234") == "[REDACTED:staff]"
+
+
+def test_a_child_forked_during_a_scan_can_scan():
+    program = """
+import base64, os, signal, threading
+from otel_koji.enrich.pii import Detector
+
+def scan():
+    Detector().find(base64.b64encode(os.urandom(200_000)).decode())
+
+def keep_scanning():
+    while True:
+        scan()
+
+threading.Thread(target=keep_scanning, daemon=True).start()
+for _ in range(10):
+    if not (child := os.fork()):
+        signal.alarm(30)
+        scan()
+        os._exit(0)
+    assert os.waitpid(child, 0)[1] == 0
+os._exit(0)
+"""
+    subprocess.run([sys.executable, "-W", "ignore", "-c", program], check=True, timeout=120)

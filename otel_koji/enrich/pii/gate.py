@@ -6,7 +6,9 @@ pattern is widened into one that RE2 reads and that matches wherever the origina
 then has the last word.
 """
 
+import os
 import re
+import threading
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
@@ -24,20 +26,31 @@ _ANYTHING = "(?s:.*?)"
 _LARGEST_COUNT = 20
 _MOST_BYTES = 24 * 2**20  # a third is for the states of a search; tables of figures need them
 
+# RE2 holds locks of its own while it works, which nobody would release in a forked child.
+_IN_RE2 = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_IN_RE2.acquire, after_in_parent=_IN_RE2.release, after_in_child=_IN_RE2.release
+    )
+
 
 class Gate:
     def __init__(self, patterns: Iterable[re.Pattern[str]]) -> None:
         """Raises ValueError if RE2 cannot take them."""
-        import re2  # type: ignore[import-untyped]
-
-        options = re2.Options()
-        options.encoding, options.log_errors = re2.Options.Encoding.LATIN1, False
-        options.max_mem = _MOST_BYTES
         try:
             source = "|".join(map(_widened, patterns))
-            self._search = re2.compile(source.encode(), options).search
-        except (re2.error, RecursionError) as error:
+        except RecursionError as error:
             raise ValueError(error) from None
+        with _IN_RE2:
+            import re2  # type: ignore[import-untyped]
+
+            options = re2.Options()
+            options.encoding, options.log_errors = re2.Options.Encoding.LATIN1, False
+            options.max_mem = _MOST_BYTES
+            try:
+                self._compiled = re2.compile(source.encode(), options)
+            except re2.error as error:
+                raise ValueError(error) from None
 
     def suspects(self, texts: Sequence[str]) -> Iterator[tuple[int, Iterator[tuple[int, int]]]]:
         """For each text that could match, its index and the stretches that could.
@@ -47,7 +60,7 @@ class Gate:
         # In one pass, since a call costs as much as a thousand characters.
         data = "\0".join(["", *texts, ""]).encode("ascii", "replace")
         borders = [0, *accumulate(len(text) + 1 for text in texts)]
-        hit = self._search(data)
+        hit = self._search(data, 0)
 
         def stretches(border: int, next_border: int) -> Iterator[tuple[int, int]]:
             nonlocal hit
@@ -59,6 +72,10 @@ class Gate:
             yield index, stretches(borders[index], borders[index + 1])
             if hit and hit.start() < borders[index + 1]:
                 hit = self._search(data, borders[index + 1])
+
+    def _search(self, data: bytes, start: int) -> Any:
+        with _IN_RE2:
+            return self._compiled.search(data, start)
 
 
 def can_see(pattern: re.Pattern[str], characters: str) -> bool:

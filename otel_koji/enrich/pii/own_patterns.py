@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
-from functools import cached_property
+from contextlib import suppress
 from typing import Any
 
 from otel_koji.enrich.pii.gate import Gate, can_see, matches_no_text
@@ -21,6 +21,10 @@ class OwnPatterns:
     def __init__(self, patterns: Mapping[str, Any]) -> None:
         self._patterns = {name: _compiled(name, source) for name, source in patterns.items()}
         self.work_in_pieces = not any(can_see(p, CUT) for p in self._patterns.values())
+        self._gate = None
+        if patterns:
+            with suppress(ValueError):  # too large for RE2, so `re` reads all the text
+                self._gate = Gate(self._patterns.values())
 
     def search(self, texts: list[str]) -> Found:
         read = list(map(readable, texts))
@@ -45,13 +49,6 @@ class OwnPatterns:
             for match in pattern.finditer(spelling)
             if match[0]
         ]
-
-    @cached_property
-    def _gate(self) -> Gate | None:
-        try:
-            return Gate(self._patterns.values())
-        except ValueError:  # too large for RE2, so `re` reads all the text
-            return None
 
 
 def _compiled(category: Any, source: Any) -> re.Pattern[str]:
