@@ -4,7 +4,7 @@ import re
 
 from otel_koji.store.queries.search import phrases_in
 
-_BEFORE = 24  # characters of context, which leave the first match in sight in a narrow column
+_BEFORE = 30  # characters of context, which leave the first match in sight in a narrow column
 
 
 def marked(snippet: str, query: str) -> list[str]:

@@ -1,5 +1,6 @@
 import { here, link, refresh } from "./address.js";
 import { fill, h, icon } from "./dom.js";
+import { setCostsAreFloors } from "./format.js";
 import { comparePage } from "./pages/compare.js";
 import { errorsPage } from "./pages/errors.js";
 import { overviewPage } from "./pages/overview.js";
@@ -33,6 +34,7 @@ async function show() {
   let page, context;
   try {
     context = await get("/ui/context", {}, signal);
+    setCostsAreFloors(context.costs_are_floors);
     const draw = section === "runs" && id ? runPage : SECTIONS.get(section)?.draw;
     page = draw ? await draw({ id, params, context, signal }) : trouble("There is no such page.");
   } catch (error) {

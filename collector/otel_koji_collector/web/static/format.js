@@ -17,9 +17,11 @@ const digits = (value, count) => Number(value.toPrecision(count));
 export const count = known((value) => whole.format(value));
 export const compact = known((value) => short.format(value));
 export const counted = (value, noun) => `${count(value)} ${noun}${value === 1 ? "" : "s"}`;
-export const percent = known((value) =>
-  value > 0 && value < 0.0005 ? "<0.1%" : `${Number((value * 100).toFixed(value < 0.1 ? 1 : 0))}%`,
-);
+export const percent = known((value) => {
+  if (value > 0 && value < 0.0005) return "<0.1%";
+  const isFine = value < 0.1 || (value > 0.99 && value < 1); // only the whole is 100%
+  return `${Number((value * 100).toFixed(isFine ? 1 : 0))}%`;
+});
 
 export const duration = known((ms) => {
   if (ms < 999.5) return `${ms < 10 ? digits(ms, 2) : Math.round(ms)} ms`;
@@ -34,13 +36,18 @@ export const duration = known((ms) => {
 /** For an axis, where trailing zeros are clutter. */
 export const trimmed = (format) => (value) => {
   const text = format(value).replace(/(\.\d*[1-9])0+\b|\.0+\b/, "$1");
-  return value ? text.replace(/^\$\d+\.\d$/, "$&0") : "0";
+  return value ? text.replace(/ 0[sm]$/, "").replace(/^\$\d+\.\d$/, "$&0") : "0";
 };
 
-export const cost = known((usd, partial = false) => {
-  if (usd > 0 && usd < 5e-7) return partial ? "> $0" : "<$0.000001";
+let areFloors = true;
+
+/** Whether every partial cost in the store is too low. If one may be too high, none says "≥". */
+export const setCostsAreFloors = (value) => (areFloors = value);
+
+export const cost = known((usd, partial = false, isFloor = areFloors) => {
+  if (usd > 0 && usd < 5e-7) return partial ? (isFloor ? "> $0" : "≈ $0") : "<$0.000001";
   const figure = usd >= 1 || !usd ? cents.format(usd) : usd.toFixed(usd >= 0.001 ? 4 : 6);
-  return `${partial ? "≥ " : ""}$${figure}`;
+  return `${partial ? (isFloor ? "≥ " : "≈ ") : ""}$${figure}`;
 });
 
 const energyUnit = (kwh) => (kwh >= 1 ? [1, "kWh"] : kwh >= 1e-3 ? [1e3, "Wh"] : [1e6, "mWh"]);
@@ -86,6 +93,15 @@ export function day(time, timeZone) {
 }
 
 export const moment = (time) => `${day(time)}, ${clock(time, true)}`;
+
+const CLOCK_STEPS = [30, 60, 120, 300, 600, 900, 1800, 3600].map((seconds) => seconds * 1000);
+
+/** As `ticks`, for milliseconds. Past a minute, the steps are those of a clock. */
+export function timeTicks(top, steps, smallest) {
+  if (top <= 60_000) return ticks(top, steps, smallest);
+  const unit = CLOCK_STEPS.find((step) => step * steps >= top) ?? CLOCK_STEPS.at(-1);
+  return ticks(top / unit, steps, 1).map((count) => count * unit);
+}
 
 /** Round numbers from zero that reach `top` in about `steps` steps. */
 export function ticks(top, steps, smallest = 0) {

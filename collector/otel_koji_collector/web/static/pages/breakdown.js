@@ -7,9 +7,10 @@ import { costOf } from "./figures.js";
 
 const FIRST_ROWS = 8;
 
-/** `nameOf(group)` draws the first cell. */
-export function breakdown({ noun, countName, groups, nameOf, note }) {
+/** `nameOf(group)` draws the first cell. `extra` is more columns: pairs of heading and figure. */
+export function breakdown({ noun, countName, groups, nameOf, note, extra }) {
   if (!groups.length) return null;
+  const extras = extra || [];
   const body = h("tbody");
   const largest = (share) => Math.max(...groups.map((group) => group[share])) || 1;
   const scales = { time_share: largest("time_share"), cost_share: largest("cost_share") };
@@ -26,6 +27,7 @@ export function breakdown({ noun, countName, groups, nameOf, note }) {
       h("td.number.wide", format.duration(group.p50_ms)),
       h("td.number.wide", format.duration(group.p95_ms)),
       h("td.number.wider", format.compact(group.total_tokens + group.embedding_tokens || null)),
+      extras.map(([, figure]) => h("td.number.widest", figure(group))),
     );
 
   let [order, limit] = ["time_share", FIRST_ROWS];
@@ -55,14 +57,15 @@ export function breakdown({ noun, countName, groups, nameOf, note }) {
     "p50.number.wide",
     "p95.number.wide",
     "Tokens.number.wider",
+    ...extras.map(([name]) => `${name}.number.widest`),
   ];
   return card(
     `By ${noun.toLowerCase()}`,
     [
-      note && h("span.aside.wide", note),
+      note && h("span.remark.wide", note),
       h("div.segments", { role: "group", "aria-label": "Sort by" }, sorters),
     ],
-    table("breakdown", columns, body),
+    table(extras.length ? "breakdown.crowded" : "breakdown", columns, body),
     more,
   );
 }

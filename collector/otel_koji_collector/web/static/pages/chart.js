@@ -20,13 +20,14 @@ export function chart({
   show,
   axis = show,
   smallest,
+  ticks = format.ticks,
   onPick,
 }) {
   const valuesAt = (point) =>
     series.map(({ value, band }) => (band ? band(point)[1] : value(point)) ?? 0);
   const heightAt = (point) =>
     kind === "bars" ? valuesAt(point).reduce((a, b) => a + b) : Math.max(...valuesAt(point));
-  const marks = format.ticks(Math.max(...points.map(heightAt)), 4, smallest);
+  const marks = ticks(Math.max(...points.map(heightAt)), 4, smallest);
   const y = (value) => HEIGHT - BOTTOM - (value / marks.at(-1)) * (HEIGHT - BOTTOM - TOP);
   const tip = h("div.tip", { hidden: true, "aria-live": "polite" });
   const cursor = svg("rect.cursor", { y: TOP, height: HEIGHT - TOP - BOTTOM, width: 0 });
@@ -149,7 +150,7 @@ export function chart({
   return { element, legend: h("div.legend", series.length > 1 && series.map(key)) };
 }
 
-const key = ({ name, color }) => h("span.key", h("i", { style: { background: color } }), name);
+const key = ({ name, color }) => h("span.swatch", h("i", { style: { background: color } }), name);
 
 // The rollups' days are UTC days.
 function tickLabel(start, stepMs, every) {

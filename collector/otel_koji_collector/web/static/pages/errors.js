@@ -66,7 +66,7 @@ function groups({ items, is_cut }, scope) {
         { scope: "row" },
         h("a.name.wraps", { href: runsOf(group, scope) }, pattern(group)),
         h(
-          "div.sub.examples",
+          "div.sub.instances",
           group.type && h("span.badge.failed.clip", group.type),
           h("span.narrow.clip", where(group, scope)),
           group.examples.map(example),

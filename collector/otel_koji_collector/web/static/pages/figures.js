@@ -12,7 +12,7 @@ const costText = (group) => format.cost(group.cost_usd, isPartial(group));
 
 export function costOf(group) {
   if (!isPartial(group)) return costText(group);
-  const title = "At least this much: some calls have no price, or their usage is in doubt";
+  const title = "Some of these calls have no price, or their usage is in doubt";
   return h("span.partial", { title }, group.cost_usd == null ? "unknown" : costText(group));
 }
 
@@ -26,10 +26,17 @@ export const failedTile = ({ errors, count }, noun, href) =>
 export const latencyTile = (label, { p50_ms, p95_ms }) =>
   tile(label, format.duration(p50_ms), `p95 ${format.duration(p95_ms)}`);
 
-export const tokensTile = (total) =>
+export const atLeast = (figure, isShort) =>
+  isShort && figure !== format.NONE
+    ? h("span.partial", { title: "Some calls' tokens are missing" }, `≥ ${figure}`)
+    : figure;
+
+export const lacksTokens = (codes, { doubts }) => codes.some((code) => doubts[code]?.about_tokens);
+
+export const tokensTile = (total, isShort) =>
   tile(
     "Tokens",
-    format.compact(total.total_tokens),
+    atLeast(format.compact(total.total_tokens), isShort),
     `${format.compact(total.prompt_tokens)} in · ${format.compact(total.completion_tokens)} out`,
   );
 
@@ -62,6 +69,7 @@ const CHARTS = {
     title: "Latency",
     kind: "lines",
     show: format.duration,
+    ticks: format.timeTicks,
     smallest: 1,
     series: [
       one("p50", "stage-0", (p) => p.p50_ms),

@@ -13,6 +13,7 @@ import {
   charts,
   costTile,
   failedTile,
+  lacksTokens,
   latencyTile,
   shortList,
   tokensTile,
@@ -20,6 +21,11 @@ import {
 import { costOfRun, runLine } from "./run-row.js";
 import { spenderLine } from "./spend.js";
 import { whyNoRun } from "./welcome.js";
+
+const STREAMING = [
+  ["First token", (model) => format.duration(model.first_token_p50_ms)],
+  ["Tokens/s", (model) => format.count(model.output_tokens_per_second)],
+];
 
 export async function overviewPage({ params, context, signal }) {
   const scope = scopeOf(params);
@@ -50,7 +56,15 @@ function figures(data, scope, context) {
       ? h("a.clip", { href: link(section, { ...scope, [key]: group.name }) }, group.name)
       : "(none)";
   return [
-    totals(data.total, scope),
+    totals(
+      data.total,
+      scope,
+      lacksTokens(
+        data.doubts.map(({ code }) => code),
+        context,
+      ),
+    ),
+    data.total.outdated_runs > 0 && outdated(data.total.outdated_runs),
     doubts(data, scope, context),
     answers(data, scope, context),
     charts(data, scope, {
@@ -82,23 +96,31 @@ function figures(data, scope, context) {
       countName: "Calls",
       groups: data.model,
       nameOf: named("runs", "model"),
+      extra: data.model.some((model) => model.first_token_p50_ms != null) && STREAMING,
     }),
   ];
 }
 
-const totals = (total, scope) =>
+const totals = (total, scope, isShortOfTokens) =>
   h(
     "dl.tiles",
     tile("Runs", format.count(total.count), format.counted(total.llm_calls, "LLM call")),
     failedTile(total, "run", link("errors", scope)),
     latencyTile("Median latency", total),
-    tokensTile(total),
+    tokensTile(total, isShortOfTokens),
     costTile(total),
     tile(
       "Energy, estimated",
       format.energyRange(total),
       total.energy_kwh != null && `${format.carbonRange(total)} CO₂e`,
     ),
+  );
+
+const outdated = (runs) =>
+  notice(
+    "info",
+    `${format.counted(runs, "run")} from before the upgrade will be derived again in the background.`,
+    " Until then they are missing from shares of time, search, spenders and errors.",
   );
 
 /** One notice, with a line for each doubt: how many runs, what it means, and what mends it. */
@@ -122,7 +144,10 @@ function doubts({ doubts: found, unpriced }, scope, context) {
     );
   // Runs that an earlier release stored have no doubts until they have been derived again.
   const isUntold = models && !found.some(({ code }) => code === "no_price");
-  const all = [...found.toSorted((a, b) => b.runs - a.runs), ...(isUntold ? [{ code: "no_price" }] : [])];
+  const all = [
+    ...found.toSorted((a, b) => b.runs - a.runs),
+    ...(isUntold ? [{ code: "no_price" }] : []),
+  ];
   return all.length > 0 && notice("warn", all.map(line));
 }
 

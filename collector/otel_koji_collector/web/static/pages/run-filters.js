@@ -18,7 +18,13 @@ export const SORTS = [
   ["stage_time", "Slowest in the stage"],
   ["stage_cost", "Dearest in the stage"],
 ];
-const number = (placeholder, more) => ({ type: "number", min: 0, step: "any", placeholder, ...more });
+const number = (placeholder, more) => ({
+  type: "number",
+  min: 0,
+  step: "any",
+  placeholder,
+  ...more,
+});
 
 const isRarer = (name) => RARER.includes(name) || name.startsWith("label.");
 let wasOpened = false;
@@ -26,7 +32,9 @@ let wasOpened = false;
 /** Those of a page's parameters that are filters, and are set. */
 export const filtersOf = (params) =>
   Object.fromEntries(
-    Object.entries(params).filter(([name, value]) => value && (COMMON.includes(name) || isRarer(name))),
+    Object.entries(params).filter(
+      ([name, value]) => value && (COMMON.includes(name) || isRarer(name)),
+    ),
   );
 
 export function filterBar(params, context) {
@@ -71,10 +79,25 @@ function rarerFields(params, context) {
     ...Object.keys(params).filter((name) => name.startsWith("label.")),
   ]);
   const pickDoubt = (code) =>
-    change(code === "any" ? { has_doubts: "true", doubt: null } : { has_doubts: null, doubt: code });
-  const doubts = [["", "All"], ["any", "Any doubt"], ...anyOf(Object.keys(context.doubts)).slice(1)];
+    change(
+      code === "any" ? { has_doubts: "true", doubt: null } : { has_doubts: null, doubt: code },
+    );
+  const doubts = [
+    ["", "All"],
+    ["any", "Any doubt"],
+    ...anyOf(Object.keys(context.doubts)).slice(1),
+  ];
   const pickStage = (stage) =>
-    change(stage ? { stage } : { stage, stage_status: null, stage_min_ms: null, sort: params.sort?.startsWith("stage") ? null : params.sort });
+    change(
+      stage
+        ? { stage }
+        : {
+            stage,
+            stage_status: null,
+            stage_min_ms: null,
+            sort: params.sort?.startsWith("stage") ? null : params.sort,
+          },
+    );
   return [
     typed("User", "user_id", { placeholder: "any" }),
     typed("Session", "session_id", { placeholder: "any" }),
@@ -85,12 +108,26 @@ function rarerFields(params, context) {
       typed("Its min time", "stage_min_ms", number("ms")),
     ],
     typed("Min cost", "min_cost_usd", number("$")),
-    chosen("PII", "has_pii", [["", "All"], ["true", "Found"], ["false", "None found"]]),
+    chosen("PII", "has_pii", [
+      ["", "All"],
+      ["true", "Found"],
+      ["false", "None found"],
+    ]),
     params.pii && chosen("PII kind", "pii", anyOf([])),
-    choice("Doubt", "doubt", params.has_doubts === "true" ? "any" : params.doubt, doubts, pickDoubt),
+    choice(
+      "Doubt",
+      "doubt",
+      params.has_doubts === "true" ? "any" : params.doubt,
+      doubts,
+      pickDoubt,
+    ),
     typed("Min score", "min_score", number("0", { max: 1 })),
     typed("Max score", "max_score", number("1", { max: 1 })),
     params.version && chosen("Version", "version", anyOf([])),
-    params.error && chosen("Error", "error", [["", "All"], [params.error, "One group"]]),
+    params.error &&
+      chosen("Error", "error", [
+        ["", "All"],
+        [params.error, "One group"],
+      ]),
   ];
 }

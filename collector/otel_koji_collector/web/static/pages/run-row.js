@@ -5,6 +5,7 @@ import { h } from "../dom.js";
 import * as format from "../format.js";
 import { sessionLink, stageLink, userLink } from "../links.js";
 import { doubtBadge, piiBadge, placed, stageColor, statusMark } from "../widgets.js";
+import { atLeast, lacksTokens } from "./figures.js";
 
 export const COLUMNS = [
   "Run",
@@ -13,7 +14,7 @@ export const COLUMNS = [
   "Stages.stages",
   "Latency.number",
   "Tokens.number.wider",
-  "Cost.number",
+  "Cost.number.cost",
   "Started.number.started",
 ];
 
@@ -29,7 +30,11 @@ export const opensFirstLink = (event) =>
 export function costOfRun(run, { doubts }) {
   const why = run.doubts.filter((code) => doubts[code]?.about_money);
   const title = run.cost_partial && why.map((code) => doubts[code].meaning).join("\n");
-  const figure = format.cost(run.cost_usd, run.cost_partial);
+  const isFloor = !why.some((code) => doubts[code].may_overstate);
+  const figure =
+    run.cost_partial && run.cost_usd == null
+      ? "unknown"
+      : format.cost(run.cost_usd, run.cost_partial, isFloor);
   return h(run.cost_partial ? "span.partial" : "span", { title }, figure);
 }
 
@@ -64,7 +69,10 @@ export function runRow(run, context) {
     ),
     h("td.stages", stageBar(run), blame(run)),
     h("td.number.strong", format.duration(run.duration_ms)),
-    h("td.number.wider", format.count(format.tokens(run))),
+    h(
+      "td.number.wider",
+      atLeast(format.count(format.tokens(run)), lacksTokens(run.doubts, context)),
+    ),
     h("td.number", costOfRun(run, context)),
     h(
       "td.number.started",
@@ -84,7 +92,10 @@ const opening = ({ input_preview: input, koji_trace_id }) =>
 const snippet = (parts) =>
   h(
     "div.sub.snippet",
-    h("bdi", parts.map((part, index) => (index % 2 ? h("mark", part) : part))),
+    h(
+      "bdi",
+      parts.map((part, index) => (index % 2 ? h("mark", part) : part)),
+    ),
   );
 
 /** A line of a short list: the run, the start of its input, and the one figure that matters. */

@@ -23,13 +23,18 @@ const pageBefore = new Map();
 export async function runsPage({ params, context, signal }) {
   const filters = filtersOf(params);
   const isFiltered = Object.values(filters).some(Boolean);
-  const load = () => get("/ui/runs", { ...filters, sort: params.sort, cursor: params.cursor }, signal);
+  const load = () =>
+    get("/ui/runs", { ...filters, sort: params.sort, cursor: params.cursor }, signal);
   const isLive = !params.cursor && !params.sort && !params.q;
   const state = h(isLive ? "span.live" : "span.live.off", isLive ? "Live" : "Paused");
   const download = (kind, label, title) =>
     h(
       "a.button",
-      { href: `/ui/download${queryOf({ ...filters, sort: params.sort, format: kind })}`, download: true, title },
+      {
+        href: `/ui/download${queryOf({ ...filters, sort: params.sort, format: kind })}`,
+        download: true,
+        title,
+      },
       icon("download"),
       label,
     );
@@ -37,7 +42,12 @@ export async function runsPage({ params, context, signal }) {
     heading(
       "Runs",
       state,
-      choice("Sort", "sort", params.sort, SORTS.filter(([sort]) => params.stage || !sort.startsWith("stage"))),
+      choice(
+        "Sort",
+        "sort",
+        params.sort,
+        SORTS.filter(([sort]) => params.stage || !sort.startsWith("stage")),
+      ),
       download("csv", "CSV", "Download every run that matches"),
       download("jsonl", "Envelopes", "Download their envelopes as JSON lines"),
     ),
@@ -68,7 +78,9 @@ export async function runsPage({ params, context, signal }) {
 function awaitFirstRun(first, load, context, signal) {
   const why = h("div.reasons", whyNoRun(first.without_run));
   const look = ({ items, without_run }) =>
-    items.length ? refresh() : why.contains(getSelection().anchorNode) || fill(why, whyNoRun(without_run));
+    items.length
+      ? refresh()
+      : why.contains(getSelection().anchorNode) || fill(why, whyNoRun(without_run));
   repeat(() => load().then(look, () => {}), POLL_MS, signal);
   return welcome(context, why);
 }
@@ -149,7 +161,9 @@ function pager({ items, next_cursor: next }, params) {
   if (!items.length)
     return blank("No run matches", h("p", "Widen the time range, or clear a filter."));
   const order = new Map(SORTS).get(params.sort ?? "") ?? "Newest";
-  const [first, back, on] = params.sort ? ["First", "Previous", "Next"] : ["Newest", "Newer", "Older"];
+  const [first, back, on] = params.sort
+    ? ["First", "Previous", "Next"]
+    : ["Newest", "Newer", "Older"];
   return [
     h("span.muted", `${format.counted(items.length, "run")}, ${order.toLowerCase()} first`),
     h(

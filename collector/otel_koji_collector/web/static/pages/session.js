@@ -16,7 +16,7 @@ import {
   statusMark,
   tile,
 } from "../widgets.js";
-import { costTile, tokensTile } from "./figures.js";
+import { costTile, lacksTokens, tokensTile } from "./figures.js";
 import { blame, costOfRun } from "./run-row.js";
 import { longText } from "./text.js";
 
@@ -32,25 +32,34 @@ export async function sessionPage({ params: { session_id, cursor }, context, sig
     ),
   ];
   if (!turns.length) return [top, emptyCard("No run has this session id")];
+  const doubts = [...new Set(turns.flatMap((each) => each.doubts))];
   const dearest = Math.max(...turns.map((turn) => turn.cost_usd ?? 0)) || 1;
   const turn = (label, to) =>
     h("a.more", { href: link("session", { session_id, cursor: to }) }, label);
   return [
     top,
     participants(turns),
-    doubtNotices([...new Set(turns.flatMap((each) => each.doubts))], context),
-    total && h(
-      "dl.tiles",
-      tile("Turns", format.count(total.count), `${format.count(total.errors)} failed`),
-      tile("Time waited", format.duration(total.total_ms), `${format.duration(total.total_ms / total.count)} a turn`),
-      tokensTile(total),
-      costTile(total, "a turn"),
-    ),
+    doubtNotices(doubts, context),
+    total &&
+      h(
+        "dl.tiles",
+        tile("Turns", format.count(total.count), `${format.count(total.errors)} failed`),
+        tile(
+          "Time waited",
+          format.duration(total.total_ms),
+          `${format.duration(total.total_ms / total.count)} a turn`,
+        ),
+        tokensTile(total, lacksTokens(doubts, context)),
+        costTile(total, "a turn"),
+      ),
     card(
       "Conversation",
-      h("span.aside", "Oldest first"),
+      h("span.remark", "Oldest first"),
       cursor && turn("Back to the first turn"),
-      h("ol.turns", turns.map((each) => exchange(each, dearest, context))),
+      h(
+        "ol.turns",
+        turns.map((each) => exchange(each, dearest, context)),
+      ),
       next_cursor && turn("Later turns", next_cursor),
     ),
   ];
@@ -60,22 +69,36 @@ function participants(turns) {
   const distinct = (read) => [...new Set(turns.map(read).filter(Boolean))].slice(0, 5);
   const fact = (label, links) =>
     links.length > 0 &&
-    h("div", h("dt", label), h("dd.clip", links.map((each, index) => [index > 0 && ", ", each])));
+    h(
+      "div",
+      h("dt", label),
+      h(
+        "dd.clip",
+        links.map((each, index) => [index > 0 && ", ", each]),
+      ),
+    );
   const agentLink = (agent_id) => h("a", { href: link("overview", { agent_id }) }, agent_id);
   const keys = new Set(turns.flatMap((turn) => Object.keys(turn.labels)));
   return h(
     "dl.about",
-    fact("User", distinct((turn) => turn.user_id).map((id) => userLink(id))),
+    fact(
+      "User",
+      distinct((turn) => turn.user_id).map((id) => userLink(id)),
+    ),
     fact("Agent", distinct((turn) => turn.agent_id).map(agentLink)),
     [...keys].map((key) =>
-      fact(key, distinct((turn) => turn.labels[key]).map((value) => labelLink(key, value))),
+      fact(
+        key,
+        distinct((turn) => turn.labels[key]).map((value) => labelLink(key, value)),
+      ),
     ),
   );
 }
 
 function exchange(turn, dearest, context) {
   const said = (kind, role, text) =>
-    text && h(`div.said.${kind}`, { role: "group", "aria-label": role, dir: "auto" }, longText(text, 700));
+    text &&
+    h(`div.said.${kind}`, { role: "group", "aria-label": role, dir: "auto" }, longText(text, 700));
   const hasText = turn.asked || turn.answered;
   return h(
     "li",

@@ -45,7 +45,11 @@ export async function spendPage({ params, context, signal }) {
   const way = (each) =>
     h(
       "button",
-      { id: `by-${each}`, "aria-pressed": String(each === by), onclick: () => change({ by: each }) },
+      {
+        id: `by-${each}`,
+        "aria-pressed": String(each === by),
+        onclick: () => change({ by: each }),
+      },
       each in HOW_TO_SET ? `${each[0].toUpperCase()}${each.slice(1)}s` : nounOf(each),
     );
   return [
@@ -109,7 +113,9 @@ function spenders({ by, items, total, is_cut }, scope) {
       is_cut ? `The ${items.length} that spent most` : `All ${format.count(items.length)}`,
       total.cost_usd > 0 && [`: ${format.percent(listed)} of `, costOf(total), " in all"],
       ". ",
-      is_cut ? "Search the runs for any other by its name." : `Runs with no ${noun} are not listed.`,
+      is_cut
+        ? "Search the runs for any other by its name."
+        : `Runs with no ${noun} are not listed.`,
     ),
   );
 }

@@ -22,15 +22,18 @@ export async function stagePage({ params, context, signal }) {
   if (!params.name) throw new Error("The address names no stage.");
   const scope = scopeOf(params);
   const title = h("div.title", h("h1.clip", params.name));
-  const body = await orRefusal(get("/ui/stage", { ...scope, name: params.name }, signal), (data) => {
-    title.firstChild.textContent = data.name;
-    if (!data.total?.count) return emptyCard("No run in this range has this stage");
-    if (!data.total.is_stage)
-      title.append(
-        h("span.badge", data.name === UNTRACED ? "time in no span" : "outside every stage"),
-      );
-    return figures(data, scope);
-  });
+  const body = await orRefusal(
+    get("/ui/stage", { ...scope, name: params.name }, signal),
+    (data) => {
+      title.firstChild.textContent = data.name;
+      if (!data.total?.count) return emptyCard("No run in this range has this stage");
+      if (!data.total.is_stage)
+        title.append(
+          h("span.badge", data.name === UNTRACED ? "time in no span" : "outside every stage"),
+        );
+      return figures(data, scope);
+    },
+  );
   return [
     crumbs(h("a", { href: link("overview", scope) }, "Overview"), "Stage"),
     h("div.heading", title, h("div.actions", scopeFields(params, context))),
@@ -55,7 +58,7 @@ function figures(data, scope) {
       tile(
         "Share of time",
         format.percent(data.time_share),
-        `${format.duration(total.critical_ms)} on the critical path`,
+        `${format.duration(total.critical_ms)} waited for`,
       ),
       latencyTile("Median time", total),
       is_stage && failedTile(total, "time", link("runs", failed)),
@@ -79,7 +82,9 @@ function figures(data, scope) {
         shortList(
           "Dearest here",
           link("runs", { ...runs, sort: "stage_cost" }),
-          data.dearest.map((run) => runLine(run, format.cost(run.stage.cost_usd, run.cost_partial))),
+          data.dearest.map((run) =>
+            runLine(run, format.cost(run.stage.cost_usd, run.cost_partial)),
+          ),
           spent ? "Its calls have no known cost." : "It calls no model.",
         ),
         shortList(
@@ -109,7 +114,7 @@ function inside({ inside: parts, total }) {
   const columns = ["Part", "Share.share", "Mean.number", "In all.number.wide"];
   return card(
     "Where its time goes",
-    h("span.aside.wide", "On the critical path"),
+    h("span.remark.wide", "On the critical path"),
     whole
       ? table("breakdown.inside", columns, h("tbody", parts.map(row)))
       : h("div.nothing", h("p", "No run waited for it: other work always outlasted it.")),

@@ -10,7 +10,11 @@ export const whyNoRun = (reasons = []) =>
       h(
         "p",
         h("strong", `${format.counted(traces, "trace")} arrived and made no run`),
-        names.length > 0 && `, such as ${names.slice(0, 3).map((name) => `“${name}”`).join(", ")}`,
+        names.length > 0 &&
+          `, such as ${names
+            .slice(0, 3)
+            .map((name) => `“${name}”`)
+            .join(", ")}`,
         ". ",
         withCode(meaning),
       ),
