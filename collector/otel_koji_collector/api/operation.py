@@ -1,14 +1,20 @@
 """OTLP intake, health and metrics."""
 
+import socket
+
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
+from otel_koji.errors import Unavailable
 from otel_koji_collector.api import otlp, shapes
 from otel_koji_collector.api.routing import Ask, Media, Routes, as_json
-from otel_koji_collector.service import metrics
+from otel_koji_collector.service import metrics, throttled_log
 from otel_koji_collector.service.health import OK, Health
+from otel_koji_collector.service.pipeline_metrics import PipelineMetrics
 
 routes = Routes(otlp.routes)
+
+_ADDRESSES: dict[int, str] = {}
 
 
 @routes.add("GET", "/healthz", public=True, responses={200: shapes.Health, 503: shapes.Health})
@@ -20,6 +26,17 @@ async def health(ask: Ask) -> web.Response:
 
 @routes.add("GET", "/metrics", responses={200: Media({"text/plain": None})})
 def prometheus_metrics(ask: Ask) -> web.Response:
-    """Counters and gauges in Prometheus's text format."""
-    headers = {"Content-Type": CONTENT_TYPE_LATEST}
-    return web.Response(body=generate_latest(metrics.REGISTRY), headers=headers)
+    """In Prometheus's text format: the collector's figures, and those of the caller's runs."""
+    text = generate_latest(metrics.REGISTRY)
+    try:
+        text += generate_latest(PipelineMetrics(ask.store.scrape(ask.caller, _own_address(ask))))
+    except Unavailable as error:  # when the collector's own figures are needed most
+        throttled_log.warn("/metrics leaves out the figures of runs", error)
+    return web.Response(body=text, headers={"Content-Type": CONTENT_TYPE_LATEST})
+
+
+def _own_address(ask: Ask) -> str:
+    """What tells this collector from the others, and is the same after a restart."""
+    host, port, *_ = ask.request.get_extra_info("sockname") or ("", 0)
+    # Bound to every interface, a collector is reached at several addresses. It keeps the first.
+    return _ADDRESSES.setdefault(port, f"{socket.gethostname()} {host} {port}")

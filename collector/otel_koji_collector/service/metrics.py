@@ -20,7 +20,6 @@ SPANS_DUPLICATE = _counter("spans_duplicate", "Spans acknowledged that were alre
 SPANS_REJECTED = _counter("spans_rejected", "Invalid spans, reported as a partial success")
 LOGS_STORED = _counter("log_records_stored", "New log records committed")
 NOT_KEPT = _counter("not_kept", "Log records and metric points answered as not kept", "signal")
-UNSCORED = _counter("evaluations_unscored", "Evaluation results kept as events, with no score")
 WORKER_RESTARTS = _counter("worker_restarts", "Workers that died and were replaced")
 STORE_ERRORS = _counter("store_errors", "Transactions that the store could not complete")
 RUNS_PRUNED = _counter("runs_pruned", "Runs deleted by retention")

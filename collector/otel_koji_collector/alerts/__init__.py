@@ -1,0 +1,1 @@
+"""`serve --alerts FILE`: rules on spend, failures and latency, told to a webhook."""

@@ -1,0 +1,73 @@
+"""The pipelines' own figures for `/metrics`, from the counters in the store."""
+
+from collections.abc import Iterator
+from itertools import accumulate
+
+from prometheus_client.core import CounterMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from otel_koji.store.records.counters import (
+    BINS,
+    BOUNDS_MS,
+    FAILURES,
+    PICO,
+    TOTAL_MS,
+    CallFigures,
+)
+from otel_koji.store.state.scrapes import Report
+
+_LABELS = {"run": ["agent"], "stage": ["agent", "stage"], "call": ["agent", "stage", "model"]}
+_BOUNDS = [*(str(ms / 1000) for ms in BOUNDS_MS), "+Inf"]
+
+
+class PipelineMetrics(Collector):
+    def __init__(self, report: Report) -> None:
+        self._counters = report.counters
+        # A collector that takes the reporting back must start new series: Prometheus would take
+        # what the other reported meanwhile for a rise in the old ones, and count it again.
+        self._term = {"term": str(report.term)} if report.term else {}
+
+    def collect(self) -> Iterator[Metric]:
+        yield from self._timed("run", "Latency of finished runs")
+        yield from self._timed("stage", "Duration of the stages of finished runs")
+        yield from self._used()
+
+    def _rows(self, kind: str) -> Iterator[tuple[list[str], list[int]]]:
+        for series, figures in self._counters.items():
+            if series.kind == kind:
+                yield [*series[3 : 3 + len(_LABELS[kind])], *self._term.values()], figures
+
+    def _counter(self, name: str, meaning: str, kind: str, *more: str) -> CounterMetricFamily:
+        labels = [*_LABELS[kind], *self._term, *more]
+        return CounterMetricFamily(f"otel_koji_{name}", meaning, labels=labels)
+
+    def _timed(self, kind: str, meaning: str) -> Iterator[Metric]:
+        seconds = HistogramMetricFamily(
+            f"otel_koji_{kind}_duration_seconds", meaning, labels=[*_LABELS[kind], *self._term]
+        )
+        failures = self._counter(f"{kind}_failures", f"{kind.capitalize()}s that failed", kind)
+        for labels, figures in self._rows(kind):
+            buckets = list(zip(_BOUNDS, accumulate(figures[:BINS]), strict=True))
+            seconds.add_metric(labels, buckets, figures[TOTAL_MS] / 1000)
+            failures.add_metric(labels, figures[FAILURES])
+        yield from (seconds, failures)
+
+    def _used(self) -> Iterator[Metric]:
+        calls = self._counter("calls", "Model calls, failed or not", "call")
+        failures = self._counter("call_failures", "Model calls that failed", "call")
+        tokens = self._counter("tokens", "Tokens; prompt includes the cached", "call", "type")
+        cached = self._counter("cached_tokens", "Prompt tokens through a cache", "call", "type")
+        cost = self._counter("cost_usd", "Cost in US dollars of the calls with a price", "call")
+        unpriced = self._counter("unpriced_calls", "Calls whose model has no price", "call")
+        for labels, figures in self._rows("call"):
+            used = CallFigures(*figures)
+            calls.add_metric(labels, used.calls)
+            failures.add_metric(labels, used.failures)
+            tokens.add_metric([*labels, "prompt"], used.prompt_tokens)
+            tokens.add_metric([*labels, "completion"], used.completion_tokens)
+            tokens.add_metric([*labels, "embedding"], used.embedding_tokens)
+            cached.add_metric([*labels, "read"], used.cache_read_tokens)
+            cached.add_metric([*labels, "write"], used.cache_write_tokens)
+            cost.add_metric(labels, used.cost_pico_usd / PICO)
+            unpriced.add_metric(labels, used.unpriced)
+        yield from (calls, failures, tokens, cached, cost, unpriced)

@@ -1,0 +1,99 @@
+# Prometheus alert rules for otel-koji. The thresholds are starting points: set your own.
+# Each rule keeps `job`, since a job scrapes with one key and so stands for one tenant.
+groups:
+  - name: otel-koji-pipelines
+    rules:
+      - alert: KojiSpendHigh
+        expr: sum by (job, agent) (increase(otel_koji_cost_usd_total[1h])) > 10
+        labels: {severity: warning}
+        annotations:
+          summary: '{{ $labels.agent }} spent ${{ $value | printf "%.2f" }} in the last hour'
+
+      - alert: KojiStageSpendSurge
+        # Over $1 an hour, and three times the hourly mean of the day before that hour.
+        expr: |
+          sum by (job, agent, stage) (increase(otel_koji_cost_usd_total[1h])) > 1
+          > 3 * sum by (job, agent, stage) (increase(otel_koji_cost_usd_total[1d] offset 1h)) / 24
+          and on (job) count by (job) (otel_koji_cost_usd_total offset 1d)
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            Stage {{ $labels.stage }} of {{ $labels.agent }} spent ${{ $value | printf "%.2f" }}
+            in the last hour, over three times its usual
+
+      - alert: KojiRunsFailing
+        expr: |
+          sum by (job, agent) (increase(otel_koji_run_failures_total[15m]))
+          / (sum by (job, agent) (increase(otel_koji_run_duration_seconds_count[15m])) >= 10)
+          > 0.1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the runs of {{ $labels.agent }} fail"
+
+      - alert: KojiStageFailing
+        expr: |
+          sum by (job, agent, stage) (increase(otel_koji_stage_failures_total[15m]))
+          / (sum by (job, agent, stage) (increase(otel_koji_stage_duration_seconds_count[15m])) >= 10)
+          > 0.1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            Stage {{ $labels.stage }} of {{ $labels.agent }} fails
+            {{ $value | humanizePercentage }} of the time
+
+      - alert: KojiRunsSlow
+        expr: |
+          histogram_quantile(0.95,
+            sum by (job, agent, le) (rate(otel_koji_run_duration_seconds_bucket[15m]))) > 30
+          and sum by (job, agent) (increase(otel_koji_run_duration_seconds_count[15m])) >= 10
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The p95 latency of {{ $labels.agent }} is {{ $value | humanizeDuration }}"
+
+      - alert: KojiStageSlow
+        expr: |
+          histogram_quantile(0.95,
+            sum by (job, agent, stage, le) (rate(otel_koji_stage_duration_seconds_bucket[15m]))) > 20
+          and sum by (job, agent, stage) (increase(otel_koji_stage_duration_seconds_count[15m])) >= 10
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            The p95 of stage {{ $labels.stage }} of {{ $labels.agent }} is
+            {{ $value | humanizeDuration }}
+
+      - alert: KojiModelUnpriced
+        expr: sum by (job, model) (increase(otel_koji_unpriced_calls_total[1h])) > 0
+        labels: {severity: info}
+        annotations:
+          summary: "{{ $labels.model }} has no price, so the spend alerts leave it out"
+
+  - name: otel-koji-collector
+    rules:
+      - alert: KojiCollectorDown
+        # Whatever its job is called: a target that was a collector within the last day.
+        expr: up == 0 and on (job, instance) last_over_time(otel_koji_pending_bytes[1d])
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "The collector at {{ $labels.instance }} cannot be scraped"
+
+      - alert: KojiStoreFailing
+        expr: increase(otel_koji_store_errors_total[5m]) > 0
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: "The collector at {{ $labels.instance }} cannot write to its store"
+
+      - alert: KojiDeliveryStalled
+        expr: |
+          max by (job, destination) (otel_koji_backlog) > 0
+          unless sum by (job, destination) (increase(otel_koji_delivered_total[10m])) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} entries wait for {{ $labels.destination }}, which takes none"
