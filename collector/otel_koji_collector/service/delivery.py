@@ -13,7 +13,7 @@ from otel_koji.store.delivery.shared_traces import SharedTraces
 from otel_koji.store.engines.opening import open_database
 from otel_koji_collector.service import interpreter, metrics, throttled_log
 from otel_koji_collector.service.child import Child, Died
-from otel_koji_collector.service.destinations import Destination, open_destinations
+from otel_koji_collector.service.destinations import Destination
 from otel_koji_collector.service.feeder import Feeder, Tally
 
 _POLL_SECONDS = 0.1
@@ -105,19 +105,3 @@ def _start(
         return [copy.copy(feeder.tally) for feeder in feeders]
 
     return answer
-
-
-__all__ = ["Deliveries", "Delivery", "Destination", "open_destinations"]
-
-
-class Delivery(Deliveries):
-    """One destination alone."""
-
-    def __init__(self, store: Store, destination: Destination) -> None:
-        super().__init__(store, [destination])
-
-    def begin_drain(self) -> None:
-        self._deadline = time.monotonic() + 10
-        self._stopping.set()
-
-    wait = Deliveries.stop
