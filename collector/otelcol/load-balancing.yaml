@@ -1,8 +1,9 @@
-# applications -> otelcol -> two otel-koji collectors that share one Postgres
+# applications -> otelcol -> two otel-koji collectors, on one Postgres or each on its own store
 #
 # Spans are routed by trace id. A static list has no failover: while one collector is down its
 # share waits on disk, and soon holds up the rest. The dns and k8s resolvers drop a dead
-# collector from the list, and the waiting spans then go to the others.
+# collector from the list, and the waiting spans then go to the others. That suits one Postgres;
+# with separate stores it would split traces, so keep the static list.
 
 receivers:
   otlp:

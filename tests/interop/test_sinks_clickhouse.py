@@ -3,6 +3,7 @@
 import itertools
 import json
 import random
+import shutil
 from contextlib import ExitStack
 
 import pytest
@@ -18,7 +19,7 @@ from tests.interop.clickhouse_server import ClickHouse
 from tests.interop.test_scale_out import pipeline_in_a_request, start_otelcol, stored_spans
 from tests.support import corpus_cases
 from tests.support.collectors import Collector, body_of, cli, cli_rows
-from tests.support.servers import wait_for
+from tests.support.servers import CONFIGS, Kafka, Otelcol, wait_for
 from tests.support.sink_cases import (
     corpus_runs,
     corpus_spans,
@@ -29,6 +30,7 @@ from tests.support.sink_cases import (
     unordered,
     write,
 )
+from tests.support.span_trees import span, trace
 
 VIEWS = ("traces", "trace_stages", "silver_traces", "run_places", "llm_calls")
 OF_ARRIVAL = ("ingested_at", "created_at")
@@ -74,9 +76,32 @@ def stored(db, *batches):
     return db
 
 
-def test_two_stores_behind_otelcol_with_retries_and_late_spans_equal_one(
-    clickhouse, name, tmp_path
-):
+def by_otelcol(stack, folder, pair, key):
+    """Return a function that sends a request, and the routers that live beside the collectors."""
+    env = {"OTEL_KOJI_GRPC": pair[0].grpc, "OTEL_KOJI_GRPC_2": pair[1].grpc}
+    return start_otelcol(stack, folder, "load-balancing.yaml", OTEL_KOJI_API_KEY=key, **env), []
+
+
+def by_kafka(stack, folder, pair, key):
+    broker = {"KAFKA_BROKER": stack.enter_context(Kafka(folder / "kafka")).bootstrap}
+    send = start_otelcol(stack, folder / "producer", "to-kafka.yaml", **broker)
+    readers = []
+    for member, collector in zip("ab", pair, strict=True):
+        env = {"OTEL_KOJI_GRPC": collector.grpc, "OTEL_KOJI_API_KEY": key, "KAFKA_MEMBER": member}
+        reader = Otelcol(folder / member, CONFIGS / "from-kafka.yaml", broker | env)
+        reader.command += ["--config", CONFIGS / "own-store.yaml"]
+        readers.append(stack.enter_context(reader))
+    # Until the group has settled, one reader may hold both partitions. These make no run.
+    wait_for(lambda: send(body_of(trace(span("ping")))) or all(map(stored_spans, dbs(pair))), 120)
+    return send, readers
+
+
+def dbs(collectors):
+    return [collector.db for collector in collectors]
+
+
+@pytest.mark.parametrize("route", [by_otelcol, by_kafka])
+def test_two_stores_with_retries_and_late_spans_equal_one(clickhouse, name, tmp_path, route):
     # Enough copies that a call which two traces recorded is bound to be split between the stores.
     spans = [
         replace(record, trace_id=f"{copy:02x}{record.trace_id[2:]}")
@@ -89,22 +114,27 @@ def test_two_stores_behind_otelcol_with_retries_and_late_spans_equal_one(
     early, late = bodies[: len(bodies) * 3 // 4], bodies[len(bodies) * 3 // 4 :]
     with ExitStack() as stack:
         flags = "--sink", clickhouse.url(name), "--idle-timeout", "1s"
-        pair = [stack.enter_context(Collector(tmp_path / folder, *flags)) for folder in "ab"]
-        addresses = {"OTEL_KOJI_GRPC": pair[0].grpc, "OTEL_KOJI_GRPC_2": pair[1].grpc}
-        send = start_otelcol(stack, tmp_path / "router", "load-balancing.yaml", **addresses)
+        pair = [Collector(tmp_path / folder, *flags) for folder in "ab"]
+        key = pair[0].create_key()
+        shutil.copy(*dbs(pair))
+        for collector in pair:
+            stack.enter_context(collector)
+        send, readers = route(stack, tmp_path / "route", pair, key)
         clickhouse.lose_answers = 3
         for body in early:
             send(body)
         # The runs are closed and sent as they stand, so that the rest of the spans are late.
-        wait_for(lambda: all(c.metric("delivered_total") > 20 for c in pair), 60)
+        wait_for(lambda: all(c.metric("delivered_total", key) > 20 for c in pair), 60)
         wait_for(lambda: clickhouse.rows(name, "SELECT 1 FROM silver_traces WHERE incomplete"), 60)
-        pair[0].kill()
+        for machine in (pair[0], *readers[:1]):
+            machine.kill()
         for body in late + early[::3]:
             send(body)
-        pair[0].start()
+        for machine in (pair[0], *readers[:1]):
+            machine.start()
         expected = in_a_store(stored(tmp_path / "one.db", spans))
-        total = stored_spans(str(tmp_path / "one.db"))
-        wait_for(lambda: sum(stored_spans(c.db) for c in pair) == total, 90, "every span")
+        wanted = spans_by_trace([tmp_path / "one.db"]).items()
+        wait_for(lambda: wanted <= spans_by_trace(dbs(pair)).items(), 120, "every trace, whole")
         wait_for(lambda: not any(map(unsettled, pair)), 90, "the queues to be empty")
         apart = [in_a_store(collector.db)["llm_calls"] for collector in pair]
 
@@ -113,6 +143,12 @@ def test_two_stores_behind_otelcol_with_retries_and_late_spans_equal_one(
     assert clickhouse.rows(name, "SELECT 1 FROM koji_runs WHERE revision > 0")
     copies = [sum(call["duplicate"] for call in calls) for calls in (*apart, expected["llm_calls"])]
     assert copies[0] + copies[1] < copies[2]
+
+
+def spans_by_trace(locations):
+    sql = "SELECT otel_trace_id, span_count FROM koji_traces"
+    rows = [row for db in locations for row in cli_rows("sql", "--db", db, "--json", sql)]
+    return {row["otel_trace_id"]: row["span_count"] for row in rows}
 
 
 def unsettled(collector):
