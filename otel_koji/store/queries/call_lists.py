@@ -16,6 +16,13 @@ Place = tuple[int, str]  # a call's trace, and its uid
 # The calls of fewer runs than this are cheaper to fetch and sort than to meet by walking back.
 _FEW_RUNS = 3000
 _LAST_MS = 2**48 - 1
+_MAX_WALKS = 200
+_BY_START = "started_ms DESC, uid DESC"  # the order of the uids, which begin with the start
+_TRAITS = (  # as the index koji_calls_traits spells it
+    "(substr(kind, 1, 1) || substr(coalesce(finish_reason, '-'), 1, 1)"
+    " || CASE WHEN cache_read_tokens > 0 THEN 'y' WHEN cache_read_tokens = 0 THEN 'n' ELSE '-' END"
+    " || coalesce(provider, '') || '|' || app)"
+)
 
 
 @dataclass(frozen=True)
@@ -41,20 +48,61 @@ def places(
 ) -> list[Place]:
     """Newest first."""
     where = _conditions(session, caller, chosen)
-    index, order = "koji_calls_uid", "uid"
-    if chosen.episode_id is not None:
-        index = "koji_calls_episode"
+    index, order, walks = "koji_calls_uid", "uid DESC", [where]
+    if chosen.uid is not None or chosen.episode_id is not None:
+        index = index if chosen.episode_id is None else "koji_calls_episode"
     elif (runs := _few_runs(session, caller, chosen)) is not None:
         where.add(f"trace_ref IN (SELECT trace_ref {runs[0]})", *runs[1])
         # By the primary key; ordered by an expression, so that no planner walks the uids instead.
-        index, order = "sqlite_autoindex_koji_calls_1", "uid || ''"
-    return session.run(
-        f"SELECT trace_ref, uid FROM koji_calls c INDEXED BY {index} WHERE {where}"
-        f" ORDER BY {order} DESC LIMIT ? OFFSET ?",
-        *where.values,
-        limit,
-        offset,
+        index, order = "sqlite_autoindex_koji_calls_1", "uid || '' DESC"
+    elif chosen.user_id is not None and _calls_name_their_users(session):
+        index, order = "koji_calls_user", _BY_START
+    elif (traits := _traits(session, caller, chosen)) is not None:
+        index, order = "koji_calls_traits", _BY_START
+        walks = [where.copy().add(f"{_TRAITS} = ?", found) for found in traits]
+    found = [
+        place
+        for walk in walks
+        for place in session.run(
+            f"SELECT trace_ref, uid FROM koji_calls c INDEXED BY {index} WHERE {walk}"
+            f" ORDER BY {order} LIMIT ? OFFSET ?",
+            *walk.values,
+            *((limit, offset) if len(walks) == 1 else (limit + offset, 0)),
+        )
+    ]
+    if len(walks) == 1:
+        return found
+    return sorted(found, key=lambda place: place[1], reverse=True)[offset : offset + limit]
+
+
+def _calls_name_their_users(session: Session) -> bool:
+    """Those of version 1 do not. Deriving one again gives it a new id, so the lowest tells."""
+    return bool(session.value("SELECT places IS NOT NULL FROM koji_runs ORDER BY id LIMIT 1"))
+
+
+def _traits(session: Session, caller: Caller, chosen: CallFilter) -> list[str] | None:
+    """The combinations of traits that may match, unless all do. There are few; hop between them."""
+    letters = chosen.kind, chosen.finish_reason, {True: "y", False: "n", None: ""}[chosen.cache_hit]
+    if not (any(letters) or chosen.provider or caller.app):
+        return None
+    following = (
+        f"SELECT {_TRAITS} FROM koji_calls INDEXED BY koji_calls_traits"
+        f" WHERE tenant = ? AND {_TRAITS} > {{}} ORDER BY 1 LIMIT 1"
     )
+    every = session.run(
+        f"WITH RECURSIVE hops(found) AS (SELECT ({following.format('?')}) UNION ALL"
+        f" SELECT ({following.format('hops.found')}) FROM hops WHERE found IS NOT NULL)"
+        " SELECT found FROM hops WHERE found IS NOT NULL",
+        *(caller.tenant, "", caller.tenant),
+    )
+    matches = [
+        found
+        for (found,) in every
+        if all(not asked or asked[0] == has for asked, has in zip(letters, found, strict=False))
+        and (not chosen.provider or found[3:].startswith(chosen.provider + "|"))
+        and (not caller.app or found.endswith("|" + caller.app))
+    ]
+    return None if len(matches) == len(every) or len(matches) > _MAX_WALKS else matches
 
 
 def load(session: Session, wanted: Sequence[Place], settings: Settings) -> list[Chosen]:
@@ -104,14 +152,19 @@ def _conditions(session: Session, caller: Caller, chosen: CallFilter) -> Conditi
         # An agent that stopped long ago is found without walking through all that came after.
         sql = "SELECT max(last_call_ms) FROM koji_profiles WHERE tenant = ? AND agent_id IN ?"
         ends.append(_first_uid((session.value(sql, caller.tenant, agents) or 0) + 1))
-    where.add("uid < ?", min(filter(None, ends), default=None))
-    where.add("uid >= ?", _first_uid(chosen.since_ms))
+    if end := min(filter(None, ends), default=None):
+        where.add("uid < ? AND started_ms <= ?", end, int(end[:12], 16))
+    where.add("uid >= ? AND started_ms >= ?", _first_uid(chosen.since_ms), chosen.since_ms)
+    user_id = chosen.user_id
+    if user_id is not None and _calls_name_their_users(session):
+        where.equal(user_id=user_id)
+        user_id = None
     if chosen.model is not None:
         add_model(where, chosen.model, with_provider=True)
     if chosen.cache_hit is not None:
         where.add(f"cache_read_tokens {'>' if chosen.cache_hit else '='} 0")
-    if chosen.run is not None or chosen.user_id is not None:
-        run = matching(session, caller, RunFilter(id=chosen.run)).equal(user_id=chosen.user_id)
+    if chosen.run is not None or user_id is not None:
+        run = matching(session, caller, RunFilter(id=chosen.run, user_id=user_id))
         where.add(
             "EXISTS (SELECT 1 FROM koji_runs r INDEXED BY koji_runs_trace"
             f" WHERE r.trace_ref = c.trace_ref AND r.root_id = c.root_id AND {run})",
@@ -136,6 +189,7 @@ def _few_runs(
     agent_id = None if chosen.agent_id == NAMELESS_TASK else chosen.agent_id
     for index, alone in (
         ("NOT INDEXED", RunFilter(id=chosen.run)),
+        ("INDEXED BY koji_runs_user", RunFilter(user_id=chosen.user_id)),
         ("INDEXED BY koji_runs_agent", RunFilter(agent_id=agent_id)),
         ("INDEXED BY koji_runs_model", RunFilter(model=chosen.model)),
     ):

@@ -10,13 +10,12 @@ from otel_koji.enrich.totals import call_tokens, impact_fields
 from otel_koji.formats import Row, koji, summary
 from otel_koji.formats.calls import finish_reason
 from otel_koji.formats.details import inherited
-from otel_koji.formats.outcome import Outcome
 from otel_koji.runs.model import Run, Stage, run_id
 from otel_koji.runs.names import general_name
 from otel_koji.spans.values import dump_json
 from otel_koji.store.records.digests import StoredPlace, error_of, stored_places, unpack_places
 from otel_koji.store.records.model_sets import model_set
-from otel_koji.store.records.profiles import profile_id, profile_of
+from otel_koji.store.records.profiles import Profile, profile_id
 from otel_koji.store.records.traces import TraceRow
 from otel_koji.times import timestamp
 
@@ -163,6 +162,7 @@ class CallRow(NamedTuple):
     time_to_first_token_ms: float | None = None
     output_tokens_per_second: float | None = None
     doubts: str = "[]"
+    user_id: str | None = None
 
 
 RUN_COLUMNS = ", ".join(RunRow._fields)
@@ -170,7 +170,13 @@ CALL_COLUMNS = ", ".join(CallRow._fields)
 
 
 def run_row(
-    run: Run, trace: TraceRow, outcome: Outcome, sample: bytes, preview: str | None, now_ms: int
+    run: Run,
+    trace: TraceRow,
+    profile: Profile,
+    retries: int,
+    sample: bytes,
+    preview: str | None,
+    now_ms: int,
 ) -> RunRow:
     totals = run.totals
     error_key, error_stage, error_type = error_of(run)
@@ -209,9 +215,9 @@ def run_row(
         unpriced_models=_json(totals.unpriced_models),
         pii=_json(run.pii),
         model_set=model_set(run, trace.tenant, trace.app),
-        profile=profile_id(profile_of(run, outcome, trace.tenant, trace.app)),
+        profile=profile_id(profile),
         token_count=totals.total_tokens or 0,
-        retries=outcome.retries,
+        retries=retries,
         sample=sample,
         stages=pack_stages(run.stages),
         trace_started_ms=run.trace_start_ms if run.has_latency else None,
@@ -271,6 +277,7 @@ def call_rows(run: Run, trace: TraceRow) -> list[CallRow]:
                 facts.time_to_first_token_ms,
                 call.output_tokens_per_second,
                 _json(call.doubts),
+                run.user_id,
             )
         )
     return rows

@@ -32,10 +32,11 @@ def prepare(run: Run, trace: TraceRow, now_ms: int = 0) -> Prepared:
     """The work that needs no transaction. The trace need not have its id yet."""
     outcome = outcome_of(run)
     texts = Texts() if run.status == "running" else texts_of(run)
+    profile = profiles.profile_of(run, outcome, trace.tenant, trace.app)
     return Prepared(
-        run_row(run, trace, outcome, sample_of(run), texts.preview, now_ms),
+        run_row(run, trace, profile, outcome.retries, sample_of(run), texts.preview, now_ms),
         call_rows(run, trace),
-        profiles.profile_of(run, outcome, trace.tenant, trace.app),
+        profile,
         texts.pack(),
     )
 

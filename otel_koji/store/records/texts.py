@@ -1,5 +1,6 @@
 """A run's own input, output and error: what lists show, and what search looks through."""
 
+import threading
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ _MAX_JSON = 1_000_000
 _USERS = ("user", "human")
 _CHAT_ROLES = (*_USERS, "assistant", "ai", "system", "developer", "tool", "model")
 _HIDDEN = "__REDACTED__"  # OpenInference's, in place of a text
+_local = threading.local()
 
 
 class Texts(NamedTuple):
@@ -29,7 +31,12 @@ class Texts(NamedTuple):
         return " ".join(self.input[: 4 * PREVIEW].split())[:PREVIEW] or None
 
     def pack(self) -> bytes:
-        return zstd.compress(msgspec.msgpack.encode(self), level=1) if any(self) else b""
+        if not any(self):
+            return b""
+        if not hasattr(_local, "compressor"):  # making one costs as much as using it
+            _local.compressor = zstd.ZstdCompressor(1)
+        compressor: zstd.ZstdCompressor = _local.compressor
+        return compressor.compress(msgspec.msgpack.encode(self), compressor.FLUSH_FRAME)
 
 
 def unpack_texts(packed: bytes) -> Texts:

@@ -18,6 +18,7 @@ ALTER TABLE koji_calls ADD COLUMN stage_group TEXT;
 ALTER TABLE koji_calls ADD COLUMN time_to_first_token_ms DOUBLE PRECISION;
 ALTER TABLE koji_calls ADD COLUMN output_tokens_per_second DOUBLE PRECISION;
 ALTER TABLE koji_calls ADD COLUMN doubts TEXT NOT NULL DEFAULT '[]';
+ALTER TABLE koji_calls ADD COLUMN user_id TEXT;
 
 ALTER TABLE koji_rollups ADD COLUMN placed BIGINT NOT NULL DEFAULT 0;
 ALTER TABLE koji_rollups ADD COLUMN outside BIGINT NOT NULL DEFAULT 0;

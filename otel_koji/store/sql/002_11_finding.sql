@@ -9,12 +9,13 @@ CREATE INDEX koji_runs_tokens
     ON koji_runs (tenant, token_count, id, started_ms, duration_ms, profile);
 CREATE INDEX koji_scores_score ON koji_scores (tenant, score);
 CREATE INDEX koji_calls_duplicate ON koji_calls (tenant, run_started_ms) WHERE duplicate = 1;
+CREATE INDEX koji_calls_user ON koji_calls (tenant, user_id, started_ms) WHERE user_id IS NOT NULL;
 -- One index for the filters that have few values. call_lists.py spells the same expression.
 CREATE INDEX koji_calls_traits ON koji_calls (tenant, (
-    kind || '|' || coalesce(finish_reason, '') || '|'
-    || CASE WHEN cache_read_tokens > 0 THEN 'hit' WHEN cache_read_tokens = 0 THEN 'miss' ELSE '' END
-    || '|' || coalesce(provider, '') || '|' || app
-), uid);
+    substr(kind, 1, 1) || substr(coalesce(finish_reason, '-'), 1, 1)
+    || CASE WHEN cache_read_tokens > 0 THEN 'y' WHEN cache_read_tokens = 0 THEN 'n' ELSE '-' END
+    || coalesce(provider, '') || '|' || app
+), started_ms);
 
 -- Sums by user, session, label and group of errors: over all time, and by the day or the hour.
 
