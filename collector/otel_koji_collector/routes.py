@@ -4,6 +4,7 @@ from otel_koji_collector import web
 from otel_koji_collector.api import (
     announcements,
     call_records,
+    erase,
     kaizen,
     kaizen_tasks,
     openapi,
@@ -14,7 +15,7 @@ from otel_koji_collector.api import (
 )
 
 _GROUPS = (
-    *(operation, openapi, runs, stats),
+    *(operation, openapi, runs, stats, erase),
     *(call_records, tracellm, announcements, kaizen, kaizen_tasks, web),
 )
 ROUTES = [route for group in _GROUPS for route in group.routes]
