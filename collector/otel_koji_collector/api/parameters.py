@@ -35,7 +35,7 @@ def labels_asked(ask: Ask) -> tuple[tuple[str, str], ...]:
     for name, value in given:
         if name.startswith(LABEL):
             labels.append((name.removeprefix(LABEL), value))
-        elif name not in known:
+        elif name not in known and name != "_":  # which some clients add to get past a cache
             raise BadInput(f"parameter {name[:100]} is unknown; use {', '.join(known)}")
         if value != values[name]:
             raise BadInput(f"parameter {name[:100]} is given twice; it takes one value")

@@ -189,7 +189,7 @@ class Sums:
     def _name(self) -> Conditions:
         """SQL for the name that a run is summed under."""
         if self.dimension in _COLUMNS:
-            return Conditions().add(_COLUMNS[self.dimension])
+            return Conditions().add(f"r.{_COLUMNS[self.dimension]}")
         postgres = "(labels::jsonb ->> CAST(? AS text))"
         sqlite = "(SELECT value FROM json_each(labels) WHERE key = ?)"
         sql = postgres if self._session.dialect == "postgres" else sqlite
