@@ -7,6 +7,7 @@ import pytest
 from playwright.sync_api import expect
 
 from otel_koji import attributes as koji
+from otel_koji.spans.record import Event
 from otel_koji.times import now_ms
 from tests.comparison import planting
 from tests.interop import browsers
@@ -47,8 +48,8 @@ def served(tmp_path_factory):
 
 @pytest.fixture
 def open_run(page, served):
-    def show(top):
-        served.send(spans := trace(top, start_ms=now_ms() - 60_000))
+    def show(top, *, with_root=True):
+        served.send(spans := trace(top, start_ms=now_ms() - 60_000)[not with_root :])
         wait_for(lambda: served.get("/v1/traces", id=spans[0].trace_id)["items"])
         page.goto(f"{served.url}/#/runs/{spans[0].trace_id}")
         expect(page.locator(".waterfall")).to_be_visible()
@@ -101,11 +102,28 @@ def test_forty_turns_fold_into_their_steps_and_open_on_request(page, open_run, i
     expect(page.get_by_label("Details")).to_contain_text("Tokens in20,500")
 
 
+def test_a_run_that_is_still_open_is_drawn_as_far_as_it_has_come(page, open_run):
+    open_run(span("job", stage("a", llm()), stage("b", at=(100, 400))), with_root=False)
+    expect(page.locator(".title")).to_contain_text("running")
+    assert drawn(row(page, "300 ms"), ".critical", 400) == pytest.approx([100, 400], abs=3)
+
+
+def test_a_run_that_paused_for_a_person_says_so(page, open_run):
+    pause = Event("exception", 0, {"exception.type": "langgraph.errors.GraphInterrupt"})
+    open_run(span("graph", stage("approve", llm(), error="GraphInterrupt()", events=(pause,))))
+    expect(page.locator(".notice")).to_contain_text("It paused for a person")
+
+
 def test_doubts_are_explained_and_partial_figures_look_partial(page, open_run):
     open_run(span("job", stage("reply", llm(1000, 100), llm(None, None))))
     expect(page.locator(".notice")).to_contain_text(re.compile("lacks its input.*include_usage"))
     expect(page.locator(".tiles")).to_contain_text(re.compile(r"≥ 1,100.*≥ \$0\.000210"))
     expect(row(page, "reply")).to_contain_text("≥ 1,100≥ $0.000210")
+
+
+def test_a_model_without_a_price_is_named_once_with_the_remedy(page, open_run):
+    open_run(span("job", stage("reply", llm(model="mine"))))
+    expect(page.locator(".notice")).to_have_text([re.compile("No price for mine.*--prices")])
 
 
 def test_reasoning_is_apart_from_the_answer(page, open_run):

@@ -69,4 +69,5 @@ def _stored(ids: list[str], db: str, settings: Settings, progress: Progress) -> 
                 progress.note(f"{len(runs)} runs have the id {run_id}")
             for found in runs:
                 compared = against_stored(store, None, found)
-                yield found, against_usual(compared) if compared else []
+                failed = found.status == "failed"
+                yield found, against_usual(compared, failed=failed) if compared else []

@@ -68,7 +68,7 @@ def as_markdown(result: Comparison, verdicts: Sequence[str], dashboard: str | No
     return "\n\n".join(filter(None, [*parts, *map(_escaped, _caveats(result))]))
 
 
-def against_usual(result: Comparison) -> list[str]:
+def against_usual(result: Comparison, *, failed: bool) -> list[str]:
     """What `show` says beneath a stored run. Nothing, where there is too little to go by."""
     run = result.run
     if run.before_runs < MIN_SAMPLES:
@@ -78,7 +78,8 @@ def against_usual(result: Comparison) -> list[str]:
     dearer = {m.stage for m in result.findings if m.metric == "cost"}
     told = [m for m in result.findings if m.metric != "tokens" or m.stage not in dearer]
     lines += [m.sentence or "" for m in told]
-    return [f"{title}:", *lines] if lines else [f"{title}, nothing stands out."]
+    alone = "only its failure" if failed else "nothing"
+    return [f"{title}:", *lines] if lines else [f"{title}, {alone} stands out."]
 
 
 def _heading(result: Comparison) -> str:

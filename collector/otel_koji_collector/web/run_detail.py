@@ -12,7 +12,6 @@ from otel_koji.runs.names import general_name
 from otel_koji.runs.places import Place, places, span_name
 from otel_koji.spans.values import json_safe
 from otel_koji.store import RunRow
-from otel_koji.store.state import scores
 from otel_koji_collector.api.routing import ApiError, Ask, Routes
 from otel_koji_collector.api.runs import runs_named
 from otel_koji_collector.comparison import standouts
@@ -30,8 +29,7 @@ _PIXELS = 400  # bars closer than a track's width over this are drawn as one
 @routes.add("GET", "/ui/runs/{id}", described=False)
 def outline(ask: Ask) -> Row:
     row, run = _load(ask)
-    with ask.store.database.read() as session:
-        score = scores.latest(session, row.tenant, row.app, scores.run_targets(row))
+    score = ask.store.score_of(row)
     drawn = Outline(run)
     numbers = {stage: number for number, stage in enumerate(run.stages)}
     return {

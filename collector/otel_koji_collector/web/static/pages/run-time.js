@@ -40,7 +40,7 @@ export function placesStrip(run) {
     h(
       "ul",
       named.map((place) => entry(stageLink(place.name, summary), place.ms, color(place))),
-      rest > 0 && entry("the rest", rest, "var(--edge)"),
+      rest > total_ms / 200 && entry("the rest", rest, "var(--edge)"),
     ),
   );
 }
@@ -103,7 +103,9 @@ export function againstUsual({ summary }, signal) {
         h("span.muted", `${name}, usually ${show(measure.before)}`),
         measure.after == null || (measure.after_partial && measure.verdict !== "worse")
           ? h("span.badge.warn", "partial")
-          : h(`span.badge.${measure.verdict}`, changeOf(measure)),
+          : summary.status === "failed" && measure.change < 0
+            ? h("span.badge", "cut short")
+            : h(`span.badge.${measure.verdict}`, changeOf(measure)),
       );
     });
     const usual = `${format.counted(run.before_runs, "run")} of this agent`;
@@ -116,7 +118,11 @@ export function againstUsual({ summary }, signal) {
           "div.usual",
           h("div.wholes", whole),
           told.slice(0, MOST_FINDINGS).map((finding) => findingLine(finding, { agent_id })),
-          !told.length && h("p", "No stage stands out."),
+          !told.length &&
+            h(
+              "p",
+              summary.status === "failed" ? "Only its failure stands out." : "No stage stands out.",
+            ),
         ),
       ),
     );

@@ -13,6 +13,7 @@ import {
   statusBadge,
   tile,
   toast,
+  withCode,
 } from "../widgets.js";
 import { itemPanel, spanPanel } from "./inspector.js";
 import { againstUsual, placesStrip, promptGrowth } from "./run-time.js";
@@ -74,13 +75,9 @@ export async function runPage({ id, context, signal }) {
     totals(run),
     h(
       "div.split",
-      h(
-        "div.column",
-        card("Waterfall", size, placesStrip(run), waterfall(run, inspect)),
-        promptGrowth(run, inspect),
-        againstUsual(run, signal),
-      ),
+      card("Waterfall", size, placesStrip(run), waterfall(run, inspect)),
       inspector,
+      h("div.column", promptGrowth(run, inspect), againstUsual(run, signal)),
     ),
   ];
 }
@@ -119,16 +116,20 @@ function notices(summary, context) {
         h("strong", "Interrupted. "),
         "It paused for a person; the rest is another run.",
       ),
-    doubtNotices(doubts, context),
+    doubtNotices(
+      doubts.filter((code) => code !== "no_price" || !unpriced.length),
+      context,
+    ),
     incomplete &&
       !doubts.includes("spans_missing") &&
       notice("warn", "Incomplete: some spans of this run never arrived."),
     unpriced.length > 0 &&
       notice(
         "warn",
-        `No price for ${unpriced.join(", ")}; give one with `,
-        h("code", "--prices"),
-        ".",
+        h("strong", `No price for ${unpriced.join(", ")}. `),
+        context.doubts.no_price.meaning,
+        " ",
+        withCode(context.doubts.no_price.remedy),
       ),
   ];
 }

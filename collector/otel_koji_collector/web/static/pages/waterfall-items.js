@@ -37,7 +37,7 @@ export function itemsOf({ rows, stages, spans, total_ms }) {
     if (row.kind === "stage") return ofStage(row.stages[0]);
     const item = { ...BLANK, ...row, isPlace: row.kind !== "rest" };
     if (row.kind === "repeats") {
-      const inside = row.stages.map(ofStage);
+      const inside = row.stages.map((number, turn) => ({ ...ofStage(number), turn: turn + 1 }));
       const all = inside.flatMap((stage) => stage.spans);
       const members = { stages: row.stages.map((number) => stages[number]), spans: all };
       // Repeats that call no model are a plain list, which may as well be open.

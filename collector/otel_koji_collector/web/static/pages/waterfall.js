@@ -74,6 +74,7 @@ export function waterfall(run, onSelect) {
       h("span.twist", item.inside.length > 0 && icon("chevron")),
       item.stages.length || item.status === "failed" ? statusMark(item.status) : h("span.no-mark"),
       h("span.clip", { title: item.name }, item.name),
+      item.turn && h("span.muted.turn", item.turn),
       item.count > 1 && h("span.badge", `×${format.count(item.count)}`),
       piiBadge(item.pii),
     );
