@@ -169,6 +169,8 @@ class Ingest:
             metrics.SPANS_STORED.inc(commit.new)
             metrics.SPANS_DUPLICATE.inc(commit.known)
             metrics.LOGS_STORED.inc(commit.logs)
+            if commit.unscored:
+                metrics.NOT_KEPT.labels("scores").inc(commit.unscored)
             return
         if commit.stops_others:
             self._failed_at = time.monotonic()

@@ -28,14 +28,18 @@ def check_json(body: bytes) -> None:
 
 
 def check_protobuf(body: bytes, kind: Any = ExportTraceServiceRequest) -> None:
-    # Counting tag bytes overestimates at the speed of C, and clears nearly every real request.
-    if len(body) <= 2**20 or (
+    if len(body) <= 2**20:
+        return
+    # A value takes two bytes, so a body this small can only have too many spans.
+    is_small = len(body) <= 2 * MAX_VALUES
+    # Counting tag bytes overestimates at the speed of C, and clears most larger requests.
+    if not is_small and (
         sum(map(body.count, _SPAN_TAGS)) <= 5 * MAX_SPANS
         and len(body) - len(body.translate(None, _MESSAGE_TAGS)) <= MAX_VALUES // 3
     ):
         return
     try:
-        _walk(body, kind)
+        _walk(body, kind, into_spans=not is_small)
     except IndexError:
         return  # cut short; the parser will say so
 
@@ -45,7 +49,7 @@ def check_span_count(spans: int) -> None:
         raise TooLarge(f"the request holds more than {MAX_SPANS:,} spans; send smaller batches")
 
 
-def _walk(body: bytes, kind: Any) -> None:
+def _walk(body: bytes, kind: Any, *, into_spans: bool) -> None:
     position = values = steps = 0
     large = dict.fromkeys(_SPAN_SIZED, 0)
     stack: list[tuple[int, Any]] = [(len(body), kind.DESCRIPTOR)]
@@ -70,7 +74,10 @@ def _walk(body: bytes, kind: Any) -> None:
                 position += length
             else:
                 values += 1
-                stack.append((position + length, inner))
+                if into_spans or inner.name not in ("Span", "LogRecord"):
+                    stack.append((position + length, inner))
+                else:
+                    position += length
                 if inner.name in large:
                     large[inner.name] += 1
                     check_span_count(large[inner.name])

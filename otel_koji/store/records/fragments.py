@@ -120,7 +120,7 @@ def _compressor_after(prefix: bytes, size: int) -> zstd.ZstdCompressor:
     return zstd.ZstdCompressor(options=_OPTIONS | wide, zstd_dict=_as_prefix(prefix))
 
 
-def _as_prefix(earlier: bytes) -> Any:
+def _as_prefix(earlier: Any) -> Any:
     return zstd.ZstdDict(earlier, is_raw=True).as_prefix
 
 
@@ -130,8 +130,11 @@ def _unpacked(rows: Rows, tail: bytes = b"") -> Iterator[bytes]:
     for *_, reach, packed in rows:
         if reach > len(earlier):
             raise zstd.ZstdError("an earlier fragment is missing")
-        prefix = _as_prefix(bytes(memoryview(earlier)[-reach:])) if reach else None
-        yield (encoded := zstd.decompress(packed, prefix))
+        frame = zstd.ZstdDecompressor(_as_prefix(memoryview(earlier)[-reach:]) if reach else None)
+        encoded = frame.decompress(packed)
+        if not frame.eof:
+            raise zstd.ZstdError("a fragment is cut short")
+        yield encoded
         if longest:
             earlier += encoded
             del earlier[:-longest]

@@ -111,13 +111,13 @@ class Planner:
         if earlier is None or not _is_small(grown):
             plan.span_ids = [span.span_id for span in (*(earlier or ()), *fresh)]
 
-        if earlier is None and not _is_small(trace):
+        if trace.span_count and not _is_small(grown):
             if self._loaded_bytes > _LOADED_BYTES or not _is_urgent(trace, grown, fresh):
                 delay = grown.span_count * _DELAY_MS_A_SPAN + grown.size // _BYTES_A_MS_OF_DELAY
                 due = self._now + delay
                 plan.after = grown._replace(due_ms=min(due, grown.due_ms or due))
                 return plan
-            earlier = self._load(session, trace)
+            earlier = earlier or self._load(session, trace)
         if earlier is None:  # damaged: the new spans are kept, and its rows stay as they are
             plan.after = grown._replace(derived_count=grown.span_count)
         else:
