@@ -3,6 +3,9 @@
 A fragment is the spans that one commit brought to a trace, as MessagePack under zstd. An agent
 repeats its history in every call, so each is compressed against the last bytes of those before
 it, and only new text takes room. Nothing refers outside its trace, which is deleted whole.
+
+Fragments can be merged: the first then holds every span, and the rest stay as empty rows, because
+queues name spans by their fragment's position.
 """
 
 from collections import OrderedDict
@@ -54,6 +57,7 @@ class Packer:
     def __init__(self) -> None:
         # Kept for first fragments: its set-up costs as much as packing a small trace.
         self._compressor = zstd.ZstdCompressor(options=_OPTIONS)
+        self._merger = zstd.ZstdCompressor(options=_OPTIONS | {_Parameter.compression_level: 3})
         self._tails: OrderedDict[tuple[int, str], tuple[int, bytes]] = OrderedDict()
         self._remembered_bytes = 0
 
@@ -68,6 +72,12 @@ class Packer:
         packed = compressor.compress(encoded, zstd.ZstdCompressor.FLUSH_FRAME)
         fragment = Fragment(trace.span_count, len(encoded), len(prefix), packed)
         return fragment, _extended(tail, encoded)
+
+    def merge(self, spans: Sequence[Span]) -> Fragment:
+        """All of a trace's spans, for `replace`."""
+        encoded = _encode(spans)
+        packed = self._merger.compress(encoded, zstd.ZstdCompressor.FLUSH_FRAME)
+        return Fragment(0, len(encoded), 0, packed)
 
     def remember(self, trace: TraceRow, tail: bytes) -> None:
         """Only after the commit: a fragment must never refer to bytes that were rolled back."""
@@ -92,6 +102,9 @@ class Packer:
             " ORDER BY position",
             *(trace.id, position),
         )
+        if position and any(packed == b"" for _, packed in rows):
+            self.forget(trace)  # it has been merged since
+            return self._tail(session, trace)
         try:
             for encoded in _unpacked(rows, tail):
                 tail = _extended(tail, encoded)
@@ -128,6 +141,8 @@ def _unpacked(rows: Rows, tail: bytes = b"") -> Iterator[bytes]:
     """The MessagePack of consecutive fragments, whose rows end with the reach and the bytes."""
     longest, earlier = max((row[-2] for row in rows), default=0), bytearray(tail)
     for *_, reach, packed in rows:
+        if packed == b"":
+            continue
         if reach > len(earlier):
             raise zstd.ZstdError("an earlier fragment is missing")
         frame = zstd.ZstdDecompressor(_as_prefix(memoryview(earlier)[-reach:]) if reach else None)
@@ -138,6 +153,21 @@ def _unpacked(rows: Rows, tail: bytes = b"") -> Iterator[bytes]:
         if longest:
             earlier += encoded
             del earlier[:-longest]
+
+
+def append(session: Session, added: Sequence[tuple[int, Fragment]]) -> None:
+    rows = [(trace_ref, *fragment) for trace_ref, fragment in added]
+    session.insert("koji_fragments", ("trace_ref", *Fragment._fields), rows)
+
+
+def replace(session: Session, merged: Sequence[tuple[TraceRow, Fragment]]) -> None:
+    """Store merged fragments, each of which adds spans to its trace as it stood."""
+    if merged:
+        sql = "DELETE FROM koji_fragments WHERE trace_ref IN ? RETURNING trace_ref, position"
+        places = session.run(sql, [trace.id for trace, _ in merged])
+        places += [(trace.id, trace.span_count) for trace, _ in merged]
+        empty = [(ref, Fragment(position, 0, 0, b"")) for ref, position in places if position]
+        append(session, [(trace.id, fragment) for trace, fragment in merged] + empty)
 
 
 def load(session: Session, trace_refs: Sequence[int]) -> dict[int, list[Span]]:

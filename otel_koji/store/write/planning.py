@@ -26,7 +26,8 @@ logger = logging.getLogger("otel_koji")
 # A small trace is read and derived again whenever a span arrives. A larger one is derived when a
 # root arrives, and otherwise after a delay in proportion to its size, so that spans arriving one
 # at a time cost linear time.
-SMALL_TRACE, SMALL_TRACE_BYTES = 64, 2**15
+SMALL_TRACE = 64
+_SMALL_BYTES, _SMALL_BYTES_ONCE_ROOTED = 2**15, 2**21
 _DELAY_MS_A_SPAN, _BYTES_A_MS_OF_DELAY = 1, 4096
 _HUGE_TRACE_BYTES = 2**22  # only its root is a reason to derive it at once
 _LOADED_BYTES = 2**26  # for one transaction; further traces are left to the next sweep
@@ -45,7 +46,9 @@ class Plan:
     fresh: Sequence[Span] = ()  # those that were not stored before
     fragment: fragments.Fragment | None = None
     tail: bytes = b""
-    span_ids: Sequence[str] = ()  # for koji_span_ids
+    is_merged: bool = False  # the fragment holds all of the trace's spans
+    span_ids: Sequence[str] = ()  # for koji_span_ids, which only a large trace needs
+    drops_span_ids: bool = False
     runs: list[Run] | None = None  # None leaves its rows as they are
     prepared: Sequence[Prepared] = ()  # one for each run
     closed: bool = False
@@ -106,18 +109,28 @@ class Planner:
         plan.fresh = fresh = [span for span_id, span in arrived.items() if span_id not in known]
         if not fresh:
             return plan
-        plan.fragment, plan.tail = packer.pack(session, trace, fresh)
-        plan.after = grown = self._grown(trace, fresh, plan.fragment.size)
-        if earlier is None or not _is_small(grown):
-            plan.span_ids = [span.span_id for span in (*(earlier or ()), *fresh)]
+        gains_root = not trace.rooted and any(map(_is_root, fresh))
+        is_put_off = self._loaded_bytes > _LOADED_BYTES
+        if gains_root and not _is_small(trace) and not is_put_off:
+            earlier = self._load(session, trace)
+        if earlier and gains_root and _is_worth_merging(session, trace):
+            plan.fragment, plan.is_merged = packer.merge(earlier + fresh), True
+            size = plan.fragment.size
+        else:
+            plan.fragment, plan.tail = packer.pack(session, trace, fresh)
+            size = trace.size + plan.fragment.size
+        plan.after = grown = self._grown(trace, fresh, gains_root, size)
 
-        if trace.span_count and not _is_small(grown):
-            if self._loaded_bytes > _LOADED_BYTES or not _is_urgent(trace, grown, fresh):
-                delay = grown.span_count * _DELAY_MS_A_SPAN + grown.size // _BYTES_A_MS_OF_DELAY
-                due = self._now + delay
-                plan.after = grown._replace(due_ms=min(due, grown.due_ms or due))
-                return plan
-            earlier = earlier or self._load(session, trace)
+        if earlier is not None and _is_small(grown):
+            plan.drops_span_ids = not _is_small(trace)
+        else:
+            unlisted = earlier if earlier and _is_small(trace) else ()
+            plan.span_ids = [span.span_id for span in (*unlisted, *fresh)]
+            if trace.span_count and not (earlier and gains_root):
+                if is_put_off or not _is_urgent(trace, grown, fresh):
+                    plan.after = grown._replace(due_ms=self._due_ms(grown))
+                    return plan
+                earlier = earlier or self._load(session, trace)
         if earlier is None:  # damaged: the new spans are kept, and its rows stay as they are
             plan.after = grown._replace(derived_count=grown.span_count)
         else:
@@ -145,17 +158,21 @@ class Planner:
         self._loaded_bytes += trace.size
         return fragments.load_sound(session, [trace.id]).get(trace.id)
 
-    def _grown(self, trace: TraceRow, fresh: Sequence[Span], size: int) -> TraceRow:
+    def _grown(self, trace: TraceRow, fresh: Sequence[Span], has_root: bool, size: int) -> TraceRow:
         latest = max(span.end_ns or span.start_ns for span in fresh) // 1_000_000
         # Log records alone, which a stuck process can write for ever, keep no trace from idling.
-        spans = [span for span in fresh if koji.LOG not in span.attributes]
+        is_touched = any(koji.LOG not in span.attributes for span in fresh)
         return trace._replace(
             span_count=trace.span_count + len(fresh),
-            size=trace.size + size,
-            rooted=trace.rooted or int(any(map(is_trace_root, spans))),
-            touched_ms=self._now if spans else trace.touched_ms,
+            size=size,
+            rooted=trace.rooted or int(has_root),
+            touched_ms=self._now if is_touched else trace.touched_ms,
             latest_ms=max(trace.latest_ms, min(latest or self._now, self._now)),
         )
+
+    def _due_ms(self, trace: TraceRow) -> int:
+        delay = trace.span_count * _DELAY_MS_A_SPAN + trace.size // _BYTES_A_MS_OF_DELAY
+        return min(self._now + delay, trace.due_ms or 2**62)
 
     def _derive(
         self, session: Session, plan: Plan, spans: list[Span], reprice: bool = False
@@ -184,14 +201,22 @@ class Planner:
         )
 
 
+def _is_root(span: Span) -> bool:
+    return is_trace_root(span) and koji.LOG not in span.attributes
+
+
+def _is_worth_merging(session: Session, trace: TraceRow) -> bool:
+    """Fragments of a few KB leave a quarter of SQLite's pages empty. Postgres packs them well."""
+    return session.dialect == "sqlite" and _SMALL_BYTES < trace.size <= _HUGE_TRACE_BYTES
+
+
 def _is_small(trace: TraceRow) -> bool:
-    return trace.span_count <= SMALL_TRACE and trace.size <= SMALL_TRACE_BYTES
+    limit = _SMALL_BYTES_ONCE_ROOTED if trace.rooted else _SMALL_BYTES
+    return trace.span_count <= SMALL_TRACE and trace.size <= limit
 
 
 def _is_urgent(trace: TraceRow, grown: TraceRow, fresh: Sequence[Span]) -> bool:
     """Whether a large trace is derived with this arrival, and not by a sweep."""
-    if grown.rooted > trace.rooted:
-        return True
     if grown.size > _HUGE_TRACE_BYTES:
         return False
     if trace.span_count > SMALL_TRACE:

@@ -1,11 +1,12 @@
 """Carry out plans in one transaction: append spans, and bring their traces' rows up to date."""
 
 from collections.abc import Callable, Sequence
+from typing import cast
 
 from otel_koji.runs.model import Run
 from otel_koji.store.delivery import outbox
 from otel_koji.store.engines.database import Session
-from otel_koji.store.records import traces
+from otel_koji.store.records import fragments, traces
 from otel_koji.store.records.fragments import Fragment
 from otel_koji.store.records.rows import RunRow
 from otel_koji.store.records.run_tables import RunTables
@@ -45,16 +46,22 @@ class Writing:
         """Return the plans as they were carried out."""
         done = [plan for plan in self._lock_or_insert(plans, replan) if plan.fresh]
         self._update_rows(done)
-        packed, span_ids = [], []
+        session, packed, merged, span_ids = self._session, [], [], []
         for plan in done:
-            trace = plan.after
-            packed.append((trace.id, *(plan.fragment or ())))
+            trace, fragment = plan.after, cast(Fragment, plan.fragment)
+            if plan.is_merged:
+                merged.append((plan.before, fragment))
+            else:
+                packed.append((trace.id, fragment))
             span_ids += [(trace.id, span_id) for span_id in plan.span_ids]
-            scores.take_from_spans(self._session, plan.caller, plan.fresh)
+            scores.take_from_spans(session, plan.caller, plan.fresh)
             hold = 0 if trace.due_ms is None else FORWARD_HOLD_MS
             self._appended.append((trace.id, str(plan.before.span_count), self._now + hold))
-        self._session.insert("koji_fragments", ("trace_ref", *Fragment._fields), packed)
-        self._session.insert("koji_span_ids", ("trace_ref", "span_id"), span_ids)
+        fragments.replace(session, merged)
+        fragments.append(session, packed)
+        if small := [plan.after.id for plan in done if plan.drops_span_ids]:
+            session.run("DELETE FROM koji_span_ids WHERE trace_ref IN ?", small)
+        session.insert("koji_span_ids", ("trace_ref", "span_id"), span_ids, "ON CONFLICT DO NOTHING")
         return done
 
     def rederive(self, plans: Sequence[Plan], replan: Replan, lock: str, *, send: bool) -> None:
