@@ -21,6 +21,8 @@ from aiohttp import web
 from otel_koji.compression import MAX_REQUEST_BYTES
 from otel_koji.errors import BadInput
 from otel_koji.store import Store
+from otel_koji_collector.alerts.rules import AlertsFile
+from otel_koji_collector.alerts.watch import Watch
 from otel_koji_collector.api import app
 from otel_koji_collector.api.routing import Services
 from otel_koji_collector.receivers import over_grpc
@@ -57,6 +59,7 @@ class Config:
     cors_origins: Sequence[str] = ()
     max_connections: int = MAX_CONNECTIONS
     resend_corrected: bool = False
+    alerts: AlertsFile | None = None
 
 
 def serve(store: Store, config: Config, on_ready: Callable[[str, str], None]) -> None:
@@ -115,7 +118,9 @@ async def _serve(store: Store, config: Config, on_ready: Callable[[str, str], No
             loop.add_signal_handler(number, stopping.set)
     http_address = config.http._replace(port=listener.getsockname()[1])
     grpc_address = config.grpc._replace(port=grpc_listener.getsockname()[1])
-    on_ready(f"{'https' if tls else 'http'}://{http_address}", str(grpc_address))
+    url = f"{'https' if tls else 'http'}://{http_address}"
+    on_ready(url, str(grpc_address))
+    watch = Watch(store, config.alerts, url).start() if config.alerts else None
     threading.Thread(target=interpreter.warm_up, args=(store.settings,), daemon=True).start()
     await stopping.wait()
 
@@ -130,6 +135,8 @@ async def _serve(store: Store, config: Config, on_ready: Callable[[str, str], No
     await asyncio.gather(grpc_server.stop(DRAIN_SECONDS), _finish_http(runner, ingest))
     ingest.stop()
     deadline = time.monotonic() + DRAIN_SECONDS
+    if watch:
+        watch.stop(deadline)
     upkeep.stop(deadline)
     deliveries.stop(deadline)
 

@@ -70,6 +70,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--jwt-key", "FILE", "accept JWTs signed for this public key, JWK set or secret", Path)
     add("--jwt-audience", "TEXT", "the aud claim that a JWT must have")
     add("--jwt-issuer", "TEXT", "the iss claim that a JWT must have")
+    add("--alerts", "FILE", "rules on spend, failures and latency, to tell a webhook", Path)
     add("--jaeger-url", "URL", "Jaeger's UI, for links from the dashboard", _web_url)
     parser.add_argument(
         "--allow-open",
@@ -113,12 +114,14 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.usage_error("--update-prices-every must be longer than 0")
     require_extra()
     from otel_koji_collector import server
+    from otel_koji_collector.alerts.rules import read_alerts
     from otel_koji_collector.service import access, destinations
 
     settings = options.read_settings(arguments)
     jwt = arguments.jwt_key, arguments.jwt_audience, arguments.jwt_issuer
     prices = arguments.update_prices, arguments.update_prices_every / 1000
     config = server.Config(
+        alerts=arguments.alerts and read_alerts(arguments.alerts),
         http=arguments.http,
         grpc=arguments.grpc,
         destinations=destinations.open_destinations(
