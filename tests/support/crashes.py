@@ -4,14 +4,19 @@ import random
 import threading
 import time
 from collections import Counter
+from contextlib import suppress
+from functools import partial
 
 import grpc
+import psutil
 import urllib3
 
 from otel_koji.runs.model import Caller
 from otel_koji.store import open_store
 from otel_koji.store.records import fragments
-from tests.support.collectors import body_of
+from tests.support import servers
+from tests.support.collectors import Collector, body_of
+from tests.support.servers import wait_for
 from tests.support.span_trees import llm, span, stage, trace
 
 _MAX_REQUESTS = 20_000
@@ -23,9 +28,10 @@ class Senders:
     Half of the failed requests are sent again, as a real exporter would; the rest are abandoned.
     """
 
-    def __init__(self, collector, seed, pause=0):
+    def __init__(self, collector, seed, pause=0, padding=0):
         self.acknowledged, self.failures = set(), 0
         self._stopping, self._pause = threading.Event(), pause
+        self._more = {"input.value": "word " * (padding // 5)} if padding else None
         self._threads = [
             threading.Thread(target=self._work, args=(send, random.Random(seed + n)))
             for n, send in enumerate((collector.send, collector.send_grpc))
@@ -53,7 +59,8 @@ class Senders:
             if self._stopping.wait(self._pause):
                 return
             while len(waiting) < 50:
-                waiting += trace(span("root", stage("extract", llm(7), llm(7))))[::-1]
+                calls = (llm(7, more=self._more) for _ in range(2))
+                waiting += trace(span("root", stage("extract", *calls)))[::-1]
             batch = waiting[:50]
             try:
                 send(body_of(batch))
@@ -82,3 +89,87 @@ def audit(db, acknowledged):
     assert in_runs == len(spans)
     assert tokens == counted == 7 * sum(span.name == "chat" for span in spans)
     return stored.keys()
+
+
+def kill_repeatedly(collector, senders, times, rng, midway=lambda: None):
+    for number in range(times):
+        senders.wait_for_more()
+        time.sleep(rng.uniform(0, 1.3 if number % 10 == 0 else 0.08))  # some past the first sweep
+        collector.kill()
+        collector.start()
+        if number == times // 2:
+            midway()
+
+
+def kill_a_forwarding_collector(tmp_path, times):
+    def restart_the_target():
+        target.kill()
+        time.sleep(1)
+        target.start()
+
+    with (
+        Collector(tmp_path / "target") as target,
+        Collector(tmp_path / "source", "--forward", f"grpc://{target.grpc}") as collector,
+    ):
+        with Senders(collector, seed=1) as senders:
+            kill_repeatedly(collector, senders, times, random.Random(1), restart_the_target)
+        stored = audit(collector.db, senders.acknowledged)
+        wait_for(lambda: backlog(collector.db) == 0, 180)
+
+    assert senders.failures >= times
+    assert audit(target.db, senders.acknowledged) == stored
+
+
+def kill_a_collector_and_its_postgres(tmp_path, times):
+    def restart_postgres():
+        for end in (postgres.stop, postgres.kill):
+            senders.wait_for_more()
+            end()
+            assert collector.request("GET", "/healthz").status == 503
+            assert collector.post_otlp(b"").status == 503
+            postgres.start()
+
+    with servers.Postgres(tmp_path / "postgres") as postgres:
+        with (
+            Collector(tmp_path, db=postgres.new_database()) as collector,
+            Senders(collector, seed=2) as senders,
+        ):
+            kill_repeatedly(collector, senders, times, random.Random(2), restart_postgres)
+        audit(collector.db, senders.acknowledged)
+
+
+def backlog(db):
+    with open_store(db, create=False) as store, store.database.read() as session:
+        return session.value("SELECT count(*) FROM koji_outbox")
+
+
+def kill_workers_and_their_parent(tmp_path, db, times):
+    """Requests are large enough to be shared, so that a kill can leave one half stored."""
+    rng = random.Random(3)
+    with Collector(tmp_path, "--workers", 2, db=db) as collector:
+        with Senders(collector, seed=3, padding=8000) as senders:
+            for number in range(times):
+                parent = psutil.Process(collector.process.pid)
+                senders.wait_for_more()
+                time.sleep(rng.uniform(0, 0.1))
+                workers = parent.children()
+                if number % 3 == 2:
+                    collector.kill()
+                    wait_for(partial(have_ended, workers), 60, "the workers to end")
+                    collector.start()
+                else:
+                    (dead := rng.choice(workers)).kill()
+                    wait_for(partial(has_replaced, parent, dead), 60, "another worker")
+            senders.wait_for_more()
+        collector.stop()
+    audit(db, senders.acknowledged)
+    assert senders.failures
+
+
+def has_replaced(parent, dead):
+    return len(set(parent.children()) - {dead}) == 2
+
+
+def have_ended(processes):
+    with suppress(psutil.NoSuchProcess):
+        return all(not p.is_running() or p.status() == psutil.STATUS_ZOMBIE for p in processes)

@@ -61,7 +61,9 @@ class Writing:
         fragments.append(session, packed)
         if small := [plan.after.id for plan in done if plan.drops_span_ids]:
             session.run("DELETE FROM koji_span_ids WHERE trace_ref IN ?", small)
-        session.insert("koji_span_ids", ("trace_ref", "span_id"), span_ids, "ON CONFLICT DO NOTHING")
+        session.insert(
+            "koji_span_ids", ("trace_ref", "span_id"), span_ids, "ON CONFLICT DO NOTHING"
+        )
         return done
 
     def rederive(self, plans: Sequence[Plan], replan: Replan, lock: str, *, send: bool) -> None:
