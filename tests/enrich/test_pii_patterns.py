@@ -58,3 +58,11 @@ def test_a_pattern_can_still_ask_for_the_no_break_space_itself(pattern):
 )
 def test_a_pattern_that_only_python_can_read_works(pattern):
     assert Detector({"staff": pattern}).redact("staff EE12.") == "staff [REDACTED:staff]."
+
+
+@pytest.mark.parametrize(
+    ("pattern", "masked"),
+    [(" E-1\n", "{}, {} "), ("E-1\xa0", "{}, {} "), (" ?E-1", "{},{} "), (r"E-1\ ", "E-1, {}")],
+)
+def test_stray_blanks_around_a_pattern_are_not_part_of_it(pattern, masked):
+    assert Detector({"x": pattern}).redact("E-1, E-1 ") == masked.replace("{}", "[REDACTED:x]")

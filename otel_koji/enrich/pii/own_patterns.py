@@ -14,6 +14,7 @@ from otel_koji.errors import BadInput
 _CATEGORY_NAME = re.compile(r"[a-z][a-z0-9_]{0,39}")
 # In double quotes, JSON and TOML read these before the regular expression can.
 _SWALLOWED = {"\b": "b", "\f": "f", "\a": "a"}
+_BLANKS = f" \t\r\n\0{SPACES}"
 _PASTED_SPACE = re.compile(rf"(\[\^?\]?(?:\\.|[^]\\])*\]|\\[^{SPACES}])|\\?[{SPACES}]", re.DOTALL)
 
 
@@ -58,7 +59,6 @@ def _compiled(category: Any, source: Any) -> re.Pattern[str]:
     source = source_of(source)
     if not isinstance(source, str):
         raise BadInput(f"{subject} is not a regular expression: it must be text")
-    is_blank = not source.strip()
     for character, letter in _SWALLOWED.items():
         if character in source:
             raise BadInput(
@@ -66,15 +66,23 @@ def _compiled(category: Any, source: Any) -> re.Pattern[str]:
                 f"write \\\\{letter}, or use single quotes in TOML and a raw string in Python"
             )
     # Text is searched with its accents joined, and a pasted no-break space stands for any space.
-    source = unicodedata.normalize("NFC", source)
+    source = unicodedata.normalize("NFC", _trimmed(source))
     source = _PASTED_SPACE.sub(lambda match: match[1] or r"\x20", source)
     try:
         pattern = re.compile(source)
     except (re.error, RecursionError, OverflowError) as error:
         raise BadInput(f"{subject} is not a regular expression: {error}") from None
-    if is_blank or matches_no_text(pattern):
+    if matches_no_text(pattern):
         raise BadInput(f"{subject} is empty, or takes in no character, so it would find nothing")
     return pattern
+
+
+def _trimmed(source: str) -> str:
+    """Without the blanks that a paste or a multi-line string leaves at its ends."""
+    if (rest := source.lstrip(_BLANKS))[:1] not in ("*", "+", "?", "{"):
+        source = rest
+    rest = source.rstrip(_BLANKS)
+    return source if rest.endswith("\\") else rest
 
 
 def source_of(pattern: Any) -> Any:

@@ -98,7 +98,7 @@ def _national(match: Match) -> Place:
         or _is_something_else(value)
         or _OTHER_FORM.fullmatch(value)
         or _IN_THREES.match(value)
-        or re.search(r"\d[ :/,]$|[A-Z]-$|[#/]$", lead)
+        or re.search(r"\d[ :/,]$|(?:[A-Z]|\b[0-9a-f]{2})-$|[#/]$", lead)
         or _GOES_ON.match(match.string, match.end())
         or _OTHER_LABEL.search(lead)
     ):
