@@ -1,58 +1,85 @@
 """The collector under other shapes of load."""
 
+import random
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
+from types import SimpleNamespace
+from unittest.mock import patch
 
 from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
 
+from benchmarks import agent_load
 from benchmarks.folders import scratch
 from benchmarks.forward_target import forward_target
 from benchmarks.otlp_load import SPANS_PER_TRACE, Request, build_requests
-from benchmarks.products import Koji, cpu_seconds
+from benchmarks.products import Koji, cpu_seconds, wait_until
 from benchmarks.report import Cell, at_least, at_most, progress, table
-from benchmarks.sending import Ingested, ingest, warm_up
+from benchmarks.sending import WARM_UP_TRACES, Ingested, ingest, warm_up
+from benchmarks.workloads import AGENTS, PIPELINES, Workload
 from tests.support.servers import Postgres
 
-TRACES, QUICK_TRACES = 4_000, 128
+TRACES = {PIPELINES: 3_000, AGENTS: 200}
+QUICK_DIVISOR = 20
 SENDERS = 32
 LONG_RUNS, QUICK_LONG_RUNS = (2_500, 5_000, 10_000), (100, 200, 400)
+TURNS, QUICK_TURNS = (50, 100, 200), (5, 10, 20)
 # Over a fourfold range, quadratic time would cost four times as much a span.
 LINEAR = 1.5
+_USUAL_TURNS = (3, 16)
 
 
 def run(quick: bool) -> Iterator[str]:
-    yield from _shapes(QUICK_TRACES if quick else TRACES)
+    for workload, traces in TRACES.items():
+        yield f"### {workload.name.capitalize()}"
+        yield from _shapes(workload, traces // (QUICK_DIVISOR if quick else 1))
+    yield "### Long runs"
     yield from _long_runs(QUICK_LONG_RUNS if quick else LONG_RUNS)
+    yield from _many_turns(QUICK_TURNS if quick else TURNS)
 
 
-def _shapes(traces: int) -> Iterator[str]:
-    progress("the standard workload at 1x and 10x, and from many senders")
-    standard = build_requests(traces)
+def _shapes(workload: Workload, traces: int) -> Iterator[str]:
+    progress(f"{workload.name} at 1x and 10x")
+    standard = workload.build(traces)
     once = _on_sqlite(standard)
-    tenfold = _on_sqlite(build_requests(traces * 10))
-    small = _on_sqlite(build_requests(traces, spans_per_request=SPANS_PER_TRACE), SENDERS)
+    tenfold = _on_sqlite(workload.build(traces * 10))
+    delivering = _delivering(standard, traces)
 
     def row(label: str, done: Ingested, note: str = "") -> list[Cell]:
-        ratio = done.rate / once.rate
-        return [label, done.spans, done.rate, ratio, done.cpu_a_thousand, done.peak_mib, note]
+        sizes = done.peak_mib, done.largest_mib
+        return [
+            label,
+            done.spans,
+            done.rate,
+            done.rate / once.rate,
+            done.cpu_a_thousand,
+            *sizes,
+            note,
+        ]
 
     flat = f"rate {at_least(tenfold.rate / once.rate, 0.8, 'x')}"
+    kept = f"until both have it all: {at_least(delivering.rate / once.rate, 0.7, 'x')}"
     rows = [
         row("1x", once, f"RSS {at_most(once.peak_mib, 200)}"),
         row("10x", tenfold, f"RSS {at_most(tenfold.peak_mib, 200)}; {flat}"),
-        row(f"{SENDERS} senders, a trace a request", small),
-        row("With `--forward` and a jsonl sink", _delivering(standard), "until both have it all"),
+        row("With `--forward` and a jsonl sink", delivering, kept),
     ]
+    if workload is PIPELINES:
+        small = _on_sqlite(build_requests(traces, spans_per_request=SPANS_PER_TRACE), SENDERS)
+        rows.append(row(f"{SENDERS} senders, a trace a request", small))
     progress("Postgres")
     with scratch() as folder, Postgres(folder) as postgres:
-        for collectors, label in enumerate(("one collector", "two collectors and senders"), 1):
-            done, cpu, size = _on_postgres(standard, postgres, collectors)
+        for label, collectors, workers, senders in (
+            ("one collector", 1, 1, 1),
+            ("two workers, four senders", 1, 2, 4),
+            ("two collectors and senders", 2, 1, 2),
+        ):
+            done, cpu, size = _on_postgres(standard, postgres, collectors, workers, senders)
             note = f"Postgres adds {cpu / done.spans * 1000:.2g} CPU s per 1,000"
             note += f" and holds {size / done.spans:.0f} bytes a span"
             rows.append(row(f"Postgres, {label}", done, note))
-    yield "Over HTTP, until queryable. CPU and memory are those of all collectors together."
-    header = ["Load", "Spans", "Spans/s", "Against 1x", "CPU s per 1,000", "Peak RSS, MiB", ""]
-    yield table(header, rows)
+    yield "Over HTTP, until queryable. CPU and memory are those of all processes together."
+    header = ["Load", "Spans", "Spans/s", "Against 1x", "CPU s per 1,000", "Peak RSS, MiB"]
+    yield table([*header, "Largest process", ""], rows)
 
 
 def _on_sqlite(requests: Sequence[Request], senders: int = 1) -> Ingested:
@@ -61,36 +88,40 @@ def _on_sqlite(requests: Sequence[Request], senders: int = 1) -> Ingested:
         return ingest([collector], requests, senders=senders)
 
 
-def _delivering(requests: Sequence[Request]) -> Ingested:
+def _delivering(requests: Sequence[Request], runs: int) -> Ingested:
     progress("forwarding")
     with scratch() as folder, forward_target() as target:
         sink = folder / "runs.jsonl"
         sink.touch()
         flags = "--forward", target.url, "--sink", f"jsonl:{sink}"
         with Koji(folder, flags=flags) as collector, sink.open("rb") as written:
-            lines = 0
+            lines, awaited = 0, WARM_UP_TRACES
 
             def delivered(spans: int) -> bool:
                 nonlocal lines
                 lines += written.read().count(b"\n")
-                return target.spans >= spans and lines >= spans // SPANS_PER_TRACE
+                return target.spans >= spans and lines >= awaited
 
             warm_up(collector)
+            wait_until(lambda: delivered(collector.queryable_spans()), "the warm-up's delivery")
+            awaited += runs
             return ingest([collector], requests, delivered=delivered)
 
 
 def _on_postgres(
-    requests: Sequence[Request], postgres: Postgres, count: int
+    requests: Sequence[Request], postgres: Postgres, count: int, workers: int, senders: int
 ) -> tuple[Ingested, float, int]:
     """Also returns the database's own CPU seconds, and the bytes that it grew by."""
     url = postgres.new_database()
     with scratch() as folder, ExitStack() as stack:
-        collectors = [stack.enter_context(Koji(folder / str(n), db=url)) for n in range(count)]
+        flags = "--workers", str(workers)
+        started = (Koji(folder / str(n), db=url, flags=flags) for n in range(count))
+        collectors = [stack.enter_context(collector) for collector in started]
         for number, collector in enumerate(collectors):
             warm_up(collector, number=number)
         size = "SELECT pg_database_size(current_database())"
         empty, before = collectors[0].ask(size), cpu_seconds(postgres.process.pid)
-        done = ingest(collectors, requests, senders=count)
+        done = ingest(collectors, requests, senders=senders)
         return done, cpu_seconds(postgres.process.pid) - before, collectors[0].ask(size) - empty
 
 
@@ -107,6 +138,40 @@ def _long_runs(sizes: Sequence[int]) -> Iterator[str]:
     yield "One run whose spans arrive one to a request. In linear time, CPU a span stays level."
     times_header = ["Acknowledged, s", "Queryable, s", "CPU ms a span"]
     yield table(["Root", "Spans", *times_header, "Against the shortest"], rows)
+
+
+def _many_turns(counts: Sequence[int]) -> Iterator[str]:
+    progress("an agent's run of many turns")
+    rows: list[list[Cell]] = []
+    costs = []
+    for turns in counts:
+        requests = agent_run(turns)
+        megabytes = sum(len(request.body) for request in requests) / 1e6
+        with scratch() as folder, Koji(folder) as collector:
+            warm_up(collector)
+            empty = collector.disk_bytes()
+            done = ingest([collector], requests)
+            disk = (collector.disk_bytes() - empty) / turns
+        costs.append(done.cpu_seconds / megabytes * 1000)
+        verdict = at_most(costs[-1] / costs[0], LINEAR, "x") if rows else ""
+        rows.append([turns, megabytes, done.seconds, costs[-1], disk, done.peak_mib, verdict])
+    yield "One agent's run, a span to a request. Its bytes grow with the square of its turns."
+    header = ["Turns", "MB sent", "Queryable, s", "CPU ms a MB", "Disk bytes a turn"]
+    yield table([*header, "Peak RSS, MiB", "CPU a MB against the shortest"], rows)
+
+
+def agent_run(turns: int) -> list[Request]:
+    """One run of the agents' workload, made to last so many turns."""
+
+    class Lengthened(random.Random):
+        def randint(self, a: int, b: int) -> int:
+            return turns if (a, b) == _USUAL_TURNS else super().randint(a, b)
+
+    with (
+        patch.object(agent_load, "random", SimpleNamespace(Random=Lengthened)),
+        patch.object(agent_load, "SPANS_PER_REQUEST", 1),
+    ):
+        return agent_load.build_requests(1)
 
 
 def one_run(size: int, *, root_first: bool) -> list[Request]:

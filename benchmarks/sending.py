@@ -9,7 +9,7 @@ from benchmarks.otlp_load import Request, build_requests, send_grpc, send_http
 from benchmarks.products import Product, cpu_seconds, wait_until
 
 MAX_SECONDS = 900
-_WARM_UP_TRACES, _WARM_UP_SEED = 8, 1_000_000
+WARM_UP_TRACES, _WARM_UP_SEED = 8, 1_000_000
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ def send(product: Product, requests: Sequence[Request], protocol: str = "http") 
 
 def warm_up(product: Product, protocol: str = "http", number: int = 0) -> None:
     """One untimed request, so that what a product loads on first use is not charged to spans."""
-    requests = build_requests(_WARM_UP_TRACES, seed=_WARM_UP_SEED + number)
+    requests = build_requests(WARM_UP_TRACES, seed=_WARM_UP_SEED + number)
     expected = product.queryable_spans() + send(product, requests, protocol)
     wait_until(lambda: product.queryable_spans() >= expected, "the warm-up's spans")
 

@@ -24,6 +24,14 @@ def test_the_long_run_is_one_whole_run_with_a_span_to_a_request(root_first):
     assert (len(run.nodes), run.status, run.incomplete) == (100, "complete", False)
 
 
+def test_the_agents_long_run_has_the_turns_asked_for():
+    spans = [
+        span for request in load.agent_run(20) for span in otlp_proto.decode(request.body).spans
+    ]
+    (run,) = core.derive(spans, Settings())
+    assert (len(spans), run.totals.llm_calls, run.status) == (41, 20, "complete")
+
+
 def test_ingest_counts_the_spans_sent_and_not_the_warm_up(tmp_path):
     with products.Koji(tmp_path) as collector:
         sending.warm_up(collector)
