@@ -22,10 +22,13 @@ SECTIONS = {
     "load": "load",
     "queries": "queries",
     "overhead": "overhead",
+    "pii": "pii",
     "convert": "conversion",
+    "crowd": "crowd",
+    "migration": "migration",
     "soak": "soak",
 }
-DEFAULT = [name for name in SECTIONS if name != "soak"]
+DEFAULT = [name for name in SECTIONS if name not in ("migration", "soak")]
 
 # A developer's own settings must not steer a measurement, nor send its spans anywhere.
 _FOREIGN = ("OTEL_", "OPENINFERENCE_", "PHOENIX_", "MLFLOW_")
@@ -50,10 +53,12 @@ def cache_bytecode() -> None:
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Measure otel-koji.")
-    listed = f"any of {', '.join(SECTIONS)} (default: all but soak)"
+    listed = f"any of {', '.join(SECTIONS)} (default: all but migration and soak)"
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=listed)
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
-    parser.add_argument("--runs", type=int, metavar="N", help="runs in the store of `queries`")
+    parser.add_argument(
+        "--runs", type=int, metavar="N", help="runs stored for queries and migration"
+    )
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.sections if name not in SECTIONS]:
         parser.error(f"no section {unknown[0]!r}; there are {', '.join(SECTIONS)}")
@@ -73,7 +78,7 @@ def main() -> int:
     failed = False
     for name in arguments.sections or DEFAULT:
         print(f"## {name}\n", flush=True)
-        options = {"runs": arguments.runs} if name == "queries" else {}
+        options = {"runs": arguments.runs} if name in ("queries", "migration") else {}
         try:
             section = importlib.import_module(f"benchmarks.{SECTIONS[name]}")
             for block in section.run(arguments.quick, **options):

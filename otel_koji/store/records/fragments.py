@@ -10,6 +10,7 @@ queues name spans by their fragment's position.
 
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import groupby
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -196,6 +197,18 @@ def load_sound(session: Session, trace_refs: Sequence[int]) -> dict[int, list[Sp
             return load(session, refs)
         except DamagedTrace as damage:
             refs.remove(damage.trace_ref)
+
+
+def mentioning(session: Session, trace_refs: Sequence[int], needles: Sequence[bytes]) -> list[int]:
+    """The traces whose MessagePack holds any of these, found without decoding it."""
+    found = []
+    sql = "SELECT trace_ref, reach, spans FROM koji_fragments WHERE trace_ref IN ?"
+    rows = session.run(f"{sql} ORDER BY 1, position", list(trace_refs))
+    for trace_ref, own in groupby(rows, itemgetter(0)):
+        with suppress(*_DAMAGE):
+            if any(needle in encoded for encoded in _unpacked(list(own)) for needle in needles):
+                found.append(trace_ref)
+    return found
 
 
 def _share_text(spans: list[Span], texts: dict[str, str]) -> None:

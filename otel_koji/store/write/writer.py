@@ -200,10 +200,12 @@ class Writer:
     ) -> None:
         while refs:
             planner, how = self._planner(), {"close": close, "reprice": reprice}
-            with self.database.read() as session:
-                step, refs = _first_that_fit(session, refs)
-                plans = [planner.again(session, t, **how) for t in traces.by_ref(session, step)]
-            self._apply_again(plans, planner, how, send)
+            with self._adding:  # so that two large traces are never in memory at once
+                with self.database.read() as session:
+                    step, refs = _first_that_fit(session, refs)
+                    plans = [planner.again(session, t, **how) for t in traces.by_ref(session, step)]
+                self._apply_again(plans, planner, how, send)
+                plans.clear()
             time.sleep(0.001)  # lets a waiting writer in
 
     def _apply_again(
