@@ -33,7 +33,7 @@ chain: .venv/examples .peers/otelcol .peers/jaeger
 	$(BIN)/python collector/otelcol/chain.py
 
 bench: .venv/dev
-	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks $(SECTIONS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

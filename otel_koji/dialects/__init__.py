@@ -57,6 +57,7 @@ DIALECTS = (
 _shapes = Shapes(DIALECTS)
 _NAMED_SPANS = {name: [each] for each in DIALECTS for name in getattr(each, "SPAN_NAMES", ())}
 _TRANSPORT_NAMES = (" http send", " http receive", " websocket send", " websocket receive")
+_EMPTY_GENERATION = '{"generations":[[{"text":"",'  # what LangChain records of a failed call
 # The conventions' name for a call's span, which is all that some producers leave of a failed one.
 _CALL_NAME = re.compile(r"(chat|text_completion|generate_content|embeddings) (\S*\d\S*)")
 
@@ -109,6 +110,9 @@ def read_content(*spans: Span) -> Content:
             content.output = content.output or found.output
             content.input_messages = content.input_messages or found.input_messages
             content.output_messages = content.output_messages or found.output_messages
+    is_empty = content.output == "{}" or (content.output or "").startswith(_EMPTY_GENERATION)
+    if is_empty and not content.output_messages:
+        content.output = None
     content.input = content.input and messages.without_blobs(content.input)
     content.output = content.output and messages.without_blobs(content.output)
     return content

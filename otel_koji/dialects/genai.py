@@ -1,5 +1,7 @@
 """OpenTelemetry's `gen_ai.*` conventions, in every spelling that producers have shipped."""
 
+import re
+
 from otel_koji.dialects import messages
 from otel_koji.dialects.circumstances import FIRST_CHUNK_SECONDS as FIRST_CHUNK_SECONDS
 from otel_koji.dialects.facts import (
@@ -59,6 +61,8 @@ _FINISH = (
     *("anthropic.message.stop_reason", "gen_ai.completion.0.finish_reason"),
 )
 _INPUT_MESSAGES, _OUTPUT_MESSAGES = "gen_ai.input.messages", "gen_ai.output.messages"
+_FINISH_IN_MESSAGE = re.compile(r'"finish_reason": ?"([\w-]+)"')
+_CYCLE = "event_loop.cycle_id"  # all that marks a turn in early versions of Strands
 _GIVEN = (_INPUT_MESSAGES, "gen_ai.tool.call.arguments", "tool_arguments", "gen_ai.prompt")
 _RESULTS = (
     *(_OUTPUT_MESSAGES, "gen_ai.tool.call.result", "tool_response"),
@@ -75,19 +79,25 @@ _MESSAGE_EVENTS = {
     f"gen_ai.{role}.message": role for role in ("system", "developer", "user", "assistant", "tool")
 }
 
-MARKERS = frozenset({OPERATION, REQUEST_MODEL, RESPONSE_MODEL, "gen_ai.system", "llm.request.type"})
+MARKERS = frozenset(
+    {OPERATION, REQUEST_MODEL, RESPONSE_MODEL, "gen_ai.system", "llm.request.type", _CYCLE}
+)
 
 
 def read_facts(span: Span, evidence: Evidence) -> Facts:
     attributes = span.attributes
     operation = text(attributes, OPERATION, "llm.request.type") or ""
+    if not operation and _CYCLE in attributes:
+        operation = "execute_event_loop_cycle"
     request_model, model = text(attributes, REQUEST_MODEL), text(attributes, RESPONSE_MODEL)
     kind = KINDS.get(operation, CHAIN) if operation else LLM if request_model or model else None
     facts = Facts(
         kind,
         step=text(attributes, _STEP_NAMES[operation]) if operation in _STEP_NAMES else None,
         role=PLUMBING if operation == "create_agent" else None,
-        outcome=FAILED if attributes.get("gen_ai.tool.status") == "error" else None,
+        outcome=FAILED
+        if text(attributes, "gen_ai.tool.status", "tool.status") == "error"
+        else None,
         model=model or request_model or text(attributes, "model_name"),
         request_model=request_model,
         provider=text(attributes, PROVIDER, "gen_ai.system"),
@@ -108,7 +118,11 @@ def _finish_reason(span: Span) -> str | None:
     reason = text(span.attributes, *_FINISH)
     if reason is None:
         choices = (event.attributes for event in span.events if event.name == _CHOICE_EVENT)
-        return text(next(choices, {}), "finish_reason")
+        if reason := text(next(choices, {}), "finish_reason"):
+            return reason
+        # The conventions put it last in each output message.
+        ending = (messages.as_text(span.attributes, _OUTPUT_MESSAGES) or "")[-200:]
+        return match[1] if (match := _FINISH_IN_MESSAGE.search(ending)) else None
     # Many write the list as JSON text.
     return text({"first": parse_json(reason)}, "first") if reason[0] == "[" else reason
 

@@ -1,5 +1,6 @@
 """Langfuse's observations."""
 
+import re
 from itertools import product
 from typing import Any
 
@@ -11,6 +12,8 @@ from otel_koji.dialects.facts import (
     FAILED,
     GUARDRAIL,
     LLM,
+    NODE,
+    PAUSED,
     PLUMBING,
     RETRIEVER,
     TOOL,
@@ -21,6 +24,7 @@ from otel_koji.dialects.facts import (
     amount,
     text,
 )
+from otel_koji.dialects.openinference import GRAPH_ENDS
 from otel_koji.spans.record import Span
 from otel_koji.spans.values import parse_object
 
@@ -36,6 +40,10 @@ _KINDS = {
     "guardrail": GUARDRAIL,
 }
 
+_LIFETIME = re.compile("5m|1h")
+_DEFINITION = re.compile(r'\{"(type":"function"|name":"[^"]*","(description|input_schema)")')
+_PAUSE = re.compile(r"[(\[]?(Graph)?Interrupt\(")
+
 MARKERS = frozenset({_TYPE})
 
 
@@ -50,14 +58,20 @@ def read_facts(span: Span, evidence: Evidence) -> Facts:
     costs = parse_object(attributes.get("langfuse.observation.cost_details"))
     cost = amount(costs, "total")
     finish_reason = text(attributes, "langfuse.observation.metadata.finish_reason")
-    return Facts(
+    node = messages.unquoted(attributes, "langfuse.observation.metadata.langgraph_node")
+    facts = Facts(
         _KINDS.get(kind, CHAIN),
-        role=PLUMBING if kind == "event" else None,
+        role=PLUMBING if kind == "event" or span.name in GRAPH_ENDS else None,
         outcome=FAILED if attributes.get("langfuse.observation.level") == "ERROR" else None,
         model=text(attributes, "langfuse.observation.model.name"),
         cost_usd=cost or sum(amount(costs, part) or 0 for part in costs) or cost,
         finish_reason=finish_reason and finish_reason.strip('"'),
     )
+    if node == span.name and facts.kind in (CHAIN, AGENT):
+        facts.role = facts.role or NODE
+    if _PAUSE.match(text(attributes, "langfuse.observation.status_message") or ""):
+        facts.outcome = PAUSED
+    return facts
 
 
 def _flat_counts(usage: dict[str, Any]) -> Counts:
@@ -77,6 +91,11 @@ def _sums(usage: dict[str, Any], side: str) -> list[float]:
     """What a side may come to, the likeliest first: a tier's count can overlap other details."""
     names = [key for key in usage if side in units.words_of(key) and key not in (side, "total")]
     details = {key: amount(usage, key) or 0 for key in names}
+    # Writes by lifetime divide the write, where that is given too.
+    if any(
+        count and units.unit_of(key[:200]) == units.CACHE_WRITE for key, count in details.items()
+    ):
+        details = {key: count for key, count in details.items() if not _LIFETIME.search(key)}
     plain = amount(usage, side) or 0
     tiers = [details[key] for tier in units.TIERS if (key := f"{side}_{tier}") in details]
     return [plain + sum(details.values()), *(plain + count for count in tiers), plain]
@@ -84,9 +103,11 @@ def _sums(usage: dict[str, Any], side: str) -> list[float]:
 
 def read_content(span: Span) -> Content:
     attributes = span.attributes
+    asked = messages.from_json(attributes.get(_INPUT))
     return Content(
         messages.as_text(attributes, _INPUT, "langfuse.trace.input"),
         messages.as_text(attributes, _OUTPUT, "langfuse.trace.output"),
-        messages.from_json(attributes.get(_INPUT)),
+        # Its LangChain handler appends each tool's definition as a message.
+        [m for m in asked if m.role != "tool" or not _DEFINITION.match(m.text)],
         messages.answer_in(attributes.get(_OUTPUT)),
     )

@@ -12,6 +12,7 @@ from otel_koji.spans.values import json_text, parse_json
 _ROLES = {"human": "user", "ai": "assistant", "model": "assistant", "AIMessageChunk": "assistant"}
 _ROLES |= {"HumanMessage": "user", "AIMessage": "assistant", "SystemMessage": "system"}
 _ROLES |= {"ToolMessage": "tool", "system": "system", "tool": "tool"}
+_TUPLE_ROLES = ("user", "human", "assistant", "ai", "system")
 # Where a request or a reply keeps its messages, and where a list's item keeps its own.
 _LISTS = ("messages", "contents", "replies", "choices", "candidates", "generations", "output")
 _HOLDERS = ("message", "kwargs", "delta", "data")
@@ -180,6 +181,8 @@ def _holds_a_message(value: Any) -> bool:
 
 
 def _item_messages(item: Any, role: str, depth: int) -> list[Message]:
+    if isinstance(item, list) and len(item) == 2 and item[0] in _TUPLE_ROLES:
+        return [_message({"content": item[1]}, item[0])]  # LangChain's (role, text)
     if not isinstance(item, dict):
         return _messages(item, role, depth)
     stated = item["id"][-1] if isinstance(item.get("id"), list) and item["id"] else item.get("type")

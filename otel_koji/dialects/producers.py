@@ -21,7 +21,13 @@ class Producer(NamedTuple):
 # The first that matches counts.
 PRODUCERS = (
     Producer("gcp.vertex.agent", "Google ADK", for_text=f"{_CAPTURE}=SPAN_ONLY"),
-    Producer("strands.", "Strands Agents", lifetime_totals=True),
+    Producer(
+        "strands.",
+        "Strands Agents",
+        omits_cache=True,
+        lifetime_totals=True,
+        for_usage="upgrade strands-agents",
+    ),
     Producer(
         "agent_framework", "Microsoft Agent Framework", for_text="set ENABLE_SENSITIVE_DATA=true"
     ),

@@ -80,5 +80,6 @@ def _slips(rates: Rates, facts: Facts) -> tuple[float, ...]:
 def _cache_could_matter(facts: Facts, quote: Quote | None) -> bool:
     if facts.cache_read_tokens is not None or quote is None or quote.rates is None:
         return False
-    is_long = (facts.prompt_tokens or 0) >= _SHORTEST_CACHED
+    # Claude's own count leaves the cache out, so any prompt may have been long.
+    is_long = (facts.prompt_tokens or 0) >= _SHORTEST_CACHED or "claude" in (facts.model or "")
     return is_long and not isclose(quote.rates.cache_read, quote.rates.input)

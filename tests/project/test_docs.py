@@ -46,7 +46,11 @@ def test_the_library_pages_examples_run(tmp_path, example):
 
 def test_the_example_settings_files_and_query_are_accepted(tmp_path, db):
     prices, patterns = tmp_path / "prices.toml", tmp_path / "patterns.toml"
-    for path, text in zip((prices, patterns), blocks("docs/enrichments.md", "toml"), strict=True):
+    for path, text in zip(
+        (prices, patterns),
+        blocks("docs/enrichments.md", "toml") + blocks("docs/privacy.md", "toml"),
+        strict=True,
+    ):
         path.write_text(text)
     settings = Settings.load(prices=prices, pii_patterns=patterns)
     assert settings.detector.redact("E-1234") == "[REDACTED:employee_id]"
