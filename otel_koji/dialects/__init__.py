@@ -142,9 +142,13 @@ def _read_call(span: Span, shape: Shape, facts: Facts, evidence: Evidence, by: P
 
 
 def _outcome(span: Span, facts: Facts, producer: Producer) -> str | None:
+    raised = bool(circumstances.raised_by(span))
+    if (span.failed or raised) and (outcome := circumstances.control_flow(span)):
+        return outcome
+    if span.failed:
+        return None
     # Elsewhere, an exception event on a span that did not fail is one that was handled.
-    raised = producer.cannot_set_error and bool(circumstances.raised_by(span))
-    if span.failed or raised or facts.outcome == FAILED:
-        return circumstances.control_flow(span) or (None if span.failed else FAILED)
+    if raised and producer.cannot_set_error:
+        return FAILED
     hides = producer.hides_failure and facts.kind in (AGENT, CHAIN)
     return facts.outcome or (AS_LAST_CHILD if hides else None)

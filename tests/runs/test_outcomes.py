@@ -84,8 +84,9 @@ def test_the_agent_that_failed_is_blamed_although_its_error_was_wrapped_and_pass
         (raised("Command(goto='b')", "ParentCommand"), False),
     ],
 )
-def test_control_flow_is_no_failure(content, event, interrupted):
-    node = span("approve", kind="CHAIN", error="x", events=event)
+@pytest.mark.parametrize("error", ["x", None])
+def test_control_flow_is_no_failure(content, event, interrupted, error):
+    node = span("approve", kind="CHAIN", error=error, events=event)
     run = run_of(span("graph", span("draft", llm()), node), content=content)
     assert (run.status, run.interrupted) == ("complete", interrupted)
     assert {stage.status for stage in run.stages} == {"complete"}
