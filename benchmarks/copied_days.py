@@ -125,6 +125,6 @@ def _sum_again(session: Session) -> None:
         for width in spending.widths_of(dimension):
             session.run(
                 f"INSERT INTO koji_spending SELECT tenant, '{dimension}', {width}, started_ms"
-                f" / {width * 60_000} * {width}, {name}, app, agent_id, {sums} {runs}"
-                " GROUP BY 1, 4, 5, 6, 7"
+                f" / {width * 60_000} * {width}, {name}, app, coalesce(agent_id, ''), {sums}"
+                f" {runs} GROUP BY 1, 4, 5, 6, 7"
             )

@@ -133,7 +133,8 @@ def _run(rng: random.Random, runs: int, number: int, start: int, is_old: bool) -
         + (" Ask a@example.com." if number % 700 == 0 else ""),
     }
     if number % 100 == 0:
-        identity |= {koji.SCORE_TARGET: trace_id, koji.SCORE_VALUE: rng.random()}
+        score: Attributes = {koji.SCORE_TARGET: trace_id, koji.SCORE_VALUE: rng.random()}
+        yield Span(trace_id, rng.randbytes(8).hex(), root, "score", end, end, score)
     if number % 1000 == 0:
         validate = rng.randbytes(8).hex()
         yield Span(

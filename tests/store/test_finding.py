@@ -12,7 +12,7 @@ from otel_koji.runs.model import Caller
 from otel_koji.runs.names import general_name
 from otel_koji.settings import Settings
 from otel_koji.store import RunFilter, open_store
-from otel_koji.store.queries import paging, search
+from otel_koji.store.queries import documents, paging, search
 from tests.support import run_cases
 from tests.support.run_cases import CALLERS, HOUR, asked
 from tests.support.span_trees import START_MS, llm, span, stage, trace
@@ -250,3 +250,28 @@ def test_a_pruned_run_leaves_no_word_and_no_name_in_the_file(tmp_path):
         store.purge_search()
         assert left() == []
         assert len(found(store, q="kept")) == 40
+
+
+def test_tracellms_ranges_count_and_list_what_a_plain_loop_would(store, monkeypatch):
+    run_cases.fill(store, list, 60)
+    store.add(asked("still running")[1:], CALLERS[0])
+    rng = random.Random(5)
+    for _ in range(60):
+        monkeypatch.setattr(documents, "_FEW", rng.choice([1, 5000]))
+        caller, status = (
+            rng.choice([Caller("acme")] * 3 + [CALLERS[0]]),
+            rng.choice([None, "failed"]),
+        )
+        ms = [rng.choice([None, None, bound]) for bound in rng.choice([(1, 8800), (75, 3000)])]
+        tokens = [
+            rng.choice([None, None, bound]) for bound in rng.choice([(120, 4900), (121, 900)])
+        ]
+        expected = [
+            row
+            for row in store.page(caller, limit=1000)[0]
+            if row.status in ([status] if status else ["complete", "failed"])
+            and (ms[0] or 0) <= row.duration_ms <= (ms[1] or 10**9)
+            and (tokens[0] or 0) <= row.token_count <= (tokens[1] or 10**9)
+        ]
+        chosen = documents.DocumentFilter(status, None, None, None, None, None, *ms, *tokens)
+        assert store.documents.newest(caller, chosen, 5) == (len(expected), expected[:5])

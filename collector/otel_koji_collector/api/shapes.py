@@ -38,7 +38,7 @@ class OtlpRequest(TypedDict):
     resourceSpans: NotRequired[list[Object]]
 
 
-class _Impacts(TypedDict):
+class Impacts(TypedDict):
     energy_kwh: float | None
     carbon_kgco2eq: float | None
     energy_kwh_min: float | None
@@ -47,7 +47,7 @@ class _Impacts(TypedDict):
     carbon_kgco2eq_max: float | None
 
 
-class Summary(_Impacts):
+class Summary(Impacts):
     trace_id: str
     koji_trace_id: str
     run_id: str
@@ -90,97 +90,6 @@ class ListItem(Summary):
 class SummaryPage(TypedDict):
     items: list[ListItem]
     next_cursor: str | None
-
-
-class _Sums(TypedDict):
-    count: int
-    errors: int
-    total_ms: int
-    llm_calls: int
-    prompt_tokens: int
-    completion_tokens: int
-    total_tokens: int
-    cost_usd: float | None
-    cost_partial: bool
-    doubted: int
-    partial: int
-
-
-class Spending(_Sums):
-    """Of a user, a session or a label's value."""
-
-    user_id: NotRequired[str]
-    session_id: NotRequired[str]
-    label: NotRequired[str]
-    value: NotRequired[str]
-    runs: int
-
-
-class Figures(_Sums, _Impacts):
-    agent_id: NotRequired[str | None]
-    stage_name: NotRequired[str | None]
-    model: NotRequired[str | None]
-    runs: NotRequired[int]
-    mean_ms: float | None
-    p50_ms: float | None
-    p95_ms: float | None
-    p99_ms: float | None
-    cache_read_tokens: int
-    cache_write_tokens: int
-    embedding_tokens: int
-    unpriced_calls: int
-    outdated_runs: NotRequired[int]
-    is_stage: NotRequired[bool]
-    critical_ms: NotRequired[int]
-    critical_calls_ms: NotRequired[int]
-    critical_own_ms: NotRequired[int]
-    streamed_calls: NotRequired[int]
-    time_to_first_token_ms: NotRequired[float | None]
-    first_token_p50_ms: NotRequired[float | None]
-    first_token_p95_ms: NotRequired[float | None]
-    output_tokens_per_second: NotRequired[float | None]
-
-
-class _Groups(TypedDict):
-    returned: Count
-    truncated: bool
-
-
-class Statistics(_Groups):
-    by: Literal["agent", "stage", "model"]
-    total: Figures
-    items: list[Figures]
-
-
-class SpendingStatistics(_Groups):
-    by: Annotated[str, Meta(pattern=r"^(user$|session$|label\.)")]
-    total: Spending
-    items: list[Spending]
-
-
-class ErrorExample(TypedDict):
-    run_id: str
-    koji_trace_id: str
-    started_at: Time
-    error: str
-
-
-class ErrorGroup(TypedDict):
-    id: str
-    stage: str | None
-    type: str | None
-    message: str
-    count: Count
-    failed_runs: Count
-    first_seen: Time
-    last_seen: Time
-    cost_usd: Amount | None
-    cost_partial: bool
-    examples: list[ErrorExample]
-
-
-class ErrorGroups(_Groups):
-    items: list[ErrorGroup]
 
 
 class PolicyDecision(TypedDict):

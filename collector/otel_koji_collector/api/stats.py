@@ -10,7 +10,7 @@ from otel_koji.store.queries import spenders
 from otel_koji.store.queries.statistics import figures
 from otel_koji.store.records.buckets import Bucket
 from otel_koji.store.records.spending import LABEL
-from otel_koji_collector.api import shapes
+from otel_koji_collector.api import stats_shapes as shapes
 from otel_koji_collector.api.parameters import (
     Limit,
     Moment,

@@ -10,6 +10,8 @@ from otel_koji.store.queries.call_lists import add_model
 from otel_koji.store.queries.selection import Conditions, visible_to
 from otel_koji.store.records.rows import RUN_COLUMNS, RunRow
 
+_FEW = 5000  # cheaper to fetch and sort than to meet by walking back in time
+_FINISHED = "duration_ms IS NOT NULL"
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
 
@@ -39,7 +41,7 @@ class Documents:
         """How many match, and the newest of them."""
         with self._database.read() as session:
             total = _total(session, caller, chosen)
-            return total, _newest(session, caller, chosen, limit) if total else []
+            return total, _newest(session, caller, chosen, total, limit) if total else []
 
     def total(self, caller: Caller, chosen: DocumentFilter) -> int:
         with self._database.read() as session:
@@ -74,12 +76,21 @@ class Documents:
         return None
 
 
-def _newest(session: Session, caller: Caller, chosen: DocumentFilter, limit: int) -> list[RunRow]:
-    where = _runs(caller, chosen).equal(tenant=caller.tenant)
-    order = "ORDER BY started_ms DESC, id DESC"
+def _newest(
+    session: Session, caller: Caller, chosen: DocumentFilter, total: int, limit: int
+) -> list[RunRow]:
+    index, where = _matches(caller, chosen)
+    started = "started_ms"
+    if index != "profile" and total >= _FEW:
+        index = "time"
+    elif index != "profile":
+        started += " + 0"  # so that Postgres does not walk back in time past all the others
+    elif session.dialect == "postgres":  # which may then walk the tenant's runs in order
+        where.equal(tenant=caller.tenant)
     rows = session.run(
         f"SELECT {RUN_COLUMNS} FROM koji_runs WHERE id IN (SELECT id FROM koji_runs"
-        f" INDEXED BY koji_runs_profile WHERE {where} {order} LIMIT ?) {order}",
+        f" INDEXED BY koji_runs_{index} WHERE {where} ORDER BY {started} DESC, id DESC LIMIT ?)"
+        " ORDER BY started_ms DESC, id DESC",
         *where.values,
         limit,
     )
@@ -87,15 +98,47 @@ def _newest(session: Session, caller: Caller, chosen: DocumentFilter, limit: int
 
 
 def _total(session: Session, caller: Caller, chosen: DocumentFilter) -> int:
-    """Labels alone are counted from the profiles; a range scans their runs' index entries."""
-    if {chosen.latency_min, chosen.latency_max, chosen.token_min, chosen.token_max} == {None}:
-        where, counted = _profiles(caller, chosen), "sum(runs) FROM koji_profiles"
-    else:
-        where, counted = (
-            _runs(caller, chosen),
-            "count(*) FROM koji_runs INDEXED BY koji_runs_profile",
-        )
-    return int(session.value(f"SELECT {counted} WHERE {where}", *where.values) or 0)
+    """Labels alone are counted from the profiles, and a range from the entries of an index."""
+    labels = _profiles(caller, chosen)
+    sql = f"SELECT sum(runs) FROM koji_profiles WHERE {labels}"
+    labelled = int(session.value(sql, *labels.values) or 0)
+    if not (ranges := _ranges(chosen)) or not labelled:
+        return labelled
+    index, where = _matches(caller, chosen)
+    runs = f"FROM koji_runs INDEXED BY koji_runs_{index} WHERE"
+    if index != "profile" and len({column for column, _, _ in ranges}) == 1:
+        # A range that holds nearly all is counted by those that it leaves out.
+        few, outside = labelled // 10 + 1, 0
+        for column, comparison, bound in ranges:
+            beyond = f"{column} {'<' if comparison == '>=' else '>'} ?"
+            probe = f"SELECT 1 {runs} tenant = ? AND {_FINISHED} AND {beyond} LIMIT {few - outside}"
+            outside += session.value(f"SELECT count(*) FROM ({probe}) p", caller.tenant, bound)
+        if outside < few:
+            return max(labelled - outside, 0)
+    return int(session.value(f"SELECT count(*) {runs} {where}", *where.values))
+
+
+def _ranges(chosen: DocumentFilter) -> list[tuple[str, str, int]]:
+    ends = (
+        ("duration_ms", ">=", chosen.latency_min),
+        ("duration_ms", "<=", chosen.latency_max),
+        ("token_count", ">=", chosen.token_min),
+        ("token_count", "<=", chosen.token_max),
+    )
+    return [(column, comparison, bound) for column, comparison, bound in ends if bound is not None]
+
+
+def _matches(caller: Caller, chosen: DocumentFilter) -> tuple[str, Conditions]:
+    """The index to count by, and the conditions on a run."""
+    labels, ranges = _profiles(caller, chosen), _ranges(chosen)
+    where = Conditions()
+    for column, comparison, bound in ranges:
+        where.add(f"{column} {comparison} ?", bound)
+    if ranges and labels.values == [caller.tenant]:
+        index = "tokens" if ranges[-1][0] == "token_count" else "duration"
+        return index, where.equal(tenant=caller.tenant).add(_FINISHED)
+    profiles = f"profile IN (SELECT id FROM koji_profiles WHERE {labels})"
+    return "profile", where.add(profiles, *labels.values)
 
 
 def _profiles(caller: Caller, chosen: DocumentFilter) -> Conditions:
@@ -105,15 +148,3 @@ def _profiles(caller: Caller, chosen: DocumentFilter) -> Conditions:
     if chosen.model is not None:
         add_model(where, chosen.model, with_provider=False)
     return where
-
-
-def _runs(caller: Caller, chosen: DocumentFilter) -> Conditions:
-    labels = _profiles(caller, chosen)
-    return (
-        Conditions()
-        .add(f"profile IN (SELECT id FROM koji_profiles WHERE {labels})", *labels.values)
-        .add("duration_ms >= ?", chosen.latency_min)
-        .add("duration_ms <= ?", chosen.latency_max)
-        .add("token_count >= ?", chosen.token_min)
-        .add("token_count <= ?", chosen.token_max)
-    )
