@@ -188,6 +188,7 @@ def test_one_collector_at_a_time_serves_a_sink_and_the_other_takes_over(pair, ho
 
     send_some(pair)
     wait_for(lambda: not waiting())
+    wait_for(lambda: sum(collector.metric("delivered_total") for collector in pair) >= 10)
     idle, serving = sorted(pair, key=lambda collector: collector.metric("delivered_total"))
     assert (idle.metric("delivered_total"), serving.metric("delivered_total")) == (0, 10)
 
@@ -197,6 +198,7 @@ def test_one_collector_at_a_time_serves_a_sink_and_the_other_takes_over(pair, ho
     hook.answer = lambda posted: (200, b"")
     send_some([idle])
     wait_for(lambda: not waiting())
+    wait_for(lambda: idle.metric("delivered_total") >= 20)
     assert idle.metric("delivered_total") == 20
     assert len({posted.headers["koji-run-id"] for posted in hook.taken}) == len(hook.taken) == 30
 

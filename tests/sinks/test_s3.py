@@ -1,5 +1,7 @@
 """Raw capture to S3's protocol, as moto serves it."""
 
+import base64
+import hashlib
 import os
 import secrets
 from contextlib import closing
@@ -12,7 +14,10 @@ from msgspec.structs import replace
 from otel_koji.errors import Unavailable
 from otel_koji.runs.model import Caller
 from otel_koji.sinks.capture import open_capture
+from otel_koji.sinks.s3 import S3Bucket
+from otel_koji.urls import SinkUrl
 from tests.support.collectors import Collector, cli_rows
+from tests.support.receivers import Receiver
 from tests.support.servers import HOST, free_port, wait_for
 from tests.support.sink_cases import CORPUS_FILES, run_application, small_run, small_trace
 
@@ -102,3 +107,13 @@ def test_an_application_captures_in_process(bucket, manner):
     ids, log = run_application(manner, sinks=[], capture=bucket.url)
     assert sorted({key.split("/")[2] for key in bucket.objects()}) == ids
     assert "hunter2" not in log
+
+
+def test_an_object_is_sent_with_the_checksum_that_object_lock_requires(bucket):
+    with Receiver() as server:
+        url = SinkUrl(f"s3://locked?endpoint={server.url}&region=us-east-1")
+        with closing(S3Bucket(url)) as locked:
+            locked.write("key", b"a line")
+
+    [(_, headers, body)] = server.seen
+    assert base64.b64decode(headers["content-md5"]) == hashlib.md5(body).digest()

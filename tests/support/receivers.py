@@ -47,6 +47,8 @@ class Receiver:
                 self.end_headers()
                 self.wfile.write(reply)
 
+            do_PUT = do_POST
+
             def log_message(self, *words):
                 pass
 
