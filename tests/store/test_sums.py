@@ -186,3 +186,28 @@ def test_a_stage_that_failed_in_a_run_that_ended_well_is_an_error_too(store):
         *("cache {n}", "miss {n}", 1, 0)
     ]
     assert item["examples"][0]["error"] == "miss 17"
+
+
+def test_a_call_outside_every_stage_is_a_place_that_has_its_cost(store):
+    store.add(asked("q", stage("reply", llm(at=(0, 9)), at=(0, 9)), llm(900, at=(10, 90))))
+    stages, total = store.stats(ME, "stage"), store.stats(ME, "run")[""]
+    assert (stages["chat"]["is_stage"], stages["chat"]["prompt_tokens"]) == (False, 900)
+    assert sum(row["cost_usd"] or 0 for row in stages.values()) == pytest.approx(total["cost_usd"])
+    assert len(store.page(ME, RunFilter(stage="chat"), sort="stage_cost")[0]) == 1
+
+
+def test_the_longest_names_and_texts_do_not_stop_the_fold(store):
+    rng = random.Random(0)
+
+    def noise(length):
+        return "".join(chr(rng.randrange(0x20000, 0x2A000)) for _ in range(length))
+
+    who = {"agent_name": noise(300), "user_id": noise(300), "session_id": noise(300)}
+    inside = stage(noise(300), span(noise(300)), llm(model=noise(300)), error=noise(2000))
+    label = {f"koji.label.{noise(99)}": noise(300)}
+    text = json.dumps(["\0", noise(20_000)])
+    store.add(asked(text, inside, answer="ﷺ" * 20_000, error=noise(2000), **who, **label))
+    store.sweep()
+    (row,) = store.page(ME, RunFilter(stage=store.page(ME)[0][0].read_places()[0].name))[0]
+    assert store.spenders(ME, "user")[0][0]["name"] == row.user_id
+    assert store.errors(ME)[0][0]["count"] == 1

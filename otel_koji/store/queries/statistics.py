@@ -167,7 +167,7 @@ def figures(bucket: Bucket, dimension: str = "run") -> Row:
         "cost_partial": bool(sums["partial"] or sums["unpriced"]),
     }
     if dimension == "stage":
-        row["is_stage"] = sums["count"] > sums["outside"] or not sums["outside"]
+        row["is_stage"] = sums["count"] > sums["outside"]
         row |= {name: round(sums[name]) for name in SUMS if name.startswith("critical_")}
     elif dimension in ("run", "agent"):
         row["outdated_runs"] = sums["count"] - sums["placed"]

@@ -6,9 +6,9 @@ import msgspec
 from msgspec import Struct
 
 from otel_koji.runs.failure import error_type
-from otel_koji.runs.model import Run
+from otel_koji.runs.model import Call, Run
 from otel_koji.runs.names import error_group, general_name
-from otel_koji.runs.places import places
+from otel_koji.runs.places import places, span_name
 from otel_koji.spans.values import dump_json
 
 
@@ -46,7 +46,21 @@ def stored_places(run: Run) -> list[StoredPlace]:
             place.longest_ms = max(place.longest_ms or 0, stage.end_ms - stage.start_ms)
         if stage.totals and stage.totals.cost_usd is not None:
             place.cost_usd = round((place.cost_usd or 0) + stage.totals.cost_usd, 10)
+    for call, name in outside_stages(run).items():
+        if call.cost_usd is not None and (spent_in := found.get((name, False))):
+            spent_in.cost_usd = round((spent_in.cost_usd or 0) + call.cost_usd, 10)
     return list(found.values())
+
+
+def outside_stages(run: Run) -> dict[Call, str]:
+    """The place of each call that is in no stage, which is its own."""
+    if all(call.stage_name is not None for call in run.calls):
+        return {}
+    return {
+        call: span_name(node)
+        for node in run.nodes
+        if (call := node.call) and call.stage_name is None and call.span is node.span
+    }
 
 
 def error_of(run: Run) -> tuple[str | None, str | None, str | None]:

@@ -13,7 +13,13 @@ from otel_koji.formats.details import inherited
 from otel_koji.runs.model import Run, Stage, run_id
 from otel_koji.runs.names import general_name
 from otel_koji.spans.values import dump_json
-from otel_koji.store.records.digests import StoredPlace, error_of, stored_places, unpack_places
+from otel_koji.store.records.digests import (
+    StoredPlace,
+    error_of,
+    outside_stages,
+    stored_places,
+    unpack_places,
+)
 from otel_koji.store.records.model_sets import model_set
 from otel_koji.store.records.profiles import Profile, profile_id
 from otel_koji.store.records.traces import TraceRow
@@ -238,6 +244,7 @@ def run_row(
 def call_rows(run: Run, trace: TraceRow) -> list[CallRow]:
     rows = []
     episodes = inherited(run, attributes.EPISODE_ID)
+    outside = outside_stages(run)
     for call in run.calls:
         facts, span = call.facts, call.span
         start, end = call.interval_ns
@@ -273,7 +280,7 @@ def call_rows(run: Run, trace: TraceRow) -> list[CallRow]:
                 0,
                 finish_reason(call),
                 episodes.get(call),
-                call.stage_name and general_name(call.stage_name),
+                outside.get(call) or (call.stage_name and general_name(call.stage_name)),
                 facts.time_to_first_token_ms,
                 call.output_tokens_per_second,
                 _json(call.doubts),

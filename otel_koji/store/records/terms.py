@@ -20,6 +20,7 @@ RAN = "cfro"  # the initials of a stage's statuses, and `o` for any other place 
 _COARSE = 16  # levels that also share a tag, so that a range needs few
 _UNITS = {TIME: 1, COST: 10**7}
 _MAX_WORD = 200
+MAX_PLACES = 2000  # of a run that get tags: Postgres refuses a document over a megabyte
 
 # Scripts that are written without spaces. Each character is a word, and a phrase finds any stretch.
 _UNSPACED = "\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff\uac00-\ud7af"
@@ -51,7 +52,7 @@ def tags_of(
 ) -> str:
     """Of a run, from the columns of its row. Changing them takes a migration that reindexes."""
     tags = [_shared_tags(tenant, app, agent_id, labels, pii, doubts)]
-    for place in unpack_places(places):
+    for place in unpack_places(places)[:MAX_PLACES]:
         stem = tag("stage", place.name)
         tags += [stem + status for status in place.statuses]
         if place.longest_ms is not None:

@@ -55,6 +55,9 @@ def texts_of(run: Run) -> Texts:
         asked = _asked(of_first := read_content(*first.spans))
     if not answered and last and not last.is_embedding and run.status != "failed":
         answered = _answered(of_first if of_first and last is first else read_content(*last.spans))
+    # A graph's final state often begins with the question.
+    question = asked.partition("\n")[0]
+    answered = answered.removeprefix(question + "\n") if question else answered
     errors = dict.fromkeys([run.error_type, run.error, *(stage.error for stage in run.stages)])
     return Texts(_bounded(asked), _bounded(answered), _bounded("\n".join(filter(None, errors))))
 
@@ -88,10 +91,16 @@ def _readable(text: str | None, asked: bool) -> str:
         return ""
     if text[0] in '{["' and len(text) <= _MAX_JSON:
         try:
-            return "\n".join(_values(msgspec.json.decode(text), asked)).replace("\0", " ")
+            values = dict.fromkeys(_values(msgspec.json.decode(text), asked))
+            # Words first, since the start is what a list shows.
+            return "\n".join(sorted(values, key=_is_number)).replace("\0", " ")
         except (msgspec.DecodeError, RecursionError, UnicodeError):
             pass
     return text
+
+
+def _is_number(value: str) -> bool:
+    return value.replace(".", "").lstrip("-").isdigit()
 
 
 def _values(value: Any, asked: bool) -> Iterator[str]:

@@ -13,7 +13,8 @@ ALTER TABLE koji_runs ADD COLUMN error_key TEXT;
 ALTER TABLE koji_runs ADD COLUMN error_stage TEXT;
 ALTER TABLE koji_runs ADD COLUMN error_type TEXT;
 
--- The stage's general name. Null in version 1, whose statistics go by stage_name.
+-- Its place: its stage's general name, or else its own.
+-- Null in version 1, whose statistics go by stage_name.
 ALTER TABLE koji_calls ADD COLUMN stage_group TEXT;
 ALTER TABLE koji_calls ADD COLUMN time_to_first_token_ms DOUBLE PRECISION;
 ALTER TABLE koji_calls ADD COLUMN output_tokens_per_second DOUBLE PRECISION;
