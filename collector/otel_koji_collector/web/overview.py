@@ -20,7 +20,12 @@ def overview(ask: Ask) -> Row:
     total = store.stats(caller, "run", *scope).get("")
     charts = over_time(ask, scope, "run")
     if not total:
-        return {"total": None, **charts, "without_run": why_no_run(store, caller)}
+        is_empty = not store.page(caller, limit=1)[0]
+        return {
+            "total": None,
+            **charts,
+            "without_run": why_no_run(store, caller) if is_empty else [],
+        }
     groups = {by: store.stats(caller, by, *scope) for by in ("stage", "agent", "model")}
     doubts = store.stats(caller, "doubt", *scope, latency=False)
     dearest, _ = store.page(caller, scope.runs(), SHORT_LIST, sort="cost")

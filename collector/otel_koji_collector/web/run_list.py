@@ -10,6 +10,7 @@ from aiohttp import web
 
 from otel_koji.errors import Unavailable
 from otel_koji.formats import Row
+from otel_koji.runs.names import general_name
 from otel_koji.spans.values import dump_json
 from otel_koji.store import RunFilter, RunRow
 from otel_koji_collector.api.routing import Ask, Routes
@@ -51,10 +52,31 @@ def listed(ask: Ask, rows: Sequence[RunRow], chosen: RunFilter = _EVERYTHING) ->
     for row, item in zip(rows, items, strict=True):
         slowest = max(row.read_places() or (), key=lambda place: place.ms, default=None)
         item["slowest"] = slowest and {"name": slowest.name, "ms": slowest.ms}
-        item["bars"] = [bar._asdict() for bar in stage_bars(row)]
+        item["bars"] = _bars(row)
+        if chosen.stage is not None:
+            item["stage"] = _figures_in(row, general_name(chosen.stage))
         if chosen.q and item.get("snippet"):
             item["snippet"] = marked(item["snippet"], chosen.q)
     return items
+
+
+def _bars(row: RunRow) -> list[Row]:
+    """The rounds of one stage share its first order, and so its colour."""
+    bars, orders = stage_bars(row), dict[str, int]()
+    for bar in sorted(bars, key=lambda bar: bar.order):
+        orders.setdefault(general_name(bar.name), bar.order)
+    return [bar._asdict() | {"order": orders[general_name(bar.name)]} for bar in bars]
+
+
+def _figures_in(row: RunRow, name: str) -> Row:
+    places = [place for place in row.read_places() or () if place.name == name]
+    failed = [s for s in row.read_stages() if s.error and general_name(s.name) == name]
+    return {
+        "name": name,
+        "duration_ms": max((place.longest_ms or 0 for place in places), default=None),
+        "cost_usd": sum(place.cost_usd or 0 for place in places) or None,
+        "error": failed[0].error if failed else None,
+    }
 
 
 def _searched(ask: Ask) -> tuple[RunFilter, list[Row]]:

@@ -2,12 +2,12 @@
 
 from otel_koji.formats import Row
 from otel_koji.runs.names import general_name
-from otel_koji.store import RunRow
 from otel_koji_collector.api.parameters import Text
 from otel_koji_collector.api.routing import Ask, Routes
 from otel_koji_collector.web.overview import SHORT_LIST
 from otel_koji_collector.web.periods import Scope, ScopeQuery, over_time, scope_of
 from otel_koji_collector.web.run_list import listed
+from otel_koji_collector.web.spending import cost_share
 
 routes = Routes()
 
@@ -29,28 +29,18 @@ def stage(ask: Ask) -> Row:
     def worst(sort: str, stage_status: str | None = None) -> list[Row]:
         chosen = scope.runs(stage=name, stage_status=stage_status)
         rows, _ = ask.store.page(ask.caller, chosen, SHORT_LIST, sort=sort)
-        items = zip(listed(ask, rows), rows, strict=True)
-        return [item | {"stage": _figures_in(row, name)} for item, row in items]
+        return listed(ask, rows, chosen)
 
     return {
         "name": name,
         "total": total,
         "time_share": total["critical_ms"] / (runs.get("total_ms") or 1),
+        "cost_share": cost_share(total, runs),
         **over_time(ask, scope, "stage", name),
         "inside": _inside(ask, scope, name, total),
         "slowest": worst("stage_time"),
         "dearest": [run for run in worst("stage_cost") if run["stage"]["cost_usd"]],
         "failed": worst("newest", stage_status="failed") if total["errors"] else [],
-    }
-
-
-def _figures_in(row: RunRow, name: str) -> Row:
-    places = [place for place in row.read_places() or () if place.name == name]
-    failed = [s for s in row.read_stages() if s.error and general_name(s.name) == name]
-    return {
-        "duration_ms": max((place.longest_ms or 0 for place in places), default=None),
-        "cost_usd": sum(place.cost_usd or 0 for place in places) or None,
-        "error": failed[0].error if failed else None,
     }
 
 

@@ -68,7 +68,13 @@ function groups({ items, is_cut }, scope) {
         h(
           "div.sub.instances",
           group.type && h("span.badge.failed.clip", group.type),
-          h("span.narrow.clip", where(group, scope)),
+          h(
+            "span.narrow.clip",
+            where(group, scope),
+            " · ",
+            costOf(group),
+            ` · last ${format.moment(group.last_seen)}`,
+          ),
           group.examples.map(example),
         ),
       ),

@@ -40,12 +40,12 @@ export const tokensTile = (total, isShort) =>
     `${format.compact(total.prompt_tokens)} in · ${format.compact(total.completion_tokens)} out`,
   );
 
-export const costTile = (total, each = "a run") =>
+export const costTile = (total, each = "a run", more = "") =>
   tile(
     "Cost",
     costOf(total),
     total.cost_usd != null &&
-      `${format.cost(total.cost_usd / total.count, isPartial(total))} ${each}`,
+      `${format.cost(total.cost_usd / total.count, isPartial(total))} ${each}${more}`,
   );
 
 const one = (name, color, value, more) => ({ name, color: `var(--${color})`, value, ...more });
@@ -59,6 +59,7 @@ const CHARTS = {
       one("Failed", "bad-fill", (p) => p.errors),
     ],
   },
+  runs: { ...COUNTS, title: "Runs", series: [one("Runs", "stage-0", (p) => p.count)] },
   failures: {
     title: "Failure rate",
     kind: "bars",

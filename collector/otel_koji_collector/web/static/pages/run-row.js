@@ -67,7 +67,11 @@ export function runRow(run, context) {
       h("div.clip", run.user_id && userLink(run.user_id)),
       h("div.sub.clip", run.session_id && sessionLink(run.session_id)),
     ),
-    h("td.stages", stageBar(run), blame(run)),
+    h(
+      "td.stages",
+      stageBar(run),
+      run.stage && run.status !== "failed" ? chosenStage(run) : blame(run),
+    ),
     h("td.number.strong", format.duration(run.duration_ms)),
     h(
       "td.number.wider",
@@ -133,6 +137,15 @@ function stageBar({ bars, duration_ms }) {
 const overlap = (a, b) =>
   Math.min(a.offset_ms + a.duration_ms, b.offset_ms + b.duration_ms) -
   Math.max(a.offset_ms, b.offset_ms);
+
+/** In a list that is filtered by a stage, that stage's own figures. */
+const chosenStage = ({ stage, agent_id, cost_partial }) =>
+  h(
+    "div.sub.clip",
+    stageLink(stage.name, { agent_id }),
+    `: ${format.duration(stage.duration_ms)}`,
+    stage.cost_usd != null && `, ${format.cost(stage.cost_usd, cost_partial)}`,
+  );
 
 /** The stage that failed, else the place that held the run up longest. */
 export function blame({ bars: [first], slowest, status, error, duration_ms, agent_id }) {

@@ -5,7 +5,7 @@ import { h } from "../dom.js";
 import { scopeFields, scopeOf } from "../filters.js";
 import * as format from "../format.js";
 import { get } from "../requests.js";
-import { card, crumbs, emptyCard, orRefusal, table, tile } from "../widgets.js";
+import { card, crumbs, emptyCard, notice, orRefusal, table, tile } from "../widgets.js";
 import { shareCell } from "./breakdown.js";
 import { charts, costTile, failedTile, latencyTile, shortList, tokensTile } from "./figures.js";
 import { runLine } from "./run-row.js";
@@ -13,7 +13,7 @@ import { runLine } from "./run-row.js";
 const UNTRACED = "(untraced)";
 const PARTS = {
   calls: { color: "stage-6", text: "Model calls" },
-  own: { color: "faint", text: "Its own time, in no span beneath it" },
+  own: { color: "faint", text: "Its own time" },
   others: { color: "faint", text: "Other spans" },
   span: { color: "stage-2" },
 };
@@ -27,16 +27,27 @@ export async function stagePage({ params, context, signal }) {
     (data) => {
       title.firstChild.textContent = data.name;
       if (!data.total?.count) return emptyCard("No run in this range has this stage");
-      if (!data.total.is_stage)
-        title.append(
-          h("span.badge", data.name === UNTRACED ? "time in no span" : "outside every stage"),
-        );
+      if (!data.total.is_stage && data.name !== UNTRACED)
+        title.append(h("span.badge", "outside every stage"));
       return figures(data, scope);
     },
   );
   return [
     crumbs(h("a", { href: link("overview", scope) }, "Overview"), "Stage"),
-    h("div.heading", title, h("div.actions", scopeFields(params, context))),
+    h(
+      "div.heading",
+      title,
+      h(
+        "div.actions",
+        scopeFields(params, context),
+        scope.agent_id &&
+          h(
+            "a.button",
+            { href: link("compare", { agent_id: scope.agent_id, by: "slowest" }) },
+            "Why are runs slow?",
+          ),
+      ),
+    ),
     body,
   ];
 }
@@ -48,6 +59,11 @@ function figures(data, scope) {
   const failed = { ...runs, stage_status: "failed" };
   const spent = total.cost_usd != null || total.unpriced_calls > 0 || total.total_tokens > 0;
   return [
+    data.name === UNTRACED &&
+      notice(
+        "info",
+        "The time in a run that no span beneath its root covers: waits, queues, and code that is not instrumented. Wrap that code in a stage to give the time a name.",
+      ),
     h(
       "dl.tiles",
       tile(
@@ -62,11 +78,14 @@ function figures(data, scope) {
       ),
       latencyTile("Median time", total),
       is_stage && failedTile(total, "time", link("runs", failed)),
-      spent && [tokensTile(total), costTile(total, "a time")],
+      spent && [
+        tokensTile(total),
+        costTile(total, "each", ` · ${format.percent(data.cost_share)} of all`),
+      ],
     ),
     charts(data, runs, {
       latency: { sort: "stage_time" },
-      ...(spent ? { cost: { sort: "stage_cost" } } : { volume: {} }),
+      ...(spent ? { cost: { sort: "stage_cost" } } : { [is_stage ? "volume" : "runs"]: {} }),
       ...(is_stage && { failures: { stage_status: "failed" } }),
     }),
     is_stage && inside(data),
