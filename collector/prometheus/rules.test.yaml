@@ -21,6 +21,23 @@ tests:
               summary: a spent $15.00 in the last hour
       - {eval_time: 3h, alertname: KojiSpendHigh, exp_alerts: []}
 
+  - name: a new agent's first dollars count
+    interval: 1m
+    input_series:
+      - series: otel_koji_cost_usd_total{job="k", agent="old"}
+        values: 500x180
+      - series: otel_koji_cost_usd_total{job="k", agent="new"}
+        values: _x90 40x90
+    alert_rule_test:
+      - {eval_time: 30m, alertname: KojiSpendHigh, exp_alerts: []}
+      - eval_time: 95m
+        alertname: KojiSpendHigh
+        exp_alerts:
+          - exp_labels: {job: k, agent: new, severity: warning}
+            exp_annotations:
+              summary: new spent $40.00 in the last hour
+      - {eval_time: 160m, alertname: KojiSpendHigh, exp_alerts: []}
+
   - name: a collector that takes over brings no rise with it
     interval: 1m
     input_series:

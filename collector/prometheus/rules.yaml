@@ -4,7 +4,13 @@ groups:
   - name: otel-koji-pipelines
     rules:
       - alert: KojiSpendHigh
-        expr: sum by (job, agent) (increase(otel_koji_cost_usd_total[1h])) > 10
+        # `increase` misses what a series began with, so one that is new this hour counts whole.
+        expr: |
+          sum by (job, agent) (
+            (otel_koji_cost_usd_total unless last_over_time(otel_koji_cost_usd_total[1d] offset 1h))
+              and on (job, instance, term) otel_koji_cost_usd_total offset 1h
+            or increase(otel_koji_cost_usd_total[1h])
+          ) > 10
         labels: {severity: warning}
         annotations:
           summary: '{{ $labels.agent }} spent ${{ $value | printf "%.2f" }} in the last hour'

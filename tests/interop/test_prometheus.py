@@ -55,7 +55,9 @@ def test_the_sums_in_prometheus_equal_the_statistics(db, tmp_path):
             for path in corpus.bodies(case):
                 one.send(path.read_bytes(), key)
                 two.send(path.read_bytes(), key)
-        two.send(jobs(4, error="no", service='a "quoted"\\ agent') + jobs(2, model="mine"), key)
+        two.send(
+            jobs(4, error="no", service='a "quoted"\\ agent') + jobs(2, model="mine") + jobs(1), key
+        )
 
         with Prometheus(tmp_path / "prometheus", key, one, two) as prometheus:
 

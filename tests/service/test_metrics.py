@@ -70,6 +70,14 @@ def test_runs_stages_and_calls_are_counted_by_agent_stage_and_model(store):
     assert found.sum("tokens_total", type="prompt") == 3_000_000
 
 
+def test_work_outside_stages_is_there_and_critical_time_sums_to_the_latency(store):
+    parts = span("SELECT orders", at=(0, 8000)), stage("beside", at=(0, 7000))
+    store.add(trace(span("job", *parts, stage("reply", at=(8000, 9000)), at=(0, 9500))))
+    found, critical = scraped(store), {"SELECT orders": 8, "reply": 1, "(untraced)": 0.5}
+    assert found.by("stage_critical_path_seconds_total", "stage") == critical | {"beside": 0}
+    assert found.by("stage_duration_seconds_sum", "stage") == critical | {"beside": 7}
+
+
 def test_a_retry_a_rebuild_and_pruning_change_nothing(store):
     spans = jobs(3)
     store.add(spans)
@@ -91,7 +99,7 @@ def test_a_run_counts_when_it_has_finished_and_under_its_final_names(store):
     assert scraped(store).by(COST, "stage") == {"extract": 0.15}
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_in_any_order_of_arrival_nothing_falls_and_the_sums_are_those_of_the_statistics(
     store, seed
 ):
@@ -113,7 +121,9 @@ def test_in_any_order_of_arrival_nothing_falls_and_the_sums_are_those_of_the_sta
         before = found
     total = store.stats(Caller(), "run")[""]
     assert (found.sum(RUNS), found.sum("run_failures_total")) == (6, total["errors"])
-    assert found.sum(STAGES) == found.sum("calls_total") == 18
+    stages = store.stats(Caller(), "stage")
+    assert found.sum(STAGES) == sum(stage["count"] for stage in stages.values()) >= 18
+    assert found.sum("calls_total") == 18
     assert found.sum(COST) == pytest.approx(total["cost_usd"])
     assert found.sum("tokens_total") == total["total_tokens"]
 

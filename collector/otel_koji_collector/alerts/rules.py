@@ -90,7 +90,7 @@ def _rule(given: dict[str, Any], webhook: Http | None) -> Rule:
     if webhook is None:
         raise ValueError("it needs a webhook: its own, or one above the first [[rules]]")
     return Rule(
-        name,
+        " ".join(name.split()),
         measure,
         limit,
         window_ms,
@@ -129,8 +129,8 @@ def _only(table: dict[str, Any], known: tuple[str, ...]) -> None:
 
 def _text(value: Any) -> str:
     text = value.strip() if isinstance(value, str) else ""
-    if not 0 < len(text) <= _MAX_TEXT or not " ".join(text.split()).isprintable():
-        raise ValueError(f"expected a line of up to {_MAX_TEXT} characters, in quotes")
+    if not 0 < len(text) <= _MAX_TEXT or re.search(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", text):
+        raise ValueError(f"expected a line of 1 to {_MAX_TEXT} printable characters, in quotes")
     return text
 
 

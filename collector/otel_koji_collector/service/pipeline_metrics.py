@@ -9,6 +9,7 @@ from prometheus_client.registry import Collector
 from otel_koji.store.records.counters import (
     BINS,
     BOUNDS_MS,
+    CRITICAL_MS,
     FAILURES,
     PICO,
     TOTAL_MS,
@@ -29,7 +30,13 @@ class PipelineMetrics(Collector):
 
     def collect(self) -> Iterator[Metric]:
         yield from self._timed("run", "Latency of finished runs")
-        yield from self._timed("stage", "Duration of the stages of finished runs")
+        yield from self._timed("stage", "Duration of stages, and of places outside them")
+        critical = self._counter(
+            "stage_critical_path_seconds", "Time that runs waited for", "stage"
+        )
+        for labels, figures in self._rows("stage"):
+            critical.add_metric(labels, figures[CRITICAL_MS] / 1000)
+        yield critical
         yield from self._used()
 
     def _rows(self, kind: str) -> Iterator[tuple[list[str], list[int]]]:

@@ -19,7 +19,7 @@ BOUNDS_MS = (
 )
 BINS = len(BOUNDS_MS) + 1
 # The figures of a run or a stage: a count for each bin, then these.
-TOTAL_MS, FAILURES = BINS, BINS + 1
+TOTAL_MS, FAILURES, CRITICAL_MS = range(BINS, BINS + 3)
 PICO = 10**12
 
 # For each tenant and app. Further names are counted under OTHER.
@@ -57,7 +57,7 @@ Key = tuple[str, str, str, str, str, str]
 
 class Changes:
     def __init__(self) -> None:
-        self._timed: dict[Key, list[int]] = defaultdict(lambda: [0] * (FAILURES + 1))
+        self._timed: dict[Key, list[int]] = defaultdict(lambda: [0] * (CRITICAL_MS + 1))
         self._used: dict[Key, list[Sequence[float]]] = defaultdict(list)
 
     def time(self, series: Key, sign: int, duration_ms: int | None, failed: bool) -> None:
@@ -65,6 +65,9 @@ class Changes:
         figures[bisect_left(BOUNDS_MS, ms)] += sign
         figures[TOTAL_MS] += sign * ms
         figures[FAILURES] += sign * failed
+
+    def hold_up(self, series: Key, sign: int, critical_ms: int) -> None:
+        self._timed[series][CRITICAL_MS] += sign * critical_ms
 
     def use(self, series: Key, sign: int, figures: Sequence[float]) -> None:
         self._used[series].append(figures if sign > 0 else [-value for value in figures])

@@ -6,7 +6,8 @@ from operator import itemgetter
 from otel_koji.store.engines.database import Session
 from otel_koji.store.records.buckets import USAGE, Usage
 from otel_koji.store.records.counters import PICO, CallFigures, Changes
-from otel_koji.store.records.deltas import Delta, call_usage
+from otel_koji.store.records.deltas import Delta, RunSample, call_usage
+from otel_koji.store.records.digests import unpack_places
 from otel_koji.store.records.rows import CallRow
 from otel_koji.times import now_ms
 
@@ -24,15 +25,7 @@ def fold(session: Session, deltas: Sequence[Delta], elected: list[tuple[int, Cal
             if run.status == "running":
                 unfinished.add((sign, run.trace_ref, run.root_id))
             elif run.trace_ref not in passed_over:
-                who = run.tenant, run.app
-                agent = run.agent_id or ""
-                changes.time(
-                    (*who, "run", agent, "", ""), sign, run.duration_ms, run.status == "failed"
-                )
-                for name, duration_ms, failed, stated in run.read_stages():
-                    changes.time((*who, "stage", agent, name, ""), sign, duration_ms, failed)
-                    if stated:
-                        changes.use((*who, "call", agent, name, ""), sign, _figures(stated, 0))
+                _count_run(changes, sign, run)
         for sign, call in delta.calls:
             if call.duplicate:
                 continue
@@ -68,6 +61,21 @@ def _count_elected(session: Session, changes: Changes, elected: list[tuple[int, 
     for sign, call in elected:
         if (call.trace_ref, call.root_id) in finished:
             _count_call(changes, sign, call)
+
+
+def _count_run(changes: Changes, sign: int, run: RunSample) -> None:
+    who, agent = (run.tenant, run.app), run.agent_id or ""
+    changes.time((*who, "run", agent, "", ""), sign, run.duration_ms, run.status == "failed")
+    for name, duration_ms, failed, stated in run.read_stages():
+        changes.time((*who, "stage", agent, name, ""), sign, duration_ms, failed)
+        if stated:
+            changes.use((*who, "call", agent, name, ""), sign, _figures(stated, 0))
+    for place in unpack_places(run.places or "[]"):
+        if place.ms:
+            series = *who, "stage", agent, place.name, ""
+            changes.hold_up(series, sign, place.ms)
+            if not place.is_stage:
+                changes.time(series, sign, place.ms, False)
 
 
 def _count_call(changes: Changes, sign: int, call: CallRow) -> None:
