@@ -112,10 +112,9 @@ class Collector:
         with grpc.insecure_channel(self.grpc) as channel:
             return channel.unary_unary(EXPORT)(body, timeout=60, **options)
 
-    def create_key(self, tenant="default", app=""):
-        return cli(
-            "keys", "create", "--db", self.db, "--tenant", tenant, "--app", app
-        ).stdout.strip()
+    def create_key(self, tenant="default", app="", *scopes):
+        flags = ["--tenant", tenant, "--app", app, *(f"--scope={scope}" for scope in scopes)]
+        return cli("keys", "create", "--db", self.db, *flags).stdout.strip()
 
     def metric(self, name, key=None):
         """The sum of a metric over its labels."""

@@ -272,7 +272,8 @@ class Postgres(_Server):
     # An immediate exit, with crash recovery at the next start. SIGKILL would miss the backends.
     kill_signal = signal.SIGQUIT
 
-    def __init__(self, folder):
+    def __init__(self, folder, fsync=True):
+        """Without `fsync` it is much quicker, and loses data only if the machine itself stops."""
         super().__init__(folder)
         self.password = secrets.token_hex(12)
         self.port = free_port()
@@ -296,7 +297,7 @@ class Postgres(_Server):
             *("--auth=scram-sha-256", "--encoding=UTF8", "--locale=C", "--no-sync"),
         )
         self.command = [binaries / "postgres", "-D", data, "-h", HOST, "-p", str(self.port)]
-        self.command += ["-c", "unix_socket_directories="]
+        self.command += ["-c", "unix_socket_directories=", "-c", f"fsync={int(fsync)}"]
 
     def new_database(self):
         """Create an empty database and return its URL."""

@@ -5,10 +5,13 @@ that begin with its number, in the order of their names. Both engines share them
 words and for those named `*.sqlite.sql` or `*.postgres.sql`.
 """
 
+import logging
 from importlib.resources import files
 
-from otel_koji.errors import BadInput
+from otel_koji.errors import BadInput, Unavailable
 from otel_koji.store.engines.database import Database, Session
+
+logger = logging.getLogger("otel_koji")
 
 VERSION = 2
 
@@ -31,10 +34,30 @@ _VIEWS = {"traces", "trace_stages", "silver_traces", "llm_calls"}
 def migrate(database: Database, *, create: bool) -> None:
     """Bring the store to this release's version, in one transaction."""
     with database.read() as session:
-        if _version(database, session, create) == VERSION:
-            return
+        found = _version(database, session, create)
+    if found == VERSION:
+        return
+    if found:
+        logger.warning("upgrading %s to schema version %d", database.label, VERSION)
+    try:
+        _upgrade(database, create)
+    except Unavailable as error:
+        if not found:
+            raise
+        raise Unavailable(
+            f"{error}. It is left at schema version {found}: this release must be able to write "
+            "to it once, with other writers stopped"
+        ) from None
+
+
+def _upgrade(database: Database, create: bool) -> None:
+    is_postgres = database.dialect == "postgres"
     with database.write() as session:
+        if is_postgres:  # indexes take a while, also when it is another collector that builds them
+            session.run("SET LOCAL statement_timeout = 0; SET LOCAL lock_timeout = 0")
         session.exclude_others("migration")
+        if is_postgres:  # but everyone would queue behind a wait for one long query
+            session.run("SET LOCAL lock_timeout = '10s'")
         version = _version(database, session, create)
         for step in range(version + 1, VERSION + 1):
             _apply(session, step, database.dialect)
