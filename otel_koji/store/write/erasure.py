@@ -3,10 +3,13 @@
 Whole traces go: a span above or beside a run, such as its request, may hold the same text.
 """
 
+import re
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Literal
+
+import msgspec
 
 from otel_koji import attributes as koji
 from otel_koji.dialects.identity import read_identity
@@ -41,6 +44,7 @@ class Doomed:
     traces: dict[int, str] = field(default_factory=dict)  # with each one's tenant
     verdicts: list[int] = field(default_factory=list)  # traces that only score those
     feedback: dict[str, str] = field(default_factory=dict)  # posted entries, likewise
+    user_id: str | None = None  # whose alerts go too
     spans: int = 0
     queued: int = 0
 
@@ -54,10 +58,11 @@ def find(database: Database, caller: Caller | None, by: Field, wanted: str) -> D
     if not wanted.strip():
         raise BadInput("the id to erase is empty")
     doomed, wanted = Doomed(), wanted[:_MAX_ID]
+    doomed.user_id = wanted if by == "user_id" else None
     with database.read() as session:
         _find_by_rows(session, caller, by, wanted, doomed)
     judged: list[tuple[int, str, set[str]]] = []
-    for ref, tenant, spans in _traces(database, caller, by):
+    for ref, tenant, spans in _traces(database, caller, by, wanted):
         if by != "run_id" and any(_identity(span, by) == wanted for span in spans):
             doomed.traces[ref] = tenant
         elif all(koji.LOG in s.attributes or koji.SCORE_TARGET in s.attributes for s in spans):
@@ -101,9 +106,20 @@ def erase(database: Database, doomed: Doomed, purge_search: Callable[[], None]) 
         time.sleep(0.001)
     try:
         purge_search()
+        if doomed.user_id:  # only now, or the sums not yet folded would raise them again
+            _drop_alerts(database, doomed.tenants, doomed.user_id)
         database.wipe()
     except Unavailable as error:
         raise Unavailable(f"{error}. The rows are gone, their bytes not yet: erase again") from None
+
+
+def _drop_alerts(database: Database, tenants: list[str], user_id: str) -> None:
+    with database.write() as session:
+        session.run("DELETE FROM koji_alerts WHERE tenant IN ? AND subject = ?", tenants, user_id)
+        for message_id, body in session.run("SELECT id, body FROM koji_alert_messages"):
+            alert = parse_object(body).get("alert", {})
+            if alert.get("subject") == user_id and alert.get("tenant") in tenants:
+                session.run("DELETE FROM koji_alert_messages WHERE id = ?", message_id)
 
 
 def _find_by_rows(
@@ -126,9 +142,10 @@ def _find_by_rows(
 
 
 def _traces(
-    database: Database, caller: Caller | None, by: Field
+    database: Database, caller: Caller | None, by: Field, wanted: str
 ) -> Iterator[tuple[int, str, list[Span]]]:
-    """In short reads that hold nothing up."""
+    """Those that may hold the id or a score, in short reads that hold nothing up."""
+    needles = [koji.SCORE_TARGET.encode(), evaluations.RESULT.encode(), *_spellings(wanted)]
     after, where = 0, visible_to(caller)
     if by == "run_id":
         where.add(_WITHOUT_A_RUN)
@@ -142,10 +159,19 @@ def _traces(
             for ref, tenant, size in session.run(sql, *where.values, after):
                 if room > 0:
                     tenants[ref], after, room = tenant, ref, room - (size or 0)
-            loaded = fragments.load_sound(session, list(tenants))
+            loaded = fragments.load_sound(
+                session, fragments.mentioning(session, list(tenants), needles)
+            )
         if not tenants:
             return
         yield from ((ref, tenants[ref], spans) for ref, spans in loaded.items())
+
+
+def _spellings(wanted: str) -> Iterator[bytes]:
+    """One of these is in any stored span that has the id: as text, inside JSON, or as a number."""
+    yield max(re.findall(r"[\w.@:-]*", wanted, re.ASCII), key=len).encode()
+    if re.fullmatch(r"-?\d{1,19}", wanted, re.ASCII) and int(wanted) >= -(2**63):
+        yield msgspec.msgpack.encode(int(wanted))
 
 
 def _identity(span: Span, by: Field) -> str | None:
