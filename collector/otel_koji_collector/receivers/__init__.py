@@ -1,1 +1,1 @@
-"""OTLP's two transports. They only translate; `ingest` does the work."""
+"""OTLP's two transports. They only translate; `service` does the work."""

@@ -14,8 +14,8 @@ MAX_CONNECTIONS = 1024
 
 _BACKLOG = 1024
 _HANDSHAKE_SECONDS = 10
-_REFUSING = 64  # at once; the rest wait in the kernel's backlog
-_REFUSAL_SECONDS = 2
+_REFUSING = 128  # at once; the rest wait in the kernel's backlog
+_REFUSAL_SECONDS = 5
 _REFUSAL_READS_BYTES = 2**16
 _FILES_A_CONNECTION = 4  # one on the HTTP port, and three through the gRPC relay
 _OTHER_FILES = 1024

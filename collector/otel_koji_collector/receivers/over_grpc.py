@@ -26,7 +26,7 @@ from otel_koji_collector.service.ingest import Ingest, Request
 _CODES = {code.value[0]: code for code in grpc.StatusCode}
 # gRPC shows a message only when it is whole, so memory is bounded by how many are read at once.
 _READERS = 8
-_WAITERS = 128  # each may have sent its first 512 KiB
+_WAITERS = 256  # each may have sent its first 128 KiB
 _TURN_SECONDS = 2
 _SLOW_SECONDS = 1
 _READ_SECONDS = 15
@@ -107,9 +107,9 @@ def make_server(ingest: Ingest, access: Access) -> grpc.aio.Server:
             ("grpc.max_receive_message_length", ingest.max_request_bytes),
             # We inflate, not gRPC: it has no zstd, and the limit must hold while inflating.
             ("grpc.per_message_decompression", 0),
-            # A waiting call may send 512 KiB. Left to probe, gRPC would allow it megabytes.
+            # A waiting call may send 128 KiB. Left to probe, gRPC would allow it megabytes.
             ("grpc.http2.bdp_probe", 0),
-            ("grpc.http2.lookahead_bytes", 2**19),
+            ("grpc.http2.lookahead_bytes", 2**17),
             ("grpc.http2.max_frame_size", 2**20),
             ("grpc.so_reuseport", 0),
             ("grpc.server_handshake_timeout_ms", 10_000),

@@ -19,7 +19,6 @@ from otel_koji_collector.receivers.signals import ENDPOINTS, Endpoint
 from otel_koji_collector.service import metrics
 from otel_koji_collector.service.ingest import RETRY_SECONDS, Ingest, Request
 
-PATH = "/v1/traces"
 STALL_SECONDS = 10  # without a byte of the body
 BODY_SECONDS = 120  # for all of it
 
