@@ -47,8 +47,10 @@ _TABLES = (
 # Postgres reuses the space of deleted rows but keeps its files' size, so live data is estimated.
 _LIVE_BYTES = """
     SELECT (SELECT coalesce(sum(octet_length(spans) + 300), 0) FROM koji_fragments)
-         + (SELECT coalesce(sum(pg_column_size(stages) + 1200), 0) FROM koji_runs)
+         + (SELECT coalesce(sum(pg_column_size(stages) + 1900), 0) FROM koji_runs)
          + (SELECT count(*) * 450 FROM koji_calls)
+         + (SELECT coalesce(sum(octet_length(texts) + 100), 0) FROM koji_texts)
+         + (SELECT coalesce(sum(pg_column_size(words) * 2), 0) FROM koji_search)
 """
 
 
@@ -168,7 +170,10 @@ class Postgres(Database):
 
     def reclaim(self) -> None:
         with self._translated(), self._connect() as connection:
-            connection.execute("VACUUM koji_fragments, koji_runs, koji_calls, koji_traces")
+            connection.execute(
+                "VACUUM koji_fragments, koji_runs, koji_calls, koji_traces, koji_search,"
+                " koji_texts, koji_spenders, koji_spending"
+            )
 
     def wipe(self) -> None:
         """Nothing: only its administrator can rewrite the tables, and drop the log and backups."""
