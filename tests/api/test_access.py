@@ -56,7 +56,8 @@ def test_every_route_refuses_every_bad_credential(served):
             assert status({"X-API-Key": credential}) == 401, route.path
             assert status({"Authorization": f"Bearer {credential}"}) == 401, route.path
         for credential in (good, token()):
-            assert status({"Authorization": f"Bearer {credential}"}) in (200, 400, 404, 422)
+            expected = (403,) if route.path == "/v1/erase" else (200, 400, 404, 422)
+            assert status({"Authorization": f"Bearer {credential}"}) in expected
 
 
 @pytest.mark.parametrize("stranger", [{"tenant_id": "rival"}, {"app_id": "other-app"}], ids=str)

@@ -265,3 +265,20 @@ def test_posted_text_is_screened_before_the_store(tmp_path, content):
     kept = repr(spans).encode() + b"".join(map(Path.read_bytes, tmp_path.iterdir()))
     found = [text.encode() in kept for text in (email, str(card), prose, "unknown-field")]
     assert found == [content == "keep", content == "keep", content != "drop", False]
+
+
+def test_a_task_keeps_its_description_and_counts_its_feedback(served):
+    made = post(served, TASKS, {"name": "triage", "description": "Sorts tickets"})
+    assert (made["description"], made["feedback_count"]) == ("Sorts tickets", 0)
+    served.send(two_calls(service="agent"))
+    for row in [post(served, TRACES, {"task_id": "triage"}), *served.get(TRACES, task_id="agent")]:
+        score(served, row["id"], 0.1)
+        score(served, row["id"], 0.9)
+    for _ in range(2):
+        post(served, FEEDBACK, {"task_name": "triage", "score": 1})
+    post(served, TASKS, {"name": "unused"})
+
+    listed = {t["name"]: (t["description"], t["feedback_count"]) for t in served.get(TASKS)}
+    assert listed == {"triage": ("Sorts tickets", 3), "agent": (None, 2), "unused": (None, 0)}
+    assert served.get(f"{TASKS}/{made['id']}") == made | {"feedback_count": 3}
+    assert len(served.get(FEEDBACK, task_id="triage")) == 3

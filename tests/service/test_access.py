@@ -1,6 +1,7 @@
 """Keys, tenants and TLS on both ports, and reading runs back."""
 
 import json
+import time
 from pathlib import Path
 
 import grpc
@@ -173,3 +174,16 @@ def test_a_key_file_that_anyone_could_sign_with_or_nobody_can_read_is_refused(tm
     (tmp_path / "key").write_text(text)
     with pytest.raises(BadInput, match="--jwt-key"):
         TokenVerifier(tmp_path / "key", None, None)
+
+
+@pytest.mark.parametrize("issuer", ["https://localhost/prod", "https://localhost/prod-eu-2", "p"])
+def test_an_issuer_must_match_whole(tmp_path, issuer):
+    (tmp_path / "key").write_text(secret := "a secret for this test, and long enough")
+    verifier = TokenVerifier(tmp_path / "key", None, "https://localhost/prod-eu")
+
+    def token(issuer):
+        return jwt.encode({"tenant_id": "acme", "exp": time.time() + 60, "iss": issuer}, secret)
+
+    assert verifier.caller(token("https://localhost/prod-eu")).tenant == "acme"
+    with pytest.raises(Denied, match="issuer"):
+        verifier.caller(token(issuer))
