@@ -29,7 +29,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 @pytest.fixture(scope="session")
 def postgres(tmp_path_factory):
-    with servers.Postgres(tmp_path_factory.mktemp("postgres")) as server:
+    with servers.Postgres(tmp_path_factory.mktemp("postgres"), fsync=False) as server:
         yield server
 
 
