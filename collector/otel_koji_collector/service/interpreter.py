@@ -1,11 +1,15 @@
 """Settle Python for a process that ingests."""
 
+import ctypes
 import gc
+import platform
 import sys
 
 from otel_koji import core
 from otel_koji.settings import Settings
 from otel_koji.spans.record import Span
+
+_M_ARENA_MAX = -8
 
 
 def tune() -> None:
@@ -13,6 +17,10 @@ def tune() -> None:
     sys.setswitchinterval(0.0005)
     # Ingest makes millions of short-lived objects and no cycles.
     gc.set_threshold(50_000, 10, 10)
+    # glibc gives each thread a heap of its own, and each keeps the most that it ever held, so
+    # memory would creep up as threads meet ever larger batches. Under the GIL one heap is as fast.
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
 def warm_up(settings: Settings) -> None:

@@ -13,6 +13,7 @@ from otel_koji_collector.service.retention import Retention
 logger = logging.getLogger("otel_koji")
 
 _SWEEP_SECONDS = 1
+_REST_FACTOR, _MAX_REST_SECONDS = 19, 30
 _CHECKPOINT_SECONDS = 1
 _PRUNE_SECONDS = 60
 _UPGRADE_SECONDS = 1
@@ -23,14 +24,14 @@ _UPGRADE_AGAIN_SECONDS = 3600
 class Upkeep:
     def __init__(self, store: Store, retention: Retention, resend: bool = False) -> None:
         self._store, self._retention, self._resend = store, retention, resend
-        self._upgrade_at = 0.0
+        self._upgrade_at = self._derive_at = 0.0
         self._stopping = threading.Event()
         # A short age limit is checked more often than a long one.
         prune_seconds = max(1, min(_PRUNE_SECONDS, (retention.max_age_ms or 100_000) / 10_000))
         self._threads = [
             threading.Thread(target=self._repeat, args=job, name="upkeep", daemon=True)
             for job in (
-                (store.sweep, _SWEEP_SECONDS),
+                (self._sweep, _SWEEP_SECONDS),
                 (self._prune, prune_seconds),
                 (self._upgrade, _UPGRADE_SECONDS),
                 (store.database.checkpoint, _CHECKPOINT_SECONDS),
@@ -48,6 +49,14 @@ class Upkeep:
     def _repeat(self, job: Callable[[], None], seconds: float) -> None:
         while not self._stopping.wait(seconds):
             _attempt(job)
+
+    def _sweep(self) -> None:
+        """Every turn of a long run makes its row due again. Under load, those rows wait longer."""
+        if (began := time.monotonic()) >= self._derive_at:
+            self._store.derive_due()
+            ended = time.monotonic()
+            self._derive_at = ended + min((ended - began) * _REST_FACTOR, _MAX_REST_SECONDS)
+        self._store.fold()
 
     def _upgrade(self) -> None:
         """Derive again the rows that an earlier release made, in at most half of the time."""

@@ -93,11 +93,14 @@ class Writer:
 
         `catch_up` derives large traces without waiting for their turn.
         """
+        self.derive_due(catch_up=catch_up)
+        self.fold()
+
+    def derive_due(self, *, catch_up: bool = False) -> None:
         due = f"due_ms <= {now_ms()}"
         self._rederive(
             f"due_ms IS NOT NULL AND ({due} OR derived_count < span_count)" if catch_up else due
         )
-        self._fold()
 
     def catch_up(self) -> None:
         """Sweep before reading from the command line, where no collector may be running."""
@@ -118,7 +121,7 @@ class Writer:
         """Derive every trace again with the present settings; return how many there were."""
         self.save_settings()
         count = self._rederive("1 = 1", reprice=True)
-        self._fold()
+        self.fold()
         return count
 
     def count_outdated(self) -> int:
@@ -146,12 +149,12 @@ class Writer:
 
     def prune(self, *, before_ms: int | None = None, max_bytes: int | None = None) -> int:
         retention.forget_unused_destinations(self.database)
-        return retention.prune(self.database, self._fold, before_ms, max_bytes)
+        return retention.prune(self.database, self.fold, before_ms, max_bytes)
 
     def fold_if_quiet(self) -> None:
         if self._is_quiet():
             with suppress(Unavailable):  # on a full disk, old figures are better than none
-                self._fold()
+                self.fold()
 
     def _is_quiet(self) -> bool:
         """Whether ingest has paused. If not, folding for a reader would mean queueing behind it."""
@@ -168,7 +171,8 @@ class Writer:
     def _planner(self) -> Planner:
         return Planner(self.settings, round(self.idle_seconds * 1000), now_ms())
 
-    def _fold(self) -> None:
+    def fold(self) -> None:
+        """Bring statistics and search up to date."""
         with self.database.read() as session:
             last = session.value("SELECT max(id) FROM koji_deltas")
         while last is not None:
