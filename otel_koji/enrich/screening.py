@@ -26,8 +26,9 @@ _NOT_PERSONAL = re.compile(
 )
 # Keys that may say what their value is, as `user.phone` does of bare digits.
 _LABEL = re.compile(
-    r"(?i)(?:phone|tel|telefono?|mobile|cell|fax|whatsapp|msisdn|ssn|card|number|[._]no|pwd"
-    r"|password|passwd|secret|(?:api|secret|access)[_-]?key|access[_-]?token|authorization)s?$"
+    r"(?i)(?:phone|tel|telefono?|mobile|cell|fax|whatsapp|msisdn|contact|ssn|security|card|cc|pwd"
+    r"|password|passwd|secret|(?:api|secret|access)[_-]?key|access[_-]?token|authorization)"
+    r"[._ -]?(?:number|num|no|nr)?s?$"
 )
 _LONGEST_KEY = 200
 _JSON_ATTRIBUTES = (koji.STAGE_SUMMARY, koji.ENVELOPE)

@@ -18,7 +18,7 @@ from typing import Any
 
 _ASCII = "".join(map(chr, range(128)))
 _BEYOND_ASCII = "?"  # what `encode` puts for any other character
-_SINGLE = ("LITERAL", "NOT_LITERAL", "IN", "ANY")
+_SINGLE = ("LITERAL", "NOT_LITERAL", "IN", "ANY", "CATEGORY")
 _REPEATS = ("MAX_REPEAT", "MIN_REPEAT", "POSSESSIVE_REPEAT")
 _LOOKS = ("ASSERT", "ASSERT_NOT")
 _ANYTHING = "(?s:.*?)"

@@ -55,7 +55,8 @@ def as_written(findings: list[Finding], text: str) -> list[Finding]:
 
 def _unescaped(text: str) -> str:
     if "\\\\" not in text:  # the two commonest, with no call for each
-        text = text.replace('\\"', '"').replace("\\n", "\n")
+        text = text.replace('\\"', '"')
+        text = text.replace("\\n", "\n") if "\\" in text else text
     return _ESCAPES.sub(_read_escapes, text) if "\\" in text else text
 
 
