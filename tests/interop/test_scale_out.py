@@ -5,7 +5,7 @@ import random
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import cache
 
 import pytest
@@ -98,7 +98,11 @@ def assert_same_as_one_collector(pair, hook, from_one_collector):
         wait_for(lambda: stored_spans(pair[0].db) >= spans, 120, "every span")
         assert stored_spans(pair[0].db) == spans
         assert exported(pair[0].db) == rows
-        wait_for(lambda: latest_lines() == rows["koji"], 60, "the sink to have every run")
+        with suppress(TimeoutError):
+            wait_for(lambda: latest_lines() == rows["koji"], 60)
+        sent = latest_lines()
+        assert [line for line in sent if line not in rows["koji"]] == []
+        assert sent == rows["koji"]
 
     return check
 
