@@ -1,11 +1,13 @@
 """Every delivery, in one process beside the collector, so that none takes time from ingest."""
 
 import copy
+import sys
 import threading
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
+from otel_koji.errors import BadInput, Unavailable
 from otel_koji.settings import Settings
 from otel_koji.store import Store
 from otel_koji.store.delivery.outbox import Outbox
@@ -15,20 +17,23 @@ from otel_koji_collector.service import interpreter, metrics, throttled_log
 from otel_koji_collector.service.child import Child, Died
 from otel_koji_collector.service.destinations import Destination
 from otel_koji_collector.service.feeder import Feeder, Tally
+from otel_koji_collector.service.worker import SetUp
 
 _POLL_SECONDS = 0.1
-_RESTART_SECONDS = 1
+_RESTART_SECONDS = 2
 
 
 class Deliveries:
     """The queues are in the store, so a process that dies loses nothing, and is replaced."""
 
-    def __init__(self, store: Store, destinations: Sequence[Destination]) -> None:
+    def __init__(
+        self, store: Store, destinations: Sequence[Destination], set_up: SetUp = ()
+    ) -> None:
         """Make this before the first request, so that no span is stored without being queued."""
         self._names = [destination.name for destination in destinations]
         for destination in destinations:
             store.outbox(destination.name, takes_spans=destination.takes_spans)
-        self._arguments = store.database.location, store.settings, list(destinations)
+        self._arguments = store.database.location, store.settings, list(destinations), set_up
         self._child: Child | None = None
         self._stopping, self._deadline = threading.Event(), 0.0
         self._thread = threading.Thread(target=self._supervise, name="deliveries", daemon=True)
@@ -83,16 +88,21 @@ def _publish(name: str, tally: Tally, before: Tally) -> None:
 
 
 def _start(
-    location: str, settings: Settings, destinations: list[Destination]
+    location: str, settings: Settings, destinations: list[Destination], set_up: SetUp
 ) -> Callable[[float | None], list[Tally]]:
     """In the child. It is asked for its tallies, and at the end given some seconds to drain."""
-    database = open_database(location, create=False)
-    traces = SharedTraces(settings, len(destinations))
+    for step in set_up:  # runs are derived here too, so by the same prices
+        step()
     interpreter.tune()
-    feeders = [
-        Feeder(d.name, Outbox(database, traces, d.name, d.takes_spans), d.open(settings))
-        for d in destinations
-    ]
+    traces = SharedTraces(settings, len(destinations))
+    try:
+        database = open_database(location, create=False)
+        feeders = [
+            Feeder(d.name, Outbox(database, traces, d.name, d.takes_spans), d.open(settings))
+            for d in destinations
+        ]
+    except (BadInput, Unavailable) as error:
+        sys.exit(f"otel-koji: delivery cannot start: {error}")
     threading.Thread(target=interpreter.warm_up, args=(settings,), daemon=True).start()
 
     def answer(drain_seconds: float | None) -> list[Tally]:
