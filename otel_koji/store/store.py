@@ -110,7 +110,7 @@ class Store(Writer):
 
     def purge_search(self) -> None:
         """Leave no word of a deleted run in the search index. It rewrites SQLite's."""
-        self._fold()
+        self.fold()
         search_index.purge(self.database)
 
     def load(self, rows: Sequence[RunRow]) -> list[Run]:
