@@ -57,7 +57,8 @@ DIALECTS = (
 _shapes = Shapes(DIALECTS)
 _NAMED_SPANS = {name: [each] for each in DIALECTS for name in getattr(each, "SPAN_NAMES", ())}
 _TRANSPORT_NAMES = (" http send", " http receive", " websocket send", " websocket receive")
-_EMPTY_GENERATION = '{"generations":[[{"text":"",'  # what LangChain records of a failed call
+# An empty state, LangChain's record of a failed call, and a stream that nobody read.
+_NO_OUTPUT = re.compile(r'\{\}$|\{"generations": ?\[\[\{"text": ?"",|<[\w.]+ object at 0x\w+>$')
 # The conventions' name for a call's span, which is all that some producers leave of a failed one.
 _CALL_NAME = re.compile(r"(chat|text_completion|generate_content|embeddings) (\S*\d\S*)")
 
@@ -110,8 +111,7 @@ def read_content(*spans: Span) -> Content:
             content.output = content.output or found.output
             content.input_messages = content.input_messages or found.input_messages
             content.output_messages = content.output_messages or found.output_messages
-    is_empty = content.output == "{}" or (content.output or "").startswith(_EMPTY_GENERATION)
-    if is_empty and not content.output_messages:
+    if content.output and not content.output_messages and _NO_OUTPUT.match(content.output):
         content.output = None
     content.input = content.input and messages.without_blobs(content.input)
     content.output = content.output and messages.without_blobs(content.output)
@@ -145,10 +145,9 @@ def _outcome(span: Span, facts: Facts, producer: Producer) -> str | None:
     raised = bool(circumstances.raised_by(span))
     if (span.failed or raised) and (outcome := circumstances.control_flow(span)):
         return outcome
-    if span.failed:
-        return None
     # Elsewhere, an exception event on a span that did not fail is one that was handled.
     if raised and producer.cannot_set_error:
         return FAILED
-    hides = producer.hides_failure and facts.kind in (AGENT, CHAIN)
+    # A workflow may go on past a failed step, so it is taken at its word; a step gets the cause.
+    hides = producer.hides_failure and facts.kind in ((AGENT, CHAIN) if span.failed else (AGENT,))
     return facts.outcome or (AS_LAST_CHILD if hides else None)

@@ -168,7 +168,7 @@ def _messages(value: Any, role: str, depth: int) -> list[Message]:
         return []
     if isinstance(value.get("role"), str):
         return [_message(value, role)]
-    for key in (*_LISTS, "message", "content"):
+    for key in (*_LISTS, "message", "new_message", "content"):
         inner = value.get(key)
         if isinstance(inner, list if key in _LISTS else ()) or _holds_a_message(inner):
             system = value.get("system") if key == "messages" else None

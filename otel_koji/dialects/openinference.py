@@ -23,7 +23,7 @@ from otel_koji.dialects.facts import (
     amount,
     text,
 )
-from otel_koji.spans.record import Span
+from otel_koji.spans.record import Attributes, Span
 from otel_koji.spans.values import parse_json, parse_object
 
 MARKERS = frozenset(
@@ -42,7 +42,10 @@ _MODELS = (
 _MODEL_PARAMETER = re.compile(r'"model(?:_name)?": ?"([^"\\]{1,256})"')
 _GRAPH_NODE = re.compile(r'"langgraph_node": ?("(?:[^"\\]|\\.){1,300}")')
 _FIRST_TOOL_CALL = f"{OI.LLM_OUTPUT_MESSAGES}.0.message.tool_calls.0.tool_call.function.name"
+_FIRST_MESSAGE = f"{OI.LLM_INPUT_MESSAGES}.0.message.role"
+_TOOL_CALL = re.compile(r'"(?:function_call|functionCall)": ?\{|"tool_call"')
 _ENDED = ("stop", "end_turn", "complete", "completed")
+_HOLDS_MESSAGES = re.compile('"(?:message|parts")')
 _TURN_NAME = re.compile(r"Step \d+")
 _SCOPE = "openinference.instrumentation."
 
@@ -67,8 +70,9 @@ def read_facts(span: Span, evidence: Evidence) -> Facts:
     facts.provider = text(attributes, OI.LLM_PROVIDER, OI.LLM_SYSTEM)
     facts.cost_usd = amount(attributes, OI.LLM_COST_TOTAL)
     facts.finish_reason = text(attributes, OI.LLM_FINISH_REASON)
-    # OpenAI's Responses API has no reason of its own for a tool call.
-    if _FIRST_TOOL_CALL in attributes and (facts.finish_reason or "stop").lower() in _ENDED:
+    if kind == CHAIN and facts.model and _FIRST_MESSAGE in attributes:
+        kind = facts.kind = LLM  # a wrapper, such as Instructor's, that may be the only record
+    if _FIRST_TOOL_CALL in attributes and _ended_in_a_tool_call(attributes, facts):
         facts.finish_reason = "tool_calls"
     if kind in (LLM, EMBEDDING, RERANKER) and not facts.request_model:
         parameters = text(
@@ -83,6 +87,14 @@ def read_facts(span: Span, evidence: Evidence) -> Facts:
         evidence.reply = attributes.get(OI.OUTPUT_VALUE)
         evidence.model_is_final |= OI.LLM_RESPONSE_MODEL_NAME in attributes
     return facts
+
+
+def _ended_in_a_tool_call(attributes: Attributes, facts: Facts) -> bool:
+    """OpenAI's Responses API and Gemini have no finish reason of their own for one."""
+    reply = text(attributes, OI.OUTPUT_VALUE) or ""
+    # Where several calls write on one span, an earlier one's tool call outlasts its reply.
+    is_stale = '"parts"' in reply and not _TOOL_CALL.search(reply)
+    return (facts.finish_reason or "stop").lower() in _ENDED and not is_stale
 
 
 def _node_name(span: Span) -> str | None:
@@ -104,6 +116,8 @@ def _read_framework(span: Span, facts: Facts, evidence: Evidence) -> None:
             facts.kind = TURN
         elif facts.kind == AGENT:
             facts.step = span.name.removesuffix(".run")
+    elif framework == "google_adk" and facts.kind == AGENT:
+        facts.step = text(span.attributes, OI.AGENT_NAME)
     elif framework == "haystack" and span.name in ("Agent.run", "Agent.run_async"):
         # Its calls have no spans, unless the client is instrumented too.
         result = parse_object(span.attributes.get(OI.OUTPUT_VALUE))
@@ -123,7 +137,7 @@ def read_content(span: Span) -> Content:
     if attributes.get(OI.OPENINFERENCE_SPAN_KIND) in ("LLM", "CHAIN", "AGENT"):
         if not content.input_messages and '"role"' in (content.input or ""):
             content.input_messages = messages.from_json(content.input)
-        if not content.output_messages and '"message' in (content.output or ""):
+        if not content.output_messages and _HOLDS_MESSAGES.search(content.output or ""):
             content.output_messages = messages.answer_in(content.output)
     if "crew_key" in attributes or "task_key" in attributes:
         content.output = text(parse_object(content.output), "raw") or content.output

@@ -13,7 +13,7 @@ class Producer(NamedTuple):
     omits_cache: bool = False
     lifetime_totals: bool = False  # an agent's span sums every invocation of that object
     cannot_set_error: bool = False  # so an exception event is its only sign of a failure
-    hides_failure: bool = False  # a parent is OK although its last child failed
+    hides_failure: bool = False  # an agent is OK although its last call failed
     for_usage: str = ""  # how to get the counts that it leaves out
     for_text: str = ""
 

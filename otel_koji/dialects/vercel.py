@@ -41,7 +41,7 @@ def read_facts(span: Span, evidence: Evidence) -> Facts:
         finish_reason=text(attributes, "ai.response.finishReason"),
     )
     _read_metadata(attributes, facts, evidence)
-    if facts.kind == LLM and _OLD_INPUT in attributes:
+    if facts.kind == LLM and _OLD_INPUT in attributes and evidence.counts is None:
         facts.doubt(CACHE_UNREPORTED)  # unless the metadata has it
     return facts
 

@@ -17,7 +17,7 @@ def settle_outcomes(tree: Tree) -> bool:
         outcome = node.facts.outcome
         if outcome is None:
             continue
-        if outcome == FAILED:
+        if outcome == FAILED and not node.span.failed:
             _restate(node, STATUS_ERROR, node.span.status_message)
         elif outcome in (PAUSED, PASSED):
             is_paused |= outcome == PAUSED

@@ -48,14 +48,14 @@ def test_a_handled_exception_fails_nothing():
 
 
 @each_mode
-@pytest.mark.parametrize(("step", "status"), [("answer", "failed"), ("classify", "complete")])
-def test_an_agno_workflow_fails_with_its_last_step(content, step, status):
+def test_an_agno_agent_fails_with_its_last_call_and_its_workflow_goes_on(content):
     def fail(s):
-        is_failing = s.name == f"{step}.execute_stream"
+        is_failing = s.attributes.get("llm.model_name") == "gpt-4o"
         return replace(s, status=STATUS_ERROR, status_message="503") if is_failing else s
 
-    run = main_run("agno_workflow", fail, content=content)
-    assert run.status == status and (step, "failed") in statuses(run)
+    assert main_run("agno_team", fail, content=content).status == "failed"
+    workflow = main_run("agno_workflow", fail, content=content)
+    assert (workflow.status, workflow.totals.failed_calls) == ("complete", 1)
 
 
 def test_the_agent_that_failed_is_blamed_although_its_error_was_wrapped_and_passed_round():
