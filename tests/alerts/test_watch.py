@@ -162,6 +162,7 @@ def test_messages_wait_in_order_for_a_webhook_that_is_down(store, watching, hook
     assert len({posted.headers["idempotency-key"] for posted in hook.seen}) == 2
 
 
+@pytest.mark.parametrize("db", ["postgres"], indirect=True)
 def test_two_collectors_and_a_restart_tell_each_change_once(db, tmp_path, hook):
     flags = "--alerts", write_file(tmp_path, hook, failure_rate=0.5, min_runs=1)
     with (

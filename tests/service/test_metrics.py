@@ -13,6 +13,7 @@ from otel_koji.store.records import counters
 from otel_koji.store.state import scrapes
 from otel_koji.times import now_ms
 from otel_koji_collector.service.pipeline_metrics import PipelineMetrics
+from tests.stores.write import restore
 from tests.support.api_cases import new_key
 from tests.support.collectors import Collector
 from tests.support.jobs import job, jobs
@@ -89,6 +90,16 @@ def test_a_retry_a_rebuild_and_pruning_change_nothing(store):
     store.add(job())
     after = scraped(store)
     assert (after.sum(RUNS), after.sum(COST)) == (4, 0.6)
+
+
+def test_deriving_an_old_stores_runs_again_counts_none_of_them(db):
+    restore(db, 1)
+    with open_store(db) as store:
+        store.sweep()
+        tenants = {row.tenant for rows in store.scan(None) for row in rows}
+        before = {tenant: scraped(store, tenant=tenant) for tenant in tenants}
+        assert sum(store.upgrade_rows()) > 0
+        assert {tenant: scraped(store, tenant=tenant) for tenant in tenants} == before
 
 
 def test_a_run_counts_when_it_has_finished_and_under_its_final_names(store):
@@ -189,6 +200,7 @@ def test_a_reporter_that_is_no_longer_scraped_gives_way(store, monkeypatch):
     assert scraped(store, "one") == {}
 
 
+@pytest.mark.parametrize("db", ["sqlite"], indirect=True)  # with Prometheus, on both engines
 def test_collectors_on_one_store_sum_correctly_and_keep_tenants_and_apps_apart(db, tmp_path):
     with Collector(tmp_path / "a", db=db) as one, Collector(tmp_path / "b", db=db) as two:
         owners = {"web": ("ours", "web"), "cron": ("ours", "cron"), "theirs": ("theirs", "")}

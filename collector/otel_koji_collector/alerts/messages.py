@@ -139,9 +139,9 @@ def _figure(rule: Rule, value: float) -> str:
     return format_duration(round(value)) if rule.measure == "p95" else f"{value * 100:.3g}%"
 
 
-def _link(url: str, rule: Rule, alert: Alert, until_ms: int) -> str:
-    """The runs of the window that fired, the worst first."""
-    query = {"since": timestamp(until_ms - rule.window_ms), "until": timestamp(until_ms)}
+def _link(url: str, rule: Rule, alert: Alert, fired_ms: int) -> str:
+    """The runs from the start of the window that fired, the worst first."""
+    query = {"since": timestamp(fired_ms - rule.window_ms)}
     if rule.agent_id:
         query["agent_id"] = rule.agent_id
     if rule.per in ("agent", "user"):

@@ -41,7 +41,7 @@ def scrape(database: Database, caller: Caller, address: str) -> Report:
         reporter, term, scraped_ms = session.run("SELECT * FROM koji_reporter")[0]
         counters = _load(session, caller)
     # The claim on a term ends with its process, so winning it shows that the reporter has gone.
-    is_vacant = database.claim(f"metrics {term}") or scraped_ms < now - LEASE_MS
+    is_vacant = database.claim(f"metrics {term}") or 0 < scraped_ms < now - LEASE_MS
     if reporter != address and not is_vacant:
         return Report(term, {})
     if reporter != address or scraped_ms < now - _RENEW_MS or any(any(c.pending) for c in counters):
