@@ -56,7 +56,10 @@ def test_the_example_settings_files_and_query_are_accepted(tmp_path, db):
     assert settings.detector.redact("E-1234") == "[REDACTED:employee_id]"
 
     cli("import", "--db", db, *corpus.bodies("langchain_plus_openai_split_traces"))
-    rows = cli_rows("sql", "--db", db, "--json", *blocks("docs/store.md", "sql"))
+    rows, *others = (
+        cli_rows("sql", "--db", db, "--json", q) for q in blocks("docs/store.md", "sql")
+    )
+    assert all(others)
     assert sorted(row["stage_name"] for row in rows) == ["classify", "draft", "review"]
 
 

@@ -151,7 +151,9 @@ def _extremes(arguments: argparse.Namespace, progress: Progress) -> Comparison:
 def _from_files(
     paths: list[str], arguments: argparse.Namespace, progress: Progress
 ) -> list[Observation]:
-    runs = read_runs(paths, options.read_settings(arguments), progress.problem, progress.read)
+    runs = read_runs(
+        paths, options.read_settings(arguments), progress.problem, progress.read, progress.note
+    )
     wanted = (found for found in runs if arguments.agent in (None, found.agent_id))
     observed = list(filter(None, map(observations.of_run, wanted)))
     progress.clear()

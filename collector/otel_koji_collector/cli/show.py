@@ -49,7 +49,7 @@ def _runs(
     ids = [t for t in arguments.targets if _ID.fullmatch(t) and not os.path.exists(t)]
     # The files are read together, because a run may span them.
     if files := [target for target in arguments.targets if target not in ids]:
-        for found in read_runs(files, settings, progress.problem, progress.read):
+        for found in read_runs(files, settings, progress.problem, progress.read, progress.note):
             yield found, []
     if ids:
         yield from _stored(ids, arguments.db, settings, progress)
