@@ -84,7 +84,7 @@ async def _serve(store: Store, config: Config, on_ready: Callable[[str, str], No
     ingest = Ingest(store, config.max_request_bytes, config.workers, config.set_up)
     grpc_server = over_grpc.make_server(ingest, access)
     # Before the first request, so that no span is stored without being queued for them.
-    deliveries = Deliveries(store, config.destinations)
+    deliveries = Deliveries(store, config.destinations, config.set_up)
     upkeep = Upkeep(store, config.retention, config.resend_corrected)
     ingest.wait_until_ready()
 

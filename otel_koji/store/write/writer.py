@@ -181,8 +181,6 @@ class Writer:
                 if not session.run("SELECT 1 FROM koji_deltas WHERE id <= ? LIMIT 1", last):
                     return
 
-    _fold = fold
-
     def _rederive(
         self, where: str, *values: Any, close: bool = False, reprice: bool = False
     ) -> int:
