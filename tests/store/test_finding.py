@@ -12,7 +12,7 @@ from otel_koji.runs.model import Caller
 from otel_koji.runs.names import general_name
 from otel_koji.settings import Settings
 from otel_koji.store import RunFilter, open_store
-from otel_koji.store.queries import documents, paging, search
+from otel_koji.store.queries import documents, paging, scored, search
 from tests.support import run_cases
 from tests.support.run_cases import CALLERS, HOUR, asked
 from tests.support.span_trees import START_MS, llm, span, stage, trace
@@ -220,6 +220,7 @@ def test_a_place_that_is_no_stage_and_a_skipped_stage_can_be_asked_for(store):
 @pytest.mark.parametrize("few", [1, 5000])
 def test_a_run_is_chosen_by_its_latest_score_or_else_by_its_calls(store, monkeypatch, few):
     monkeypatch.setattr(paging, "_FEW", few)
+    monkeypatch.setattr(scored, "MANY", few)
     store.add([span for name in ("rescored", "call", "none") for span in asked(name)])
     rows = {row.input_preview: row for row in store.page(ME)[0]}
     uid = store.load([rows["call"]])[0].calls[0].uid

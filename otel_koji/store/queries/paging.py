@@ -8,14 +8,13 @@ from otel_koji.errors import BadInput
 from otel_koji.runs.model import Caller
 from otel_koji.runs.names import general_name
 from otel_koji.store.engines.database import Session
-from otel_koji.store.queries import search
-from otel_koji.store.queries.search import FROM_MATCHES, Search
+from otel_koji.store.queries import scored, search
+from otel_koji.store.queries.search import Search
 from otel_koji.store.queries.selection import (
     Conditions,
     RunFilter,
     matching,
     narrowed,
-    score_range,
     stage_measure,
 )
 from otel_koji.store.records import terms
@@ -34,6 +33,7 @@ SORTS = get_args(Sort)
 
 # Fewer matches than this are cheaper to fetch and sort than to meet by walking in order.
 _FEW = 5000
+_STEP = 32  # of a stage's levels: about a halving
 _CURSOR = re.compile(
     r"(?:([a-z_]+)\.)?(none|\d{1,18}(?:\.\d{1,30})?(?:e-?\d{1,2})?)-(\d{1,18})", re.ASCII
 )
@@ -98,14 +98,7 @@ class _Walk:
         session, chosen = self._session, self._chosen
         where = matching(session, self._caller, chosen)
         index, is_few = self._best_index(where)
-        found = None
-        if search.is_needed(chosen):
-            found = search.search_for(session, self._caller, chosen)
-            if is_few or (
-                self._sort in _INDEXED and not self._by_time and found.count(session, _FEW) == _FEW
-            ):
-                found.add_to(session, where)
-                found = None
+        found = self._search(where, is_few) if search.is_needed(chosen) else None
         places = []
         if after is None or after[0] is not None:
             valued = self._valued(where, after)
@@ -120,6 +113,20 @@ class _Walk:
             places += self._first(index, is_few, found, where, limit - len(places))
         return places
 
+    def _search(self, where: Conditions, is_few: bool) -> Search | None:
+        """The search, if its index is to give the rows. If not, it is added to `where`."""
+        session, of_a_stage = self._session, self._sort in _OF_A_STAGE
+        found = search.search_for(session, self._caller, self._chosen, is_few or not of_a_stage)
+        if not is_few:
+            if self._by_time and session.dialect == "sqlite":
+                return found
+            if of_a_stage or found.count(session, _FEW) < _FEW:
+                return replace(found, is_rare=True)
+            if self._by_time:
+                return found
+        found.add_to(session, where)
+        return None
+
     def _valued(self, where: Conditions, after: Place | None) -> Conditions:
         value, values = self._value, self._value.values
         if after is None:
@@ -133,16 +140,15 @@ class _Walk:
     def _first(
         self, index: str, is_few: bool, found: Search | None, where: Conditions, limit: int
     ) -> list[Place]:
-        rows = f"FROM koji_runs {index} WHERE {where}"
+        rows = Conditions().add(f"FROM koji_runs {index} WHERE {where}", *where.values)
         if found is not None:
-            where = found.conditions(self._session).add(str(where), *where.values)
-            rows = f"{FROM_MATCHES} AND {where}"
+            rows = found.runs(self._session, where)
         # Plus nothing, so that Postgres does not walk an index in order past all the others.
         nudge = " + 0" if found is not None or (is_few and not self._by_time) else ""
         return self._session.run(
             f"SELECT {self._value}{nudge}, id {rows}"
             f" ORDER BY 1 {self._direction}, 2 {self._direction} LIMIT ?",
-            *(*self._value.values, *where.values, limit),
+            *(*self._value.values, *rows.values, limit),
         )
 
     def _seconds_needed(
@@ -153,11 +159,11 @@ class _Walk:
         if after is not None:
             second = after[0] // 1000
             found = found.within(second) if forward else found.within(0, second)
-        both = found.conditions(self._session).add(str(where), *where.values)
+        rows = found.runs(self._session, where)
         last_ms = self._session.value(
-            f"SELECT started_ms {FROM_MATCHES} AND {both}"
+            f"SELECT started_ms {rows}"
             f" ORDER BY koji_search.rowid {self._direction} LIMIT 1 OFFSET ?",
-            *(*both.values, limit - 1),
+            *(*rows.values, limit - 1),
         )
         if last_ms is None:
             return found
@@ -166,33 +172,37 @@ class _Walk:
     def _levels_needed(
         self, found: Search, where: Conditions, after: Place | None, limit: int
     ) -> Search:
-        """Halve the stage's levels down to the one in which the page ends."""
-        measure = _OF_A_STAGE[self._sort]
+        """Go down the stage's levels to the one in which the page ends."""
+        session, measure = self._session, _OF_A_STAGE[self._sort]
         top = terms.LEVELS - 1 if after is None else terms.level_of(measure, after[0])
+        # No stage of a finished run exceeds its run, so the levels above that go in one step.
+        owner = Conditions().equal(tenant=self._caller and self._caller.tenant)
+        column = "duration_ms" if measure == terms.TIME else "cost_usd"
+        most = session.value(f"SELECT max({column}) FROM koji_runs WHERE {owner}", *owner.values)
+        high, low = top, min(terms.level_of(measure, most or 0), top) // _STEP * _STEP
 
         def between(low: int, high: int) -> Search:
             return found.and_one_of(terms.tags_between(self._stage, measure, low, high))
 
-        low, size, missing = 0, terms.LEVELS, limit
-        while size := size // 2:
-            if low + size > top:
-                continue
-            both = between(low + size, min(low + 2 * size - 1, top)).conditions(self._session)
-            both.add(str(where), *where.values)
-            sql = f"SELECT count(*) FROM (SELECT 1 {FROM_MATCHES} AND {both} LIMIT ?) probe"
-            above = self._session.value(sql, *both.values, missing)
-            if above == missing:
-                low += size
-            elif above:
-                missing -= above
-            elif missing == limit:
-                top = low + size - 1
-        return between(low, top)
+        missing, floor = limit, None  # once known, the page ends at `floor` or above
+        while high >= 0 and floor != high:
+            rows = between(low, high).runs(session, where)
+            sql = f"SELECT count(*) FROM (SELECT 1 {rows} LIMIT ?) probe"
+            if (count := session.value(sql, *rows.values, missing)) == missing:
+                floor = low
+            else:
+                missing, high = missing - count, low - 1
+                top = max(high, 0) if missing == limit else top
+            low = max(low - _STEP, 0) if floor is None else (floor + high + 1) // 2
+        return between(floor or 0, top)
 
     def _best_index(self, where: Conditions) -> tuple[str, bool]:
         """A hint, and whether it gives few rows. SQLite cannot tell a rare value from a common."""
         session, chosen = self._session, self._chosen
-        if chosen.id is not None or self._add_the_few_scored(where):
+        if (
+            chosen.id is not None
+            or scored.add_runs(session, self._caller, chosen, where) < _FEW // 5
+        ):
             return "NOT INDEXED", True  # by the primary key
         if self._caller is None:
             return "", False
@@ -228,24 +238,3 @@ class _Walk:
                 if count < fewest:
                     best, fewest = index, count
         return f"INDEXED BY koji_runs_{best}", fewest < _FEW
-
-    def _add_the_few_scored(self, where: Conditions) -> bool:
-        if not (scores := score_range(self._chosen)):
-            return False
-        scored = Conditions().equal(tenant=self._caller and self._caller.tenant)
-        scored.add("score BETWEEN ? AND ?", *scores)
-        targets = f"SELECT tenant AS owner, target FROM koji_scores WHERE {scored} LIMIT {_FEW}"
-        if self._session.value(f"SELECT count(*) FROM ({targets}) probe", *scored.values) == _FEW:
-            return False
-        rows = self._session.run(
-            f"WITH scored AS ({targets}) SELECT id FROM scored CROSS JOIN koji_runs"
-            " INDEXED BY koji_runs_short_id WHERE koji_trace_id = target"
-            " UNION SELECT r.id FROM scored CROSS JOIN koji_traces t CROSS JOIN koji_runs r"
-            " WHERE t.otel_trace_id = substr(target, 1, 32) AND t.tenant = owner"
-            " AND r.trace_ref = t.id"
-            " UNION SELECT r.id FROM scored CROSS JOIN koji_calls c CROSS JOIN koji_runs r"
-            " WHERE c.tenant = owner AND c.uid = substr(target, 6) AND r.trace_ref = c.trace_ref",
-            *scored.values,
-        )
-        where.add("id IN ?", [row_id for (row_id,) in rows])
-        return True

@@ -16,11 +16,6 @@ from otel_koji.store.records.terms import tag, words_of
 from otel_koji.store.records.texts import Texts, unpack_texts
 
 MAX_WORDS = 64
-# The rows of koji_runs behind the matches. SQLite keeps the order of a cross join.
-FROM_MATCHES = (
-    "FROM koji_search CROSS JOIN koji_texts CROSS JOIN koji_runs NOT INDEXED"
-    " WHERE entry = koji_search.rowid AND koji_runs.id = run"
-)
 _LAST_SECOND = 2**38
 # Up to this many matches, SQLite lists them all faster than it asks about each run that it meets.
 _LISTABLE = 100_000
@@ -38,6 +33,7 @@ class Search:
     choices: tuple[Sequence[str], ...]
     first_second: int = 0
     last_second: int = _LAST_SECOND
+    is_rare: bool = False
 
     def and_one_of(self, tags: Sequence[str]) -> "Search":
         return replace(self, choices=(*self.choices, tags))
@@ -46,25 +42,45 @@ class Search:
         first, last = max(first_second, self.first_second), min(last_second, self.last_second)
         return replace(self, first_second=min(first, _LAST_SECOND), last_second=max(last, -1))
 
-    def conditions(self, session: Session) -> Conditions:
-        """On koji_search."""
-        where = self._has_terms(session)
-        if self.first_second:
-            where.add("koji_search.rowid >= ?", self.first_second * A_SECOND)
-        if self.last_second < _LAST_SECOND:
-            where.add("koji_search.rowid < ?", (self.last_second + 1) * A_SECOND)
-        return where
+    def runs(self, session: Session, where: Conditions) -> Conditions:
+        """The FROM and WHERE clauses for the matches' rows of koji_runs that also meet `where`."""
+        # SQLite keeps the order of a cross join.
+        joined = self._entries(session, " CROSS JOIN koji_texts CROSS JOIN koji_runs NOT INDEXED")
+        joined.add("entry = koji_search.rowid AND koji_runs.id = run")
+        return joined.add(str(where), *where.values)
 
     def count(self, session: Session, at_most: int) -> int:
-        where = self.conditions(session)
-        sql = f"SELECT count(*) FROM (SELECT 1 FROM koji_search WHERE {where} LIMIT ?) probe"
-        return int(session.value(sql, *where.values, at_most))
+        """On Postgres it may fall short, where the terms are each very common."""
+        entries = replace(self, is_rare=True)._entries(session)
+        sql = f"SELECT count(*) FROM (SELECT 1 {entries} LIMIT ?) probe"
+        if session.dialect == "sqlite":
+            return int(session.value(sql, *entries.values, at_most))
+        session.run(f"SET LOCAL gin_fuzzy_search_limit = {8 * at_most}")
+        count = int(session.value(sql, *entries.values, at_most))
+        session.run("SET LOCAL gin_fuzzy_search_limit = 0")
+        return count
+
+    def _entries(self, session: Session, joined: str = "") -> Conditions:
+        has_terms = self._has_terms(session)
+        sql = f"FROM koji_search{joined} WHERE {has_terms}"
+        if self.is_rare and session.dialect == "postgres":
+            # It takes any term that it has no statistics on for a fairly common one, and would
+            # read the whole table in the hope of soon meeting enough.
+            session.run("SET LOCAL enable_seqscan = off")
+            alone = f"SELECT rowid FROM koji_search WHERE {has_terms} OFFSET 0"
+            sql = f"FROM ({alone}) koji_search{joined} WHERE 1 = 1"
+        entries = Conditions().add(sql, *has_terms.values)
+        if self.first_second:
+            entries.add("koji_search.rowid >= ?", self.first_second * A_SECOND)
+        if self.last_second < _LAST_SECOND:
+            entries.add("koji_search.rowid < ?", (self.last_second + 1) * A_SECOND)
+        return entries
 
     def add_to(self, session: Session, runs: Conditions) -> None:
         """As a condition on each row of koji_runs that another index gives."""
         if session.dialect == "sqlite" and self.count(session, _LISTABLE) < _LISTABLE:
-            where = self.conditions(session)
-            runs.add(f"{ENTRY} IN (SELECT rowid FROM koji_search WHERE {where})", *where.values)
+            entries = self._entries(session)
+            runs.add(f"{ENTRY} IN (SELECT rowid {entries})", *entries.values)
         else:
             where = self._has_terms(session).add(f"koji_search.rowid = {ENTRY}")
             runs.add(f"(SELECT 1 FROM koji_search WHERE {where}) = 1", *where.values)
@@ -88,7 +104,8 @@ def is_needed(chosen: RunFilter) -> bool:
     return named != (None,) * 4 or bool(chosen.labels or chosen.has_pii or chosen.has_doubts)
 
 
-def search_for(session: Session, caller: Caller | None, chosen: RunFilter) -> Search:
+def search_for(session: Session, caller: Caller | None, chosen: RunFilter, ran: bool) -> Search:
+    """Without `ran`, the caller goes on to ask for levels of the stage, which imply that it ran."""
     tags = [tag("label", key, value) for key, value in chosen.labels]
     for kind, name, any_at_all in (
         ("pii", chosen.pii, chosen.has_pii),
@@ -103,7 +120,7 @@ def search_for(session: Session, caller: Caller | None, chosen: RunFilter) -> Se
     found = Search(() if chosen.q is None else phrases_in(chosen.q), tuple([t] for t in tags))
     if chosen.stage is not None:
         stage = general_name(chosen.stage)
-        if chosen.stage_status or chosen.stage_min_ms is None:
+        if chosen.stage_status or (ran and chosen.stage_min_ms is None):
             statuses = chosen.stage_status[0] if chosen.stage_status else terms.RAN
             found = found.and_one_of([tag("stage", stage) + status for status in statuses])
         if chosen.stage_min_ms is not None:
