@@ -1,6 +1,7 @@
 """The docs' examples run, their links lead somewhere, and the layout is as they say."""
 
 import os
+import random
 import re
 import subprocess
 import sys
@@ -11,6 +12,9 @@ import pytest
 from otel_koji import attributes
 from otel_koji.runs.doubts import DOUBTS
 from otel_koji.settings import Settings
+from otel_koji.store import open_store
+from otel_koji.times import now_ms
+from otel_koji_collector import samples
 from tests.support import corpus_cases as corpus
 from tests.support.collectors import COMMAND, cli, cli_rows
 from tests.support.servers import ROOT
@@ -97,3 +101,21 @@ def test_every_doubt_is_documented_in_its_own_words():
         assert (
             f"| `{code}` | {'yes' * doubt.about_money} | {doubt.meaning} | {doubt.remedy} |" in text
         )
+
+
+def test_the_first_task_runs(tmp_path):
+    (example,) = blocks("docs/task-trace.md", "python")
+    run([sys.executable, "-c", example], tmp_path)
+    listed, diagnosed = (
+        run(["sh", "-c", line], tmp_path)
+        for line in blocks("docs/task-trace.md", "sh")[-1].splitlines()
+    )
+    assert "desk" in listed and "No figure is in doubt" in diagnosed
+
+
+def test_the_tasks_commands_answer_on_the_demos_runs(tmp_path):
+    with open_store(str(tmp_path / "koji.db")) as store:
+        store.add([s for spans in samples.past_day(now_ms(), 500, random.Random(7)) for s in spans])
+    for page in ("docs/task-slow.md", "docs/task-spend.md"):
+        for line in "".join(blocks(page, "sh")).splitlines():
+            assert len(run(["sh", "-c", line], tmp_path).splitlines()) > 2, line
