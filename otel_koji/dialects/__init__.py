@@ -32,6 +32,7 @@ from otel_koji.dialects import (
 from otel_koji.dialects.facts import (
     AGENT,
     AS_LAST_CHILD,
+    CACHE_UNPROVEN,
     CACHE_UNREPORTED,
     CHAIN,
     ECHO,
@@ -135,8 +136,11 @@ def _read_call(span: Span, shape: Shape, facts: Facts, evidence: Evidence, by: P
     if shape.circumstances or span.events:
         circumstances.read_call(span, shape.circumstances, facts)
     read_usage(span.attributes, shape, facts, evidence)
-    if by.omits_cache and facts.kind == LLM and facts.cache_read_tokens is None:
-        facts.doubt(CACHE_UNREPORTED)
+    omits_cache = by.omits_cache
+    if by.zeroes_claudes_cache and "claude" in (facts.model or "") and not facts.cache_read_tokens:
+        omits_cache, facts.cache_read_tokens = True, None
+    if (omits_cache or by.may_omit_cache) and facts.kind == LLM and facts.cache_read_tokens is None:
+        facts.doubt(CACHE_UNREPORTED if omits_cache else CACHE_UNPROVEN)
     if by.lifetime_totals and facts.kind in (AGENT, CHAIN):
         facts.role = facts.role or ECHO
 

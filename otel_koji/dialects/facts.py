@@ -37,6 +37,7 @@ AS_LAST_CHILD = "as_last_child"
 COUNTS_DISAGREE = "counts_disagree"
 UNREAD_USAGE = "unread_usage"
 CACHE_UNREPORTED = "cache_unreported"
+CACHE_UNPROVEN = "cache_unproven"  # the one above, unless another call of the run has a cache count
 HIDDEN_CALLS = "hidden_calls"
 UNTRACED_CALL = "untraced_call"
 STEPS_UNNAMED = "steps_unnamed"

@@ -1,5 +1,6 @@
 """Producers by their instrumentation scope: what each gets wrong, and what would mend it."""
 
+import re
 from typing import NamedTuple
 
 _USE_OPENINFERENCE = "add the client library's OpenInference instrumentor"
@@ -11,6 +12,8 @@ class Producer(NamedTuple):
     name: str
     input_excludes_cache: bool = False
     omits_cache: bool = False
+    may_omit_cache: bool = False  # it is not known either way
+    zeroes_claudes_cache: bool = False
     lifetime_totals: bool = False  # an agent's span sums every invocation of that object
     cannot_set_error: bool = False  # so an exception event is its only sign of a failure
     hides_failure: bool = False  # an agent is OK although its last call failed
@@ -40,6 +43,7 @@ PRODUCERS = (
     ),
     Producer("langsmith", "LangSmith", cannot_set_error=True),
     Producer("litellm", "LiteLLM", for_usage="set USE_OTEL_LITELLM_REQUEST_SPAN=true"),
+    Producer("semantic_kernel", "Semantic Kernel", omits_cache=True, for_usage=_USE_OPENINFERENCE),
     Producer("logfire", "Logfire"),
     Producer("langfuse", "Langfuse"),
     Producer("pydantic-ai", "Pydantic AI"),
@@ -54,6 +58,7 @@ PRODUCERS = (
     ),
     Producer("openlit.instrumentation.anthropic", "OpenLIT", input_excludes_cache=True),
     Producer("openlit.instrumentation.bedrock", "OpenLIT", input_excludes_cache=True),
+    Producer("openlit.instrumentation.langchain", "OpenLIT", zeroes_claudes_cache=True),
     Producer("openlit", "OpenLIT"),
     Producer(
         "opentelemetry.instrumentation.botocore",
@@ -99,13 +104,20 @@ PRODUCERS = (
     ),
 )
 _UNKNOWN = Producer("", "")
+_UNKNOWN_LIBRARY = Producer("", "", may_omit_cache=True)
+# An application's own tracer writes what its author chose. These families all report the cache.
+_LIBRARY = re.compile(
+    r"(?!openinference\.|@arizeai/|opentelemetry\.instrumentation\.|otel_koji)"
+    r".*(?:instrument|telemetry|tracer|tracing|observ)"
+)
 _MAX_SCOPE = 200
 _MAX_REMEMBERED = 256
 
 
 class _ByScope(dict[str, Producer]):
     def __missing__(self, scope: str) -> Producer:
-        found = next((known for known in PRODUCERS if scope.startswith(known.scope)), _UNKNOWN)
+        unknown = _UNKNOWN_LIBRARY if _LIBRARY.match(scope[:_MAX_SCOPE]) else _UNKNOWN
+        found = next((known for known in PRODUCERS if scope.startswith(known.scope)), unknown)
         if len(scope) <= _MAX_SCOPE and len(self) < _MAX_REMEMBERED:
             self[scope] = found
         return found

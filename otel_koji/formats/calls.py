@@ -88,7 +88,7 @@ def finish_reason(call: Call) -> str | None:
     if call.failed:
         return "error"
     spelling = call.facts.finish_reason
-    return _FINISH.get(spelling.lower().replace("-", "_")) if spelling else None
+    return _FINISH.get(spelling.rpartition(".")[2].lower().replace("-", "_")) if spelling else None
 
 
 def _stamps(run: Run, call: Call) -> Row:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from uuid import UUID
 
 from otel_koji.dialects import read_content
-from otel_koji.dialects.facts import text
+from otel_koji.dialects.facts import AGENT, text
 from otel_koji.formats import Row
 from otel_koji.runs.model import Call, Run, run_id
 from otel_koji.spans.record import Span
@@ -63,6 +63,8 @@ def exchange(run: Run) -> tuple[str | None, str | None]:
     root = run.nodes[0]
     content = read_content(*(root.call.spans if root.call else [root.span]))
     prompt, response = content.prompt, content.response
+    if root.call is None and len(content.output_messages) > 1:
+        response = content.output_messages[-1].text
     if root.call is None and run.calls and _ECHOED_USAGE.search(response or ""):
         response = None  # a framework's whole state, of which the last answer reads better
     first = next((call for call in run.calls if not call.is_embedding), None)
@@ -71,6 +73,10 @@ def exchange(run: Run) -> tuple[str | None, str | None]:
         prompt = read_content(*first.spans).prompt
     if not response and last and not last.is_embedding and run.status != "failed":
         response = read_content(*last.spans).response
+    if not prompt and not response:  # some record text on their agents alone
+        agents = [node.span for node in run.nodes if node.facts.kind == AGENT]
+        if agents:
+            prompt, response = read_content(agents[0]).prompt, read_content(agents[-1]).response
     return prompt, response
 
 

@@ -8,6 +8,8 @@ from itertools import accumulate
 from otel_koji.dialects.circumstances import address_of
 from otel_koji.dialects.facts import (
     ANSWER,
+    CACHE_UNPROVEN,
+    CACHE_UNREPORTED,
     COUNTS_DISAGREE,
     ECHO,
     EMBEDDING,
@@ -21,6 +23,7 @@ from otel_koji.dialects.facts import (
     UNTRACED_CALL,
     Facts,
 )
+from otel_koji.dialects.units import REASONING
 from otel_koji.runs.doubts import PARENT_SURPLUS, USAGE_SHARED
 from otel_koji.runs.model import Call, Node
 from otel_koji.runs.tree import Tree
@@ -62,6 +65,7 @@ def find_calls(tree: Tree) -> tuple[list[Call], set[str]]:
             _give_to_calls_below(tree, kept, twin)
     calls = [call for _, call in counted]
     calls.sort(key=lambda call: (call.spans[0].start_ns, call.spans[0].span_id))
+    _doubt_a_cache_that_none_reports(calls)
     doubts = _span_doubts(tree, calls)
     if in_surplus and not _are_running_totals(in_surplus, calls):
         doubts.add(PARENT_SURPLUS)
@@ -191,8 +195,9 @@ def _absorb(call: Call, node: Node) -> None:
     if facts.prompt_tokens is not None and other.prompt_tokens is not None:
         # Whichever has the cache knows the whole input.
         facts.prompt_tokens = max(facts.prompt_tokens, other.prompt_tokens)
-    if facts.completion_tokens is not None and other.completion_tokens is not None and is_twin:
-        facts.completion_tokens = max(facts.completion_tokens, other.completion_tokens)
+    reasoning = (other.units or {}).get(REASONING)
+    if reasoning and (facts.completion_tokens or 0) + reasoning == other.completion_tokens:
+        facts.completion_tokens = other.completion_tokens
     if is_twin and facts.model == facts.request_model and other.model != other.request_model:
         facts.model = other.model  # the dated one
     for name in _COUNTS[2:]:
@@ -231,6 +236,13 @@ def _share_remainder(parent: Facts, served: Sequence[Call], silent: Sequence[Cal
         facts.model, facts.provider = facts.model or parent.model, facts.provider or parent.provider
         if len(silent) > 1 and facts.has_usage:
             facts.doubt(USAGE_SHARED)
+
+
+def _doubt_a_cache_that_none_reports(calls: Sequence[Call]) -> None:
+    unproven = [c.facts for c in calls if c.facts.doubts and CACHE_UNPROVEN in c.facts.doubts]
+    if unproven and not any(_triple(c.facts)[2] or c.facts.cache_read_tokens == 0 for c in calls):
+        for facts in unproven:
+            facts.doubt(CACHE_UNREPORTED)
 
 
 def _span_doubts(tree: Tree, calls: Sequence[Call]) -> set[str]:

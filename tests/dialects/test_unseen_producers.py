@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from otel_koji.dialects import read_content, read_facts
 from otel_koji.enrich.totals import sum_calls
 from otel_koji.runs.doubts import about_money
+from otel_koji.spans.record import Origin
 from otel_koji.spans.values import clean_value
 from tests.support import corpus_cases as corpus
 from tests.support.span_trees import llm, run_of, span, trace
@@ -163,3 +164,15 @@ def test_an_answer_from_a_gateways_own_cache_is_no_call():
 
     (run,) = corpus.runs_of(map(replayed, recorded("litellm_otel_v2")))
     assert (run.totals.llm_calls, run.doubts) == (3, ())
+
+
+@pytest.mark.parametrize("content", ["keep", "drop"])
+def test_an_unknown_library_is_doubted_until_it_shows_a_cache_count(content):
+    def doubts(scope, *calls):
+        spans = [replace(s, origin=Origin(scope_name=scope)) for s in trace(span("app", *calls))]
+        return run_of(spans, content=content).doubts
+
+    cached = llm(2000, more={"llm.token_count.prompt_details.cache_read": 1024})
+    assert doubts("acme.telemetry", llm(2000)) == ("cache_unreported",)
+    assert doubts("acme.telemetry", llm(2000), cached) == ()
+    assert doubts("acme.telemetry", llm(500)) == doubts("shop", llm(2000)) == ()
