@@ -4,12 +4,15 @@ import ctypes
 import gc
 import platform
 import sys
+import threading
+import time
 
 from otel_koji import core
 from otel_koji.settings import Settings
 from otel_koji.spans.record import Span
 
 _M_ARENA_MAX = -8
+_TRIM_SECONDS = 10
 
 
 def tune() -> None:
@@ -17,10 +20,22 @@ def tune() -> None:
     sys.setswitchinterval(0.0005)
     # Ingest makes millions of short-lived objects and no cycles.
     gc.set_threshold(50_000, 10, 10)
-    # glibc gives each thread a heap of its own, and each keeps the most that it ever held, so
-    # memory would creep up as threads meet ever larger batches. Under the GIL one heap is as fast.
     if platform.libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+        threading.Thread(target=_trim_heap, args=(_one_heap(),), name="heap", daemon=True).start()
+
+
+def _one_heap() -> ctypes.CDLL:
+    """glibc would give each thread its own. Under the GIL, one is as fast."""
+    libc = ctypes.CDLL(None)
+    libc.mallopt(_M_ARENA_MAX, 1)
+    return libc
+
+
+def _trim_heap(libc: ctypes.CDLL) -> None:
+    """A heap keeps the most that it ever held, so memory would creep up with each larger batch."""
+    while True:
+        time.sleep(_TRIM_SECONDS)
+        libc.malloc_trim(0)
 
 
 def warm_up(settings: Settings) -> None:

@@ -8,7 +8,6 @@ Fragments can be merged: the first then holds every span, and the rest stay as e
 queues name spans by their fragment's position.
 """
 
-from collections import OrderedDict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import groupby
@@ -23,15 +22,9 @@ from otel_koji.spans.record import Span
 from otel_koji.store.engines.database import Rows, Session
 from otel_koji.store.records.traces import TraceRow
 
-# A fragment looks back a few times its own size, far enough to find the call before it.
-_REACH_FACTOR = 3
-_MIN_REACH, _MAX_REACH = 2**14, 2**24
-_REMEMBERED_BYTES = 24 * 2**20
-# A trace that was not remembered is read again for its tail, or past this size starts afresh.
-_MAX_REREAD_BYTES = 2**24
 _SHARE_TEXT_FROM_BYTES = 2**17
 
-_encode = msgspec.msgpack.Encoder().encode
+encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(list[Span]).decode
 _Parameter = zstd.CompressionParameter
 # The checksum turns a flipped bit on disk into an error instead of a wrong span.
@@ -52,79 +45,11 @@ class Fragment(NamedTuple):
     spans: bytes
 
 
-class Packer:
-    """Compresses fragments, and remembers the tails of the traces that are under way."""
-
-    def __init__(self) -> None:
-        # Kept for first fragments: its set-up costs as much as packing a small trace.
-        self._compressor = zstd.ZstdCompressor(options=_OPTIONS)
-        self._merger = zstd.ZstdCompressor(options=_OPTIONS | {_Parameter.compression_level: 3})
-        self._tails: OrderedDict[tuple[int, str], tuple[int, bytes]] = OrderedDict()
-        self._remembered_bytes = 0
-
-    def pack(
-        self, session: Session, trace: TraceRow, spans: Sequence[Span]
-    ) -> tuple[Fragment, bytes]:
-        """The trace's next fragment, and its tail for `remember`."""
-        encoded = _encode(spans)
-        tail = self._tail(session, trace) if trace.span_count else b""
-        prefix = tail[-_reach_for(encoded) :]
-        compressor = _compressor_after(prefix, len(encoded)) if prefix else self._compressor
-        packed = compressor.compress(encoded, zstd.ZstdCompressor.FLUSH_FRAME)
-        fragment = Fragment(trace.span_count, len(encoded), len(prefix), packed)
-        return fragment, _extended(tail, encoded)
-
-    def merge(self, spans: Sequence[Span]) -> Fragment:
-        """All of a trace's spans, for `replace`."""
-        encoded = _encode(spans)
-        packed = self._merger.compress(encoded, zstd.ZstdCompressor.FLUSH_FRAME)
-        return Fragment(0, len(encoded), 0, packed)
-
-    def remember(self, trace: TraceRow, tail: bytes) -> None:
-        """Only after the commit: a fragment must never refer to bytes that were rolled back."""
-        self.forget(trace)
-        self._tails[trace.id, trace.otel_trace_id] = trace.span_count, tail
-        self._remembered_bytes += len(tail)
-        while self._remembered_bytes > _REMEMBERED_BYTES or len(self._tails) > 10_000:
-            self._remembered_bytes -= len(self._tails.popitem(last=False)[1][1])
-
-    def forget(self, trace: TraceRow) -> None:
-        self._remembered_bytes -= len(self._tails.pop((trace.id, trace.otel_trace_id), (0, b""))[1])
-
-    def _tail(self, session: Session, trace: TraceRow) -> bytes:
-        position, tail = self._tails.get((trace.id, trace.otel_trace_id), (0, b""))
-        if position == trace.span_count:
-            return tail
-        if position > trace.span_count or (not position and trace.size > _MAX_REREAD_BYTES):
-            return b""
-        # Another process has added to it, or this one has not met it yet.
-        rows = session.run(
-            "SELECT reach, spans FROM koji_fragments WHERE trace_ref = ? AND position >= ?"
-            " ORDER BY position",
-            *(trace.id, position),
-        )
-        if position and any(packed == b"" for _, packed in rows):
-            self.forget(trace)  # it has been merged since
-            return self._tail(session, trace)
-        try:
-            for encoded in _unpacked(rows, tail):
-                tail = _extended(tail, encoded)
-        except _DAMAGE:
-            return b""
-        return tail
+def compressor(level: int) -> zstd.ZstdCompressor:
+    return zstd.ZstdCompressor(options=_OPTIONS | {_Parameter.compression_level: level})
 
 
-def _reach_for(encoded: bytes) -> int:
-    return min(max(_MIN_REACH, _REACH_FACTOR * len(encoded)), _MAX_REACH)
-
-
-def _extended(tail: bytes, encoded: bytes) -> bytes:
-    return (
-        (tail + encoded)[-max(len(tail), _reach_for(encoded)) :] if tail else encoded[-_MAX_REACH:]
-    )
-
-
-def _compressor_after(prefix: bytes, size: int) -> zstd.ZstdCompressor:
+def compressor_after(prefix: bytes, size: int) -> zstd.ZstdCompressor:
     # At its fastest level zstd would forget all but the last 128 KiB.
     bits = max((len(prefix) + size).bit_length(), 15)
     wide: dict[int, int] = {
@@ -154,6 +79,18 @@ def _unpacked(rows: Rows, tail: bytes = b"") -> Iterator[bytes]:
         if longest:
             earlier += encoded
             del earlier[:-longest]
+
+
+def encoded_from(session: Session, trace_ref: int, position: int, tail: bytes) -> Iterator[bytes]:
+    """The MessagePack of the fragments from `position` on, given the bytes that led up to it."""
+    sql = "SELECT reach, spans FROM koji_fragments WHERE trace_ref = ? AND position >= ?"
+    rows = session.run(f"{sql} ORDER BY position", trace_ref, position)
+    try:
+        if position and any(packed == b"" for _, packed in rows):
+            raise zstd.ZstdError("they were merged, so those bytes are no longer theirs")
+        yield from _unpacked(rows, tail)
+    except _DAMAGE as error:
+        raise DamagedTrace(trace_ref, error) from None
 
 
 def append(session: Session, added: Sequence[tuple[int, Fragment]]) -> None:

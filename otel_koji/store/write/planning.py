@@ -20,6 +20,7 @@ from otel_koji.store.records import fragments, traces
 from otel_koji.store.records.run_tables import Prepared, prepare
 from otel_koji.store.records.traces import TraceRow
 from otel_koji.store.write import outdated
+from otel_koji.store.write.packing import Packer
 
 logger = logging.getLogger("otel_koji")
 
@@ -46,6 +47,7 @@ class Plan:
     fresh: Sequence[Span] = ()  # those that were not stored before
     fragment: fragments.Fragment | None = None
     tail: bytes = b""
+    whole: list[Span] | None = None  # every span of the trace, if they are at hand
     is_merged: bool = False  # the fragment holds all of the trace's spans
     span_ids: Sequence[str] = ()  # for koji_span_ids, which only a large trace needs
     drops_span_ids: bool = False
@@ -61,9 +63,7 @@ class Planner:
         self._settings, self._idle_ms, self._now = settings, idle_ms, now_ms
         self._loaded_bytes = 0
 
-    def arrivals(
-        self, session: Session, batches: Iterable[Batch], packer: fragments.Packer
-    ) -> list[Plan]:
+    def arrivals(self, session: Session, batches: Iterable[Batch], packer: Packer) -> list[Plan]:
         """A plan for each trace that gains a span."""
         incoming: dict[tuple[str, str], tuple[Caller, dict[str, Span]]] = {}
         for caller, spans in batches:
@@ -97,10 +97,12 @@ class Planner:
         trace: TraceRow,
         caller: Caller,
         arrived: dict[str, Span],
-        packer: fragments.Packer,
+        packer: Packer,
     ) -> Plan:
         plan = Plan(trace, trace, caller, arrived)
-        earlier = self._load(session, trace) if _is_small(trace) else None
+        earlier = packer.spans_of(trace)
+        if earlier is None and _is_small(trace):
+            earlier = self._load(session, trace)
         if earlier is None:  # large or damaged
             sql = "SELECT span_id FROM koji_span_ids WHERE trace_ref = ? AND span_id IN ?"
             known = {span_id for (span_id,) in session.run(sql, trace.id, list(arrived))}
@@ -111,7 +113,7 @@ class Planner:
             return plan
         gains_root = not trace.rooted and any(map(_is_root, fresh))
         is_put_off = self._loaded_bytes > _LOADED_BYTES
-        if gains_root and not _is_small(trace) and not is_put_off:
+        if gains_root and earlier is None and not is_put_off:
             earlier = self._load(session, trace)
         if earlier and gains_root and _is_worth_merging(session, trace):
             plan.fragment, plan.is_merged = packer.merge(earlier + fresh), True
@@ -119,6 +121,7 @@ class Planner:
         else:
             plan.fragment, plan.tail = packer.pack(session, trace, fresh)
             size = trace.size + plan.fragment.size
+        plan.whole = None if earlier is None else earlier + fresh
         plan.after = grown = self._grown(trace, fresh, gains_root, size)
 
         if earlier is not None and _is_small(grown):

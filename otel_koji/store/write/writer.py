@@ -16,9 +16,9 @@ from otel_koji.settings import Settings
 from otel_koji.spans.record import Span
 from otel_koji.store.engines.database import Database, Session
 from otel_koji.store.records import rollups, traces
-from otel_koji.store.records.fragments import Packer
 from otel_koji.store.state import saved_settings
 from otel_koji.store.write import retention
+from otel_koji.store.write.packing import Packer
 from otel_koji.store.write.planning import Batch, Plan, Planner
 from otel_koji.store.write.writing import Writing
 from otel_koji.times import now_ms
@@ -75,7 +75,7 @@ class Writer:
                 if plan.after.rooted > plan.before.rooted:
                     packer.forget(plan.after)
                 else:
-                    packer.remember(plan.after, plan.tail)
+                    packer.remember(plan.after, plan.tail, plan.whole)
         return _count(batches, plans)
 
     @contextmanager
