@@ -163,6 +163,16 @@ def test_a_doubt_shows_with_its_remedy_and_leads_to_its_runs(page):
     expect(page.locator("table.runs .badge")).to_have_text("in doubt")
 
 
+def test_a_cost_that_may_be_too_high_is_not_shown_as_a_floor(page, collector):
+    call = llm(1000, 100, more={"llm.cost.total": 9.0})
+    collector.send(trace(span("stated", stage("ask", call))))
+    wait_for(lambda: collector.get("/v1/stats")["total"]["runs"])
+    for path in ("overview", "runs"):
+        page.goto(f"{collector.url}/#/{path}")
+        expect(page.locator("h1")).to_have_text(path.title())
+        expect(page.locator(".partial").first).to_have_text("≈ $9.00")
+
+
 @pytest.mark.parametrize(
     ("label", "value", "kept"),
     [

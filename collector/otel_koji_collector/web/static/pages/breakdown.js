@@ -3,7 +3,7 @@
 import { fill, h } from "../dom.js";
 import * as format from "../format.js";
 import { card, meter, table } from "../widgets.js";
-import { costOf } from "./figures.js";
+import { costOf, tokensOf } from "./figures.js";
 
 const FIRST_ROWS = 8;
 
@@ -26,7 +26,7 @@ export function breakdown({ noun, countName, groups, nameOf, note, extra }) {
       failedCell(group),
       h("td.number.wide", format.duration(group.p50_ms)),
       h("td.number.wide", format.duration(group.p95_ms)),
-      h("td.number.wider", format.compact(group.total_tokens + group.embedding_tokens || null)),
+      h("td.number.wider", tokensOf(group, group.total_tokens + group.embedding_tokens || null)),
       extras.map(([, figure]) => h("td.number.widest", figure(group))),
     );
 

@@ -33,10 +33,20 @@ export const atLeast = (figure, isShort) =>
 
 export const lacksTokens = (codes, { doubts }) => codes.some((code) => doubts[code]?.about_tokens);
 
+/** A group's sums say that some of it is in doubt, and not of what. */
+export function tokensOf(group, tokens) {
+  const title = "Some of these calls are in doubt, so tokens may be missing";
+  const figure = format.compact(tokens);
+  return group.doubted > 0 && tokens ? h("span.partial", { title }, `≈ ${figure}`) : figure;
+}
+
+/** `isShort` is for a caller that knows the doubts. */
 export const tokensTile = (total, isShort) =>
   tile(
     "Tokens",
-    atLeast(format.compact(total.total_tokens), isShort),
+    isShort == null
+      ? tokensOf(total, total.total_tokens)
+      : atLeast(format.compact(total.total_tokens), isShort),
     `${format.compact(total.prompt_tokens)} in · ${format.compact(total.completion_tokens)} out`,
   );
 

@@ -7,7 +7,7 @@ import * as format from "../format.js";
 import { get } from "../requests.js";
 import { emptyCard, heading, orRefusal, table } from "../widgets.js";
 import { failedCell, shareCell } from "./breakdown.js";
-import { costOf, isPartial } from "./figures.js";
+import { costOf, isPartial, tokensOf } from "./figures.js";
 import { opensFirstLink } from "./run-row.js";
 
 const LABEL = "label.";
@@ -91,7 +91,7 @@ function spenders({ by, items, total, is_cut }, scope) {
         format.cost(group.cost_usd && group.cost_usd / group.count, isPartial(group)),
       ),
       failedCell(group),
-      h("td.number.wider", format.compact(group.total_tokens || null)),
+      h("td.number.wider", tokensOf(group, group.total_tokens || null)),
     );
   const noun = nounOf(by);
   const columns = [
