@@ -36,7 +36,7 @@ GRAPH_ENDS = ("__start__", "__end__")
 _NAMED = frozenset({OI.GRAPH_NODE_NAME, OI.GRAPH_NODE_ID, OI.METADATA, "task_name"})
 _USAGE = MARKERS - _NAMED - {OI.OPENINFERENCE_SPAN_KIND}
 _MODELS = (
-    *(OI.LLM_RESPONSE_MODEL_NAME, OI.LLM_MODEL_NAME),
+    *(OI.LLM_RESPONSE_MODEL_NAME, "gen_ai.response.model", OI.LLM_MODEL_NAME),
     *(OI.EMBEDDING_MODEL_NAME, RerankerAttributes.RERANKER_MODEL_NAME),
 )
 _MODEL_PARAMETER = re.compile(r'"model(?:_name)?": ?"([^"\\]{1,256})"')
@@ -100,7 +100,7 @@ def _ended_in_a_tool_call(attributes: Attributes, facts: Facts) -> bool:
 def _node_name(span: Span) -> str | None:
     attributes = span.attributes
     # CrewAI's node is the agent's role, and the step is its task.
-    task = text(attributes, "task_name") if "task_key" in attributes else None
+    task = text(attributes, "task_name") if ".crewai" in span.origin.scope_name else None
     if name := task or text(attributes, OI.GRAPH_NODE_NAME, OI.GRAPH_NODE_ID):
         return name
     # Every span inside a LangGraph node carries the node's name; the node's own also bears it.

@@ -7,6 +7,7 @@ from itertools import accumulate
 
 from otel_koji.dialects.circumstances import address_of
 from otel_koji.dialects.facts import (
+    AGENT,
     ANSWER,
     CACHE_UNPROVEN,
     CACHE_UNREPORTED,
@@ -67,9 +68,15 @@ def find_calls(tree: Tree) -> tuple[list[Call], set[str]]:
     calls.sort(key=lambda call: (call.spans[0].start_ns, call.spans[0].span_id))
     _doubt_a_cache_that_none_reports(calls)
     doubts = _span_doubts(tree, calls)
+    if not calls and not tree.root_id and any(map(_is_working_agent, tree.nodes)):
+        doubts.add(UNTRACED_CALL)
     if in_surplus and not _are_running_totals(in_surplus, calls):
         doubts.add(PARENT_SURPLUS)
     return calls, doubts
+
+
+def _is_working_agent(node: Node) -> bool:
+    return node.facts.kind == AGENT and not node.span.failed
 
 
 def _call_of(tree: Tree, node: Node) -> Call:

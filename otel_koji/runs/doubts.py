@@ -71,7 +71,7 @@ DOUBTS = {
         True,
     ),
     UNTRACED_CALL: Doubt(
-        "A request to a model's API was traced only as HTTP, so it is not counted.",
+        "A model was asked, by an HTTP request or an agent, and no span records the call.",
         _INSTRUMENT,
         True,
     ),
