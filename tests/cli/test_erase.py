@@ -30,7 +30,10 @@ NOW_NS = START_MS * 10**6
 class Person:
     """Each thing that a user leaves in a store is a word of its own."""
 
-    PARTS = "user session request label prompt answer error stage response log judge note trace"
+    PARTS = (
+        "user session request label agent model prompt answer error stage response log judge "
+        "note trace"
+    )
 
     def __init__(self, seed):
         rng = random.Random(seed)
@@ -43,12 +46,14 @@ class Person:
     def run(self, calls=1):
         who = {"user.id": self.user, "session.id": self.session, koji.REQUEST_ID: self.request}
         text = {"input.value": f"about {self.prompt}", "output.value": self.answer}
-        chats = [llm(id=f"{self.response}{n or ''}", more=text) for n in range(calls)]
+        chats = [
+            llm(model=self.model, id=f"{self.response}{n or ''}", more=text) for n in range(calls)
+        ]
         step = stage(self.stage, *chats, span(self.error), error=f"no {self.error}")
         top = span(
             "root", step, attributes=who | text | {"koji.label.team": self.label}, error="failed"
         )
-        return trace(top, trace_id=self.trace)
+        return trace(top, trace_id=self.trace, service=self.agent)
 
     def everything(self, calls=1):
         """The run, a log record in it, and three traces beside it that make no run."""
@@ -100,6 +105,8 @@ def figures(store):
         store.spenders(None, by, None, None, None)[0] for by in ("user", "session", "label.team")
     ]
     errors = store.errors(None, None, None, None)[0]
+    with store.database.read() as session:
+        counts.append(sorted(session.run("SELECT kind, agent_id, stage, model FROM koji_counters")))
     return counts, [sorted((s["name"], s["runs"]) for s in by) for by in spent], len(errors)
 
 

@@ -23,6 +23,7 @@ from otel_koji.store.queries.selection import RunFilter, matching, visible_to
 from otel_koji.store.records import fragments
 from otel_koji.store.records.rows import RUN_COLUMNS, RunRow
 from otel_koji.store.state import scores
+from otel_koji.store.write import leftovers
 from otel_koji.store.write.retention import delete_traces
 from otel_koji.store.write.writing import Writing
 from otel_koji.times import now_ms
@@ -106,20 +107,14 @@ def erase(database: Database, doomed: Doomed, purge_search: Callable[[], None]) 
         time.sleep(0.001)
     try:
         purge_search()
-        if doomed.user_id:  # only now, or the sums not yet folded would raise them again
-            _drop_alerts(database, doomed.tenants, doomed.user_id)
+        with database.write() as session:  # after that fold, which could bring them back
+            for tenant in doomed.tenants:
+                leftovers.drop_counters(session, tenant)
+            if doomed.user_id:
+                leftovers.drop_alerts(session, doomed.tenants, doomed.user_id)
         database.wipe()
     except Unavailable as error:
         raise Unavailable(f"{error}. The rows are gone, their bytes not yet: erase again") from None
-
-
-def _drop_alerts(database: Database, tenants: list[str], user_id: str) -> None:
-    with database.write() as session:
-        session.run("DELETE FROM koji_alerts WHERE tenant IN ? AND subject = ?", tenants, user_id)
-        for message_id, body in session.run("SELECT id, body FROM koji_alert_messages"):
-            alert = parse_object(body).get("alert", {})
-            if alert.get("subject") == user_id and alert.get("tenant") in tenants:
-                session.run("DELETE FROM koji_alert_messages WHERE id = ?", message_id)
 
 
 def _find_by_rows(
