@@ -14,7 +14,9 @@ from otel_koji.spans.record import Event, Span
 from otel_koji.store import open_store
 from otel_koji.store.records import fragments
 from otel_koji.store.write import writer, writing
+from otel_koji_collector.service.intake import UNSTORABLE, Intake, Job
 from tests.support.agents import agent_run
+from tests.support.collectors import body_of
 from tests.support.span_trees import llm, span, trace
 
 
@@ -167,3 +169,17 @@ def test_log_records_are_no_spans_and_keep_no_trace_waiting(db, monkeypatch):
             statuses.append((row.status, row.span_count))
         assert statuses == [("running", 1), ("complete", 1), ("complete", 1)]
         assert value(store, "SELECT rooted FROM koji_traces") == 0
+
+
+def test_a_trace_that_the_engine_refuses_holds_up_neither_a_request_nor_a_rebuild(postgres):
+    good, bad = trace(llm()), trace(llm())
+    with open_store(postgres.new_database()) as store:
+        store.add(earlier := trace(llm()) + trace(span("earlier", llm())))
+        with store.database.write() as session:  # a division by zero is a fault of the data
+            refused = f"otel_trace_id IN ('{bad[0].trace_id}', '{earlier[0].trace_id}')"
+            session.run(f"ALTER TABLE koji_runs ADD CHECK (1 / (NOT {refused})::int = 1) NOT VALID")
+            session.run("UPDATE koji_traces SET rules = 1")
+        job = Job(Caller(), "traces", False, None, body_of(good + bad), (0, 1), float("inf"))
+        assert Intake(store, 2**20).take([job]).outcomes == [[UNSTORABLE]]
+        assert store.rebuild() == len(store.page(None)[0]) == 3
+        assert store.count_outdated() == 0

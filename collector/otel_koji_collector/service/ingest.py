@@ -129,6 +129,8 @@ class Ingest:
     @property
     def is_failing(self) -> bool:
         """It lapses, or a collector taken out of rotation could never show that it recovered."""
+        if not self._ready_lanes():
+            return True
         return self._failed_at is not None and time.monotonic() - self._failed_at < _ANSWER_SECONDS
 
     def too_large(self) -> TooLarge:

@@ -16,7 +16,7 @@ _SWEEP_SECONDS = 1
 _REST_FACTOR, _MAX_REST_SECONDS = 19, 30
 _CHECKPOINT_SECONDS = 1
 _PRUNE_SECONDS = 60
-_UPGRADE_SECONDS = 1
+_UPGRADE_SECONDS, _UPGRADE_RETRY_SECONDS = 1, 15
 # During a rolling upgrade, collectors of the earlier release go on writing.
 _UPGRADE_AGAIN_SECONDS = 3600
 
@@ -62,10 +62,11 @@ class Upkeep:
         """Derive again the rows that an earlier release made, in at most half of the time."""
         if time.monotonic() < self._upgrade_at:
             return
+        # In case this fails, or another collector is at it.
+        self._upgrade_at = time.monotonic() + _UPGRADE_RETRY_SECONDS
         metrics.OUTDATED_TRACES.set(left := self._store.count_outdated())
         if left:
             if not self._store.database.claim("upgrade"):
-                self._upgrade_at = time.monotonic() + _PRUNE_SECONDS
                 return
             logger.warning("deriving the rows of %d traces again in the background", left)
             began = time.monotonic()

@@ -1,5 +1,6 @@
 """Everything that changes a store's spans and rows."""
 
+import logging
 import threading
 import time
 from bisect import bisect
@@ -14,7 +15,7 @@ from otel_koji.errors import Unavailable
 from otel_koji.runs.model import Caller
 from otel_koji.settings import Settings
 from otel_koji.spans.record import Span
-from otel_koji.store.engines.database import Database, Session
+from otel_koji.store.engines.database import Database, DataFault, Session
 from otel_koji.store.records import rollups, traces
 from otel_koji.store.state import saved_settings
 from otel_koji.store.write import retention
@@ -22,6 +23,8 @@ from otel_koji.store.write.packing import Packer
 from otel_koji.store.write.planning import Batch, Plan, Planner
 from otel_koji.store.write.writing import Writing
 from otel_koji.times import now_ms
+
+logger = logging.getLogger("otel_koji")
 
 _TRACES_A_STEP, _BYTES_A_STEP = 50, 2**23
 _QUIET_SECONDS, _BUSY_SECONDS = 0.04, 0.2
@@ -215,15 +218,26 @@ class Writer:
     def _apply_again(
         self, plans: list[Plan], planner: Planner, how: dict[str, bool], send: bool
     ) -> None:
-        with self.database.write() as session:
-            writing = Writing(session, now_ms())
-            writing.rederive(
-                plans,
-                lambda _, trace: planner.again(session, trace, **how),
-                self.database.row_lock,
-                send=send,
-            )
-            writing.finish()
+        try:
+            with self.database.write() as session:
+                writing = Writing(session, now_ms())
+                writing.rederive(
+                    plans,
+                    lambda _, trace: planner.again(session, trace, **how),
+                    self.database.row_lock,
+                    send=send,
+                )
+                writing.finish()
+        except DataFault as fault:  # one trace must not hold up every sweep from now on
+            if len(plans) == 1:
+                if plans[0].runs is None:
+                    raise
+                logger.warning(
+                    "trace %s keeps its old rows: %s", plans[0].after.otel_trace_id, fault
+                )
+                plans[0].runs, plans[0].after = None, plans[0].after._replace(due_ms=None)
+            for plan in plans:
+                self._apply_again([plan], planner, how, send)
 
 
 def _count(batches: Sequence[Batch], plans: list[Plan]) -> Added:
