@@ -40,6 +40,7 @@ def test_the_list_filters_sorts_and_searches(served):
     assert inputs(session_id="chat-bob") == ["refund please"]
     assert inputs(q="REFUND", sort="cost") == ["<b>refund</b> it", "refund please"]
     assert inputs(user_id="ann", stage="reply", stage_status="complete") == ["where is my parcel"]
+    assert inputs(_="1", nocache="1", t="1", ts="1", utm_source="x", format="summary") == inputs()
     assert inputs(**{"label.unknown": "acme"}) == []
 
 
@@ -78,6 +79,9 @@ def test_errors_are_grouped_and_lead_to_their_runs(served):
     ("path", "named"),
     [
         ("/v1/traces?sesion_id=x", "sesion_id"),
+        ("/v1/traces?request_id=x", "request_id"),
+        ("/v1/traces?min_cost=1", "min_cost"),
+        ("/v1/traces?label=customer:acme", "label"),
         ("/v1/traces?user_id=a&user_id=b", "twice"),
         ("/v1/traces?stage_min_ms=5", "stage's name"),
         ("/v1/traces?sort=stage_time", "stage's name"),

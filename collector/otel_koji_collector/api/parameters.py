@@ -1,11 +1,16 @@
 """Parameter types that several routes share."""
 
+from dataclasses import fields
+from difflib import get_close_matches
 from typing import Annotated
 
 from msgspec import Meta
 
 from otel_koji.errors import BadInput
+from otel_koji.formats import summary
 from otel_koji.spans.values import clean_text
+from otel_koji.store import RunFilter
+from otel_koji.store.queries.call_lists import CallFilter
 from otel_koji.store.records.spending import LABEL
 from otel_koji_collector.api.routing import Ask
 from otel_koji_collector.quantities import parse_moment
@@ -19,6 +24,12 @@ Milliseconds = Annotated[float, Meta(ge=0, le=1e15)]
 Score = Annotated[float, Meta(ge=0, le=1)]
 Limit = Annotated[int, Meta(ge=1, le=1000)]
 
+_FILTERS = {
+    *summary.COLUMNS,
+    *(field.name for shape in (RunFilter, CallFilter) for field in fields(shape)),
+    *("user", "session", "search", "query", "score", "sort", "span_kind", "agent_run_id"),
+}
+
 
 def moment_ms(name: str, value: str | None) -> int | None:
     try:
@@ -28,15 +39,21 @@ def moment_ms(name: str, value: str | None) -> int | None:
 
 
 def labels_asked(ask: Ask) -> tuple[tuple[str, str], ...]:
-    """The `label.KEY` parameters. Any other that the route would pass over is refused."""
+    """The `label.KEY` parameters. What looks like a filter, but would do nothing, is refused."""
     known, labels = ask.query.__struct_fields__, []
     given = [(clean_text(k), clean_text(v)) for k, v in ask.request.query.items() if v != ""]
     values = dict(given)
     for name, value in given:
         if name.startswith(LABEL):
             labels.append((name.removeprefix(LABEL), value))
-        elif name not in known and name != "_":  # which some clients add to get past a cache
-            raise BadInput(f"parameter {name[:100]} is unknown; use {', '.join(known)}")
+        elif name not in known:
+            if name.lower() in _FILTERS or get_close_matches(
+                name.lower(), [*known, "label"], 1, 0.7
+            ):
+                raise BadInput(
+                    f"parameter {name[:100]} is unknown; use {', '.join(known)} or {LABEL}KEY"
+                )
+            continue  # such as a client adds to get past a cache
         if value != values[name]:
             raise BadInput(f"parameter {name[:100]} is given twice; it takes one value")
     return tuple(dict.fromkeys(labels))
