@@ -15,6 +15,7 @@ from otel_koji.settings import Settings
 from otel_koji.spans import evaluations, otlp_logs
 from otel_koji.spans.record import Event
 from tests.support import span_files as files
+from tests.support.collectors import cli
 from tests.support.log_records import log_request, record
 
 CALL = files.span(1, attributes={"gen_ai.operation.name": "chat", "gen_ai.request.model": "gpt-4o"})
@@ -75,6 +76,16 @@ def test_events_join_their_span_once_whichever_file_comes_first(order):
     assert [event.name for event in node.span.events] == ["gen_ai.user.message", "gen_ai.choice"]
     assert problems == []
     assert notes == [f"{otlp_logs.NOT_GENAI}: 2 left out", f"{otlp_logs.NO_SPAN}: 2 left out"]
+
+
+def test_import_keeps_events_until_their_span_comes_and_counts_them_apart(tmp_path):
+    db = tmp_path / "koji.db"
+    with files.saved(log_request(RECORDS), files.protobuf([CALL])) as (paths, _):
+        said = [cli("import", "--db", db, path).stderr for path in paths]
+
+    assert "stored 0 spans and 2 log events; 0 were already there" in said[0]
+    assert "stored 1 spans; 0 were already there" in said[1]
+    assert "At 09:40." in cli("export", "--db", db, "--format", "kaizen").stdout
 
 
 def test_spans_and_logs_may_share_a_protobuf_file():

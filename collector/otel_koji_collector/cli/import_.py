@@ -3,7 +3,6 @@
 import argparse
 from dataclasses import replace
 
-from otel_koji import attributes as koji
 from otel_koji import core
 from otel_koji.files import read_spans
 from otel_koji.runs.model import DEFAULT_TENANT, Caller
@@ -36,16 +35,16 @@ def run(arguments: argparse.Namespace) -> int:
     settings = replace(options.read_settings(arguments), capture=None)
     app = arguments.app and check_name("app", arguments.app)
     caller = Caller(check_name("tenant", arguments.tenant), app)
-    read = added = events = 0
+    read = added = known = events = 0
     with open_store(arguments.db, settings) as store, Progress() as progress:
         if settings.prices.table or settings.long_ids or settings.all_traces:
             store.save_settings()  # so that `rebuild` keeps them
         # Only traces that were left waiting need closing, so only those are remembered.
         waiting: set[str] = set()
         for spans in read_spans(arguments.files, progress.problem, progress.read, progress.note):
-            added += store.add(core.screen(spans, store.settings), caller)
+            stored = store.add_batches([(caller, core.screen(spans, store.settings))])
+            added, known, events = added + stored.new, known + stored.known, events + stored.logs
             read += len(spans)
-            events += sum(koji.LOG in span.attributes for span in spans)
             trace_ids = {span.trace_id for span in spans}
             waiting -= trace_ids
             waiting |= store.waiting_among(trace_ids, caller)
@@ -53,6 +52,6 @@ def run(arguments: argparse.Namespace) -> int:
                 store.sweep()
         store.close_traces(sorted(waiting), caller)
         store.sweep()
-        what = "spans and log events" if events else "spans"
-        progress.note(f"stored {added:,} {what}; {read - added:,} were already there")
+        what = f"spans and {events:,} log events" if events else "spans"
+        progress.note(f"stored {added:,} {what}; {known:,} were already there")
     return progress.status
