@@ -79,6 +79,8 @@ def read_facts(span: Span) -> Facts:
             facts.fill_from(found)
     if facts is None:
         facts = _unmarked(span)
+    if facts.kind == LLM and "embed" in (facts.model or facts.request_model or ""):
+        facts.kind = EMBEDDING  # several producers have one kind for every call
     producer = producer_of(span.origin.scope_name)
     has_counts = shape.counts or shape.foreign_counts or shape.usage_objects
     may_be_call = has_counts or facts.kind in (LLM, EMBEDDING) or evidence.usage is not None

@@ -42,7 +42,7 @@ CACHE_WRITE_TOKENS = "gen_ai.usage.cache_creation.input_tokens"
 KINDS = {
     **dict.fromkeys(("chat", "text_completion", "generate_content", "completion"), LLM),
     **dict.fromkeys(("responses", "acompletion", "aresponses", "image", "audio"), LLM),
-    **dict.fromkeys(("embeddings", "embedding", "aembedding"), EMBEDDING),
+    **dict.fromkeys(("embeddings", "embedding", "aembedding", "embed"), EMBEDDING),
     **dict.fromkeys(("agent_step", "execute_event_loop_cycle"), TURN),
     **dict.fromkeys(("create_agent", "invoke_workflow", "invoke_graph", "invoke_swarm"), CHAIN),
     "invoke_agent": AGENT,
@@ -61,7 +61,7 @@ _FINISH = (
     *("anthropic.message.stop_reason", "gen_ai.completion.0.finish_reason"),
 )
 _INPUT_MESSAGES, _OUTPUT_MESSAGES = "gen_ai.input.messages", "gen_ai.output.messages"
-_FINISH_IN_MESSAGE = re.compile(r'"finish_reason": ?"([\w-]+)"')
+_FINISH_IN_MESSAGE = re.compile(r'"(?:finish|stop)_reason": ?"([\w-]+)"')
 _CYCLE = "event_loop.cycle_id"  # all that marks a turn in early versions of Strands
 _GIVEN = (_INPUT_MESSAGES, "gen_ai.tool.call.arguments", "tool_arguments", "gen_ai.prompt")
 _RESULTS = (
@@ -102,7 +102,7 @@ def read_facts(span: Span, evidence: Evidence) -> Facts:
         request_model=request_model,
         provider=text(attributes, PROVIDER, "gen_ai.system"),
         cost_usd=amount(attributes, *_COSTS),
-        response_id=text(attributes, RESPONSE_ID),
+        response_id=text(attributes, RESPONSE_ID, "gen_ai.response_id"),
     )
     evidence.model_is_final |= model is not None
     if operation == span.name == "UNKNOWN":
@@ -120,9 +120,8 @@ def _finish_reason(span: Span) -> str | None:
         choices = (event.attributes for event in span.events if event.name == _CHOICE_EVENT)
         if reason := text(next(choices, {}), "finish_reason"):
             return reason
-        # The conventions put it last in each output message.
-        ending = (messages.as_text(span.attributes, _OUTPUT_MESSAGES) or "")[-200:]
-        return match[1] if (match := _FINISH_IN_MESSAGE.search(ending)) else None
+        answer = messages.as_text(span.attributes, _OUTPUT_MESSAGES) or ""
+        return match[1] if (match := _FINISH_IN_MESSAGE.search(answer)) else None
     # Many write the list as JSON text.
     return text({"first": parse_json(reason)}, "first") if reason[0] == "[" else reason
 

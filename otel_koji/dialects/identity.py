@@ -85,7 +85,3 @@ def _root_agent(attributes: Attributes) -> str | None:
     if name and len(name) >= _GENERATED_ID and name == attributes.get("gen_ai.agent.id"):
         return text(attributes, "gen_ai.agent.name") or name
     return name
-
-
-def is_langchain(span: Span) -> bool:
-    return span.origin.scope_name.endswith((".langchain", "-langchain", "langsmith"))

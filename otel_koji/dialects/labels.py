@@ -20,6 +20,7 @@ METADATA_PREFIXES = (
     "traceloop.association.properties.",
     "ai.telemetry.metadata.",
     "mastra.metadata.",
+    "lmnr.association.properties.",
 )
 METADATA_OBJECTS = ("metadata", "langfuse.trace.metadata", "langfuse.observation.metadata")
 

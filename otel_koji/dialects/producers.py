@@ -44,6 +44,8 @@ PRODUCERS = (
     Producer("langsmith", "LangSmith", cannot_set_error=True),
     Producer("litellm", "LiteLLM", for_usage="set USE_OTEL_LITELLM_REQUEST_SPAN=true"),
     Producer("semantic_kernel", "Semantic Kernel", omits_cache=True, for_usage=_USE_OPENINFERENCE),
+    Producer("langtrace", "Langtrace", omits_cache=True),
+    Producer("agentops", "AgentOps", omits_cache=True),
     Producer("logfire", "Logfire"),
     Producer("langfuse", "Langfuse"),
     Producer("pydantic-ai", "Pydantic AI"),

@@ -28,7 +28,7 @@ from otel_koji.dialects.units import REASONING
 from otel_koji.runs.doubts import PARENT_SURPLUS, USAGE_SHARED
 from otel_koji.runs.model import Call, Node
 from otel_koji.runs.tree import Tree
-from otel_koji.runs.twins import find_twins
+from otel_koji.runs.twins import find_twins, is_another_view
 
 _COUNTS = ("prompt_tokens", "completion_tokens", "cache_read_tokens", "cache_write_tokens")
 # A span above more calls than this is their sum, whatever it says. It keeps the search linear.
@@ -55,8 +55,11 @@ def find_calls(tree: Tree) -> tuple[list[Call], set[str]]:
         below = _calls_below(node, counted) if node.size > 1 else []
         if below is None or (below and _is_wrapper(node, below, in_surplus)):
             continue
-        if below and node.facts.kind == LLM:
-            _doubt_if_only_a_wrapper(tree, node)
+        if below and node.facts.kind == LLM and (inner := _only_call_inside(tree, node)):
+            if is_another_view(node, tree.nodes[node.position + 1]):
+                _absorb(inner, node)  # the client's own span knows best
+                continue
+            inner.facts.doubt(COUNTS_DISAGREE)
         node.call = _call_of(tree, node)
         counted.append((node.position, node.call))
     for twin, kept in twins.items():
@@ -139,13 +142,13 @@ def _is_wrapper(node: Node, below: list[Call], in_surplus: list[Node]) -> bool:
     return True
 
 
-def _doubt_if_only_a_wrapper(tree: Tree, node: Node) -> None:
+def _only_call_inside(tree: Tree, node: Node) -> Call | None:
     """With nothing beneath it but one other call, it may be that call with other counts."""
     child = tree.nodes[node.position + 1]
-    if child.size == node.size - 1 and child.call is not None and not child.call.failed:
-        has_own_id = node.facts.response_id and child.call.facts.response_id
-        if not child.call.is_embedding and not has_own_id:
-            child.call.facts.doubt(COUNTS_DISAGREE)
+    call = child.call
+    if child.size != node.size - 1 or call is None or call.failed or call.is_embedding:
+        return None
+    return None if node.facts.response_id and call.facts.response_id else call
 
 
 def _give_to_calls_below(tree: Tree, wrapper: Node, twin: Node) -> None:

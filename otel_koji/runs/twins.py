@@ -4,7 +4,6 @@ from bisect import bisect_left
 from collections.abc import Sequence
 
 from otel_koji.dialects.facts import EMBEDDING, LLM, STREAM_END
-from otel_koji.dialects.identity import is_langchain
 from otel_koji.runs.model import Node
 
 _MAX_CONCURRENT_ALIKE = 256
@@ -51,34 +50,51 @@ def _spares(group: Sequence[Node]) -> dict[Node, Node]:
 
 
 def _add_twins_without_id(candidates: Sequence[Node], twins: dict[Node, Node]) -> None:
-    """LangChain loses a stream's response id, and the client's own span is not beneath its span.
+    """An instrumentor may give no response id, and not be the parent of the client's own span.
 
-    Each such span is paired with one that lies within its time and agrees on everything else.
+    Each such span is paired with another scope's that lies within its time and agrees with it.
     """
-    outers = [n for n in candidates if not n.facts.response_id and is_langchain(n.span)]
-    if not outers:
+    scope = candidates[0].span.origin.scope_name
+    if all(node.span.origin.scope_name == scope for node in candidates):
         return
     paired = {*twins, *twins.values()}
+    free = [n for n in candidates if n.facts.kind in (LLM, EMBEDDING) and n not in paired]
     alike: dict[tuple[object, ...], list[Node]] = {}
-    for node in sorted(candidates, key=lambda node: node.span.start_ns):
-        if node.size == 1 and node not in paired and not is_langchain(node.span):
-            alike.setdefault(_outcome(node), []).append(node)
+    for node in sorted(free, key=lambda node: node.span.start_ns):
+        alike.setdefault(_outcome(node), []).append(node)
     # Earliest end first, which leaves the most choice to the rest.
-    for outer in sorted(outers, key=lambda node: node.span.end_ns):
-        if outer.size > 1 or not (model := outer.facts.model):
+    for outer in sorted(free, key=lambda node: node.span.end_ns):
+        if outer.facts.response_id or outer in paired:
             continue
-        inners = alike.get(_outcome(outer), [])
+        inners = alike[_outcome(outer)]
         first = bisect_left(inners, outer.span.start_ns, key=lambda node: node.span.start_ns)
-        for index, inner in enumerate(inners[first : first + _MAX_CONCURRENT_ALIKE], first):
-            same_model = model in (inner.facts.model, inner.facts.request_model)
-            if same_model and inner.span.end_ns <= outer.span.end_ns:
-                twins.update(_spares([outer, inners.pop(index)]))
+        for inner in inners[first : first + _MAX_CONCURRENT_ALIKE]:
+            if inner not in paired and _is_inner_twin(outer, inner):
+                paired.update((outer, inner))
+                twins.update(_spares([outer, inner]))
                 break
 
 
 def _outcome(node: Node) -> tuple[object, ...]:
-    facts = node.facts
-    return facts.kind, facts.prompt_tokens, facts.completion_tokens, node.span.failed
+    return node.facts.kind, node.facts.completion_tokens, node.span.failed
+
+
+def _is_inner_twin(outer: Node, inner: Node) -> bool:
+    is_beneath = outer.position <= inner.position < outer.position + outer.size
+    is_above = inner.position < outer.position < inner.position + inner.size
+    if is_beneath or is_above or inner.span.end_ns > outer.span.end_ns:
+        return False
+    facts = inner.facts
+    cache = (facts.cache_read_tokens or 0) + (facts.cache_write_tokens or 0)
+    prompts = facts.prompt_tokens, (facts.prompt_tokens or 0) - cache
+    return outer.facts.prompt_tokens in prompts and is_another_view(outer, inner)
+
+
+def is_another_view(one: Node, other: Node) -> bool:
+    """Whether two instrumentors name the same model."""
+    models = {one.facts.model, one.facts.request_model} - {None}
+    is_same_model = not models.isdisjoint((other.facts.model, other.facts.request_model))
+    return is_same_model and one.span.origin.scope_name != other.span.origin.scope_name
 
 
 def _add_stream_ends(candidates: Sequence[Node], twins: dict[Node, Node]) -> None:
