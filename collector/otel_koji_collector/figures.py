@@ -1,7 +1,10 @@
 """Durations, money and counts as people read them."""
 
+from collections.abc import Iterable
+
 from otel_koji.dialects.facts import HIDDEN_CALLS, UNREAD_USAGE
 from otel_koji.runs import doubts
+from otel_koji.runs.doubts import MAY_OVERSTATE
 
 # The doubts under which a sum of tokens may be too low.
 SHORT_OF_TOKENS = frozenset(
@@ -26,10 +29,15 @@ def format_cost(usd: float, places: int | None = None) -> str:
     return f"${usd:,.{places}f}" if usd < 1e7 else f"${usd:.2e}"
 
 
-def format_floor(usd: float, places: int | None = None) -> str:
-    """For a partial cost, of which "less than" would say the opposite."""
+def format_partial(usd: float, doubts: Iterable[str], places: int | None = None) -> str:
+    """A cost in doubt: `>` where the true one can only be higher, else `~`."""
     text = format_cost(usd, places)
-    return format_cost(0, places) if text.startswith("<") else text
+    text = format_cost(0, places) if text.startswith("<") else text  # which would say the opposite
+    return f"{'>' if MAY_OVERSTATE.isdisjoint(doubts) else '~'}{text}"
+
+
+def in_words(cost: str) -> str:
+    return cost.replace(">", "at least ").replace("~", "about ")
 
 
 def cost_places(usd: float) -> int:

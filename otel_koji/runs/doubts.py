@@ -125,6 +125,8 @@ DOUBTS = {
         False,
     ),
 }
+# Under these a cost is no floor: the true one may be lower.
+MAY_OVERSTATE = frozenset({CACHE_UNREPORTED, COST_DISAGREES, COUNTS_DISAGREE, MODALITY_UNREPORTED})
 _ABOUT_MONEY = frozenset(code for code, doubt in DOUBTS.items() if doubt.about_money)
 
 

@@ -157,3 +157,11 @@ def test_looking_for_an_id_makes_no_database(tmp_path, capsys):
     assert main(["show", "trc_00000000", "--db", str(tmp_path / "koji.db")]) == 1
     assert "koji.db" in capsys.readouterr().err
     assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize(
+    ("case", "words"), [("otel_openai_v2", "about $"), ("oi_openai_stream_no_usage", "at least $")]
+)
+def test_a_cost_that_may_be_too_high_is_not_shown_as_a_floor(case, words, capsys):
+    main(["show", *map(str, corpus.bodies(case))])
+    assert words in capsys.readouterr().out

@@ -11,7 +11,7 @@ from otel_koji.formats import Row
 from otel_koji.store import open_store
 from otel_koji_collector.cli import options
 from otel_koji_collector.diagnosis import Diagnosis, examine_store
-from otel_koji_collector.figures import format_cost
+from otel_koji_collector.figures import counted, format_cost
 from otel_koji_collector.terminal.progress import Progress
 from otel_koji_collector.terminal.text import printable
 
@@ -60,36 +60,36 @@ def run(arguments: argparse.Namespace) -> int:
 def _lines(report: Row) -> Iterator[str]:
     runs, doubted = report["runs"], report["runs_in_doubt"]
     yield (
-        f"{_some(report['spans'], 'span')} in {_some(report['traces'], 'trace')} made "
-        f"{_some(runs, 'run')}, which cost {format_cost(report['cost_usd'])}."
+        f"{counted(report['spans'], 'span')} in {counted(report['traces'], 'trace')} made "
+        f"{counted(runs, 'run')}, which cost {format_cost(report['cost_usd'])}."
     )
     if doubted:
         cost = format_cost(report["cost_in_doubt_usd"])
-        yield f"In doubt: {doubted:,} of {_some(runs, 'run')}, and {cost} of that cost."
+        yield f"In doubt: {doubted:,} of {counted(runs, 'run')}, and {cost} of that cost."
     elif runs:
         yield "No figure is in doubt."
     yield from ["", "Producers"] if report["producers"] else []
     for producer in report["producers"]:
         scope = " ".join([producer["scope"] or "(no scope)", *producer["versions"]])
         title = f"{producer['name']} ({scope})" if producer["name"] else scope
-        counts = f"{_some(producer['spans'], 'span')}, {_some(producer['calls'], 'call')}"
+        counts = f"{counted(producer['spans'], 'span')}, {counted(producer['calls'], 'call')}"
         yield f"  {printable(title)}: {counts}"
         for lack in producer["lacks"]:
-            yield from _finding(f"{lack['code']}, in {_some(lack['calls'], 'call')}", lack, 4)
+            yield from _finding(f"{lack['code']}, in {counted(lack['calls'], 'call')}", lack, 4)
     yield from ["", "Doubts"] if report["doubts"] else []
     for doubt in report["doubts"]:
         cost = f", {format_cost(doubt['cost_usd'])}" if doubt["cost_usd"] else ""
-        where = f"{_some(doubt['runs'], 'run')}{cost}, such as {doubt['example']}"
+        where = f"{counted(doubt['runs'], 'run')}{cost}, such as {doubt['example']}"
         yield from _finding(f"{doubt['code']}, in {where}", doubt, 2)
     if models := report["unpriced_models"]:
         yield from _wrapped(f"Models with no price: {', '.join(models)}", 2)
     yield from ["", "Traces that made no run"] if report["traces_without_a_run"] else []
     for reason in report["traces_without_a_run"]:
         names = ", ".join(reason["names"])
-        yield from _finding(f"{_some(reason['traces'], 'trace')} ({names})", reason, 2)
+        yield from _finding(f"{counted(reason['traces'], 'trace')} ({names})", reason, 2)
     if anonymous := report["runs_without_session_or_user"]:
         yield ""
-        yield f"No session and no user on {_some(anonymous, 'run')}: set session.id and user.id."
+        yield f"No session and no user on {counted(anonymous, 'run')}: set session.id and user.id."
 
 
 def _finding(heading: str, finding: Row, indent: int) -> Iterator[str]:
@@ -107,7 +107,3 @@ def _wrapped(text: str, indent: int) -> list[str]:
         break_long_words=False,
         break_on_hyphens=False,
     )
-
-
-def _some(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -10,7 +10,7 @@ from typing import TextIO
 
 from otel_koji.store import RunRow
 from otel_koji.times import timestamp
-from otel_koji_collector.figures import format_cost, format_duration, format_floor
+from otel_koji_collector.figures import format_cost, format_duration, format_partial, in_words
 from otel_koji_collector.terminal.cells import BOLD, DIM, GREEN, RED
 from otel_koji_collector.terminal.stage_bars import Bar, stage_bars
 from otel_koji_collector.terminal.text import printable
@@ -58,6 +58,7 @@ class Ticker:
         self._color = not os.environ.get("NO_COLOR")
         self._runs = self._failed = 0
         self._cost, self._partial = 0.0, False
+        self._doubts: set[str] = set()
         self._id_width = 0
         self._headed = False
 
@@ -75,12 +76,14 @@ class Ticker:
                 self._failed += row.status == "failed"
                 self._cost += row.cost_usd or 0
                 self._partial |= bool(row.cost_partial) or row.unpriced_models != "[]"
+                self._doubts.update(row.summary["doubts"] if row.cost_partial else ())
         # In a flood, failures are the lines worth keeping.
         ranked = sorted(range(len(rows)), key=lambda n: (rows[n].status == "failed", n))
         lines += [self._run(rows[n], width) for n in sorted(ranked[-_LINES_A_TURN:])]
         if (hidden := len(rows) - _LINES_A_TURN) > 0:
             lines.append(self._paint(f"… and {hidden:,} more", DIM))
-        cost = "at least " * self._partial + format_cost(self._cost)
+        partial = in_words(format_partial(self._cost, self._doubts))
+        cost = partial if self._partial else format_cost(self._cost)
         total = f"{self._runs:,} runs · {self._failed:,} failed · {cost} · Ctrl-C to stop"
         footer = f"{self._paint('●', GREEN)} {self._paint(_fit(total, width - 2).rstrip(), DIM)}"
         self._stream.write(_CLEAR_LINE + "\n".join([*lines, footer]))
@@ -148,7 +151,8 @@ def _tokens(row: RunRow) -> str:
 def _cost(row: RunRow) -> str:
     if row.cost_usd is None:
         return "-"
-    return f">{format_floor(row.cost_usd)}" if row.cost_partial else format_cost(row.cost_usd)
+    usd = row.cost_usd
+    return format_partial(usd, row.summary["doubts"]) if row.cost_partial else format_cost(usd)
 
 
 def _blame(row: RunRow, bars: list[Bar]) -> str:

@@ -18,7 +18,8 @@ from otel_koji_collector.figures import (
     counted,
     format_cost,
     format_duration,
-    format_floor,
+    format_partial,
+    in_words,
 )
 from otel_koji_collector.terminal.cells import BOLD, CYAN, DIM, GREEN, RED, YELLOW, Page, cells
 from otel_koji_collector.terminal.outline import LOOP, Outline, Row, lacks_tokens, length
@@ -102,7 +103,9 @@ class _Waterfall:
         if totals.cost_usd is not None:
             usd = totals.cost_usd
             facts.append(
-                f"at least {format_floor(usd)}" if totals.cost_partial else format_cost(usd)
+                in_words(format_partial(usd, run.doubts))
+                if totals.cost_partial
+                else format_cost(usd)
             )
         elif run.calls or totals.total_tokens:
             facts.append("cost unknown")
@@ -256,5 +259,6 @@ def _figures(row: Row, overlaps: bool, places: int) -> tuple[str, str, str, str]
     )
     if (usd := totals.cost_usd) is None:
         return time, critical, tokens, "?" if counts or totals.llm_calls else ""
-    cost = f">{format_floor(usd, places)}" if totals.cost_partial else format_cost(usd, places)
+    doubts = (code for call in row.calls for code in call.doubts)
+    cost = format_partial(usd, doubts, places) if totals.cost_partial else format_cost(usd, places)
     return time, critical, tokens, cost

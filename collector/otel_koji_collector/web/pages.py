@@ -6,9 +6,8 @@ from typing import Annotated
 from aiohttp import web
 from msgspec import Meta, Struct
 
-from otel_koji.dialects.facts import CACHE_UNREPORTED, COUNTS_DISAGREE
 from otel_koji.formats import Row
-from otel_koji.runs.doubts import COST_DISAGREES, DOUBTS, MODALITY_UNREPORTED
+from otel_koji.runs.doubts import DOUBTS, MAY_OVERSTATE
 from otel_koji_collector import samples
 from otel_koji_collector.api.guard import KEY_COOKIE, identify, require_same_origin
 from otel_koji_collector.api.routing import Ask, Routes
@@ -35,8 +34,6 @@ _PAGE_HEADERS = {
     "Referrer-Policy": "same-origin",
 }
 _MAX_CHOICES = 500
-# Under these doubts a cost is not a floor: the true one may be lower.
-_MAY_OVERSTATE = frozenset({CACHE_UNREPORTED, COST_DISAGREES, COUNTS_DISAGREE, MODALITY_UNREPORTED})
 
 
 class SignIn(Struct):
@@ -111,10 +108,10 @@ def context(ask: Ask) -> Row:
         "labels": ask.store.label_keys(ask.caller),
         "doubts": {
             code: doubt._asdict()
-            | {"about_tokens": code in SHORT_OF_TOKENS, "may_overstate": code in _MAY_OVERSTATE}
+            | {"about_tokens": code in SHORT_OF_TOKENS, "may_overstate": code in MAY_OVERSTATE}
             for code, doubt in DOUBTS.items()
         },
-        "costs_are_floors": _MAY_OVERSTATE.isdisjoint(names("doubt")),
+        "costs_are_floors": MAY_OVERSTATE.isdisjoint(names("doubt")),
         "has_samples": not samples.AGENT_IDS.isdisjoint(agents),
         "tenant": None if ask.services.access.is_open() else ask.caller.tenant,
         "jaeger_url": ask.services.jaeger_url,
