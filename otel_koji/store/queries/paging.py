@@ -116,7 +116,7 @@ class _Walk:
     def _search(self, where: Conditions, is_few: bool) -> Search | None:
         """The search, if its index is to give the rows. If not, it is added to `where`."""
         session, of_a_stage = self._session, self._sort in _OF_A_STAGE
-        found = search.search_for(session, self._caller, self._chosen, is_few or not of_a_stage)
+        found = search.search_for(self._caller, self._chosen, is_few or not of_a_stage)
         if not is_few:
             if self._by_time and session.dialect == "sqlite":
                 return found

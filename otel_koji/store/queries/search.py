@@ -31,6 +31,7 @@ class Search:
 
     phrases: tuple[Phrase, ...]
     choices: tuple[Sequence[str], ...]
+    owners: tuple[str, ...] = ()  # the rows are checked for these too; they only spare the join
     first_second: int = 0
     last_second: int = _LAST_SECOND
     is_rare: bool = False
@@ -82,7 +83,7 @@ class Search:
             entries = self._entries(session)
             runs.add(f"{ENTRY} IN (SELECT rowid {entries})", *entries.values)
         else:
-            where = self._has_terms(session).add(f"koji_search.rowid = {ENTRY}")
+            where = replace(self, owners=())._has_terms(session).add(f"koji_search.rowid = {ENTRY}")
             runs.add(f"(SELECT 1 FROM koji_search WHERE {where}) = 1", *where.values)
 
     def _has_terms(self, session: Session) -> Conditions:
@@ -90,7 +91,7 @@ class Search:
         if session.dialect == "sqlite":
             parts = [f'"{" ".join(words)}"{"*" * goes_on}' for words, goes_on in self.phrases]
             parts += [f"({' OR '.join(tags)})" for tags in self.choices]
-            return Conditions().add("koji_search MATCH ?", " AND ".join(parts))
+            return Conditions().add("koji_search MATCH ?", " AND ".join([*parts, *self.owners]))
         parts = [
             " <-> ".join(map(terms.shortened, words)) + ":*" * goes_on
             for words, goes_on in self.phrases
@@ -104,7 +105,7 @@ def is_needed(chosen: RunFilter) -> bool:
     return named != (None,) * 4 or bool(chosen.labels or chosen.has_pii or chosen.has_doubts)
 
 
-def search_for(session: Session, caller: Caller | None, chosen: RunFilter, ran: bool) -> Search:
+def search_for(caller: Caller | None, chosen: RunFilter, ran: bool) -> Search:
     """Without `ran`, the caller goes on to ask for levels of the stage, which imply that it ran."""
     tags = [tag("label", key, value) for key, value in chosen.labels]
     for kind, name, any_at_all in (
@@ -113,11 +114,12 @@ def search_for(session: Session, caller: Caller | None, chosen: RunFilter, ran: 
     ):
         if name is not None or any_at_all:
             tags.append(tag(kind) if name is None else tag(kind, name))
-    # The rows are checked for these too. Here they only spare SQLite's join the runs of others.
-    if session.dialect == "sqlite":
-        owners = ("tenant", caller and caller.tenant), ("app", caller and caller.app)
-        tags += [tag(kind, name) for kind, name in (*owners, ("agent", chosen.agent_id)) if name]
-    found = Search(() if chosen.q is None else phrases_in(chosen.q), tuple([t] for t in tags))
+    owners = ("tenant", caller and caller.tenant), ("app", caller and caller.app)
+    found = Search(
+        () if chosen.q is None else phrases_in(chosen.q),
+        tuple([one] for one in tags),
+        tuple(tag(kind, name) for kind, name in (*owners, ("agent", chosen.agent_id)) if name),
+    )
     if chosen.stage is not None:
         stage = general_name(chosen.stage)
         if chosen.stage_status or (ran and chosen.stage_min_ms is None):

@@ -7,6 +7,7 @@ from otel_koji.errors import BadInput
 from otel_koji.runs.doubts import DOUBTS
 from otel_koji.runs.model import Caller
 from otel_koji.runs.names import general_name
+from otel_koji.spans.values import dump_json
 from otel_koji.store.engines.database import Session
 from otel_koji.store.records.digests import StoredPlace
 from otel_koji.store.records.model_sets import sets_with
@@ -117,6 +118,8 @@ def matching(session: Session, caller: Caller | None, chosen: RunFilter) -> Cond
     for column, wanted in (("pii", chosen.has_pii), ("doubts", chosen.has_doubts)):
         if wanted is False:
             where.add(f"{column} = '[]'")
+    for key, value in chosen.labels:  # far cheaper than asking the search index about one row
+        where.add("replace(labels, ?, '') <> labels", dump_json({key: value})[1:-1].decode())
     if chosen.stage is not None:
         at_least = f"{stage_measure(session, TIME)} >= ?"
         where.add(at_least, general_name(chosen.stage), chosen.stage_min_ms)

@@ -47,20 +47,25 @@ def _dearest(session: Session, sums: "Sums", limit: int) -> list[Group]:
         return sums.first(_DEAREST, limit)
     since, until = sums.scope.bounds
     where = sums.spenders().add("first_ms < ? AND last_ms >= ?", until, since)
+    in_turn = (
+        f"SELECT name, {', '.join(SUMS)} FROM koji_spenders INDEXED BY koji_spenders_cost"
+        f" WHERE {where} ORDER BY {_DEAREST} LIMIT ? OFFSET ?"
+    )
     best: list[Group] = []
     tried = 0
     while tried < _MAX_TRIED:
         batch = max(limit, tried)
-        bounds = session.run(
-            f"SELECT name, {', '.join(SUMS)} FROM koji_spenders INDEXED BY koji_spenders_cost"
-            f" WHERE {where} ORDER BY {_DEAREST} LIMIT ? OFFSET ?",
-            *(*where.values, batch + 1, tried),
-        )
+        bounds = session.run(in_turn, *where.values, batch + 1, tried)
         best += sums.first(_DEAREST, limit, [bound[0] for bound in bounds[:batch]])
         best = sorted(best, key=_rank, reverse=True)[:limit]
         if len(bounds) <= batch or (len(best) == limit and _rank(best[-1]) >= _rank(bounds[-1])):
             return best
         tried += batch
+        if sums.scope.agent_id is not None and tried == 2 * limit:
+            # One agent of many has so small a share that going on would settle nothing.
+            last = session.run(in_turn, *where.values, 1, _MAX_TRIED)
+            if last and (len(best) < limit or _rank(best[-1]) < _rank(last[0])):
+                break
     return sums.first(_DEAREST, limit)
 
 

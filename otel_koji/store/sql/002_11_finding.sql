@@ -4,9 +4,9 @@ CREATE INDEX koji_runs_session ON koji_runs (tenant, session_id, started_ms, id)
     WHERE session_id IS NOT NULL;
 CREATE INDEX koji_runs_error ON koji_runs (tenant, error_key, started_ms, id, app, agent_id)
     WHERE error_key IS NOT NULL;
-CREATE INDEX koji_runs_cost ON koji_runs (tenant, cost_usd, id, started_ms);
+CREATE INDEX koji_runs_cost ON koji_runs (tenant, cost_usd, id, started_ms, status, app, agent_id);
 CREATE INDEX koji_runs_tokens
-    ON koji_runs (tenant, token_count, id, started_ms, duration_ms);
+    ON koji_runs (tenant, token_count, id, started_ms, duration_ms, status);
 CREATE INDEX koji_scores_score ON koji_scores (tenant, score, target);
 CREATE INDEX koji_calls_duplicate ON koji_calls (tenant, run_started_ms) WHERE duplicate = 1;
 CREATE INDEX koji_calls_user ON koji_calls (tenant, user_id, started_ms) WHERE user_id IS NOT NULL;
