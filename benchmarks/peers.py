@@ -14,7 +14,7 @@ from benchmarks.workloads import AGENTS, PIPELINES, WORKLOADS, Workload
 
 # Traces, sized so that each product works for five to ten seconds.
 TRACES = {
-    PIPELINES: {Koji: 8_000, MLflow: 768, Phoenix: 85},
+    PIPELINES: {Koji: 5_000, MLflow: 768, Phoenix: 85},
     AGENTS: {Koji: 800, MLflow: 120, Phoenix: 40},
 }
 QUICK_DIVISOR = 10
@@ -64,7 +64,9 @@ def _rounds(
             entrant = ENTRANTS[name]
             traces = TRACES[workload][entrant.kind] // (QUICK_DIVISOR if quick else 1)
             requests, taken[name] = _saved(folder, workload, traces), {}
-            both = entrant.workers == 1 and (workload is PIPELINES or entrant.kind is Koji)
+            both = entrant.workers == 1 and (
+                workload is PIPELINES or (entrant.kind is Koji and not number)
+            )
             for protocol in entrant.kind.protocols if both else ("http",):
                 taken[name] = measure_within(prefix, name, requests, protocol) | taken[name]
     return rounds
@@ -79,7 +81,7 @@ def _saved(folder: Path, workload: Workload, traces: int) -> Path:
 
 def _medians(rounds: list[dict[str, Figures]], name: str) -> Figures:
     taken = [figures[name] for figures in rounds if name in figures]
-    return {key: statistics.median(figures[key] for figures in taken) for key in taken[0]}
+    return {key: statistics.median(each[key] for each in taken if key in each) for key in taken[0]}
 
 
 def _on_both_cores(results: dict[str, Figures], rounds: list[dict[str, Figures]]) -> str:
