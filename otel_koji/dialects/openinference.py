@@ -48,6 +48,8 @@ _ENDED = ("stop", "end_turn", "complete", "completed")
 _HOLDS_MESSAGES = re.compile('"(?:message|parts")')
 _TURN_NAME = re.compile(r"Step \d+")
 _SCOPE = "openinference.instrumentation."
+_DSPY = f"{_SCOPE}dspy"
+_QUICKEST_CALL_NS = 10_000_000
 
 
 def read_facts(span: Span, evidence: Evidence) -> Facts:
@@ -82,11 +84,18 @@ def read_facts(span: Span, evidence: Evidence) -> Facts:
             facts.request_model = match[1]
         elif not facts.model:
             facts.request_model = text(parse_object(attributes.get(OI.INPUT_VALUE)), "model")
-    if kind in (LLM, EMBEDDING):
+    if kind == LLM and span.origin.scope_name == _DSPY and _is_from_a_cache(span):
+        facts.kind, evidence.is_replay = CHAIN, True
+    elif kind in (LLM, EMBEDDING):
         facts.response_id = text(attributes, "gen_ai.response.id")
         evidence.reply = attributes.get(OI.OUTPUT_VALUE)
         evidence.model_is_final |= OI.LLM_RESPONSE_MODEL_NAME in attributes
     return facts
+
+
+def _is_from_a_cache(span: Span) -> bool:
+    """DSPy's cache repeats a reply, usage and all. The only sign is that no model is so quick."""
+    return not span.failed and 0 < span.end_ns - span.start_ns < _QUICKEST_CALL_NS
 
 
 def _ended_in_a_tool_call(attributes: Attributes, facts: Facts) -> bool:

@@ -29,6 +29,7 @@ _GROUNDED = re.compile(r'"(?:web_search_queries|webSearchQueries)": ?(?=\[\s*")'
 _MORE_REQUESTS = re.compile(r'"automatic_function_calling_history": ?\[\s*\{')
 _PRINTED = re.compile(r'"?[A-Z]\w+\(')
 _PRINTED_USAGE = re.compile(r"usage=\w*Usage\(([\w=, ]{1,500})[)(](?:,\\n    id='([\w-]{1,200})')?")
+_PRINTED_ENDING = re.compile(r"finish_reason='(\w{1,64})'")
 # Without one of these, a reply has nothing to add to an input and an output count.
 _SIGNS = ("ache", "etails", 'ier"', "hought", "earch", '"cost"', "_history")
 _MAX_USAGE_OBJECTS = 8
@@ -129,5 +130,7 @@ def _printed_counts(reply: str, facts: Facts) -> Counts | None:
     if not (found := _PRINTED_USAGE.findall(reply)):
         return None
     fields, response_id = found[-1]
+    if ending := _PRINTED_ENDING.findall(reply):
+        facts.finish_reason = facts.finish_reason or ending[-1]
     facts.response_id = facts.response_id or clean_text(response_id) or None
     return read_usage(dict(re.findall(r"(\w+)=(\d+)", fields)), facts)
