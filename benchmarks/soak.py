@@ -55,7 +55,7 @@ def run(quick: bool) -> Iterator[str]:
         sent = acknowledged()
         with suppress(TimeoutError):  # a shortfall shows in the verdict
             wait_until(lambda: target.spans >= sent, "forwarding", 60)
-        peak = collector.memory_mib()
+        peaks = collector.sizes_mib()
     yield f"{rate:,} spans/s offered for {seconds} s, with `--max-age {max_age}` and `--forward`."
     header = [
         "Until, s",
@@ -69,7 +69,8 @@ def run(quick: bool) -> Iterator[str]:
     # By the third period, retention has begun and the caches are full.
     verdicts = [
         ["RSS in the last period against the third", at_most(medians[-1] / medians[2], FLAT, "x")],
-        ["Peak RSS, MiB", at_most(peak, 200)],
+        ["Peak RSS of the largest process, MiB", at_most(max(peaks), 200)],
+        ["Peak RSS of all processes together, MiB", sum(peaks)],
         ["Spans forwarded", at_least(target.spans, sent)],
     ]
     yield table(["", "Target"], verdicts)
