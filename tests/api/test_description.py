@@ -1,5 +1,6 @@
 """`/openapi.json` is valid and true, and bad requests get a 4xx that names their fault."""
 
+import re
 import subprocess
 from pathlib import Path
 
@@ -40,17 +41,20 @@ def test_a_run_fits_its_described_shape_in_each_format(collector):
 
 
 def test_each_bad_field_and_parameter_is_named(collector):
+    key = collector.create_key("default", "", "read", "send", "erase")
     for route in filter(lambda route: route.described, ROUTES):
         path = route.path.replace("{id}", "x")
         for name in route.query.__struct_fields__ if route.query else ():
-            refusal = collector.get(f"{path}?{name}={'x' * 1001}", status=route.invalid_status)
+            refusal = collector.get(f"{path}?{name}={'x' * 1001}", key, status=route.invalid_status)
             assert name in refusal["detail"]
         for name in route.body.__struct_fields__ if route.body else ():
-            body = {"task_id": "t", "name": "t", "score": 1} | {name: [[]]}
-            refusal = post(collector, path, body, status=422)
+            needed = {"task_id": "t", "name": "t", "score": 1}
+            body = {k: v for k, v in needed.items() if k in route.body.__struct_fields__}
+            body |= {name: [[]]}
+            refusal = post(collector, path, body, key, status=route.invalid_status)
             assert_shape("Problem", refusal)
             assert name in refusal["detail"]
-    assert "task_id" in post(collector, TRACES, {}, status=422)["detail"]
+    assert "task_id" in post(collector, TRACES, {}, key, status=422)["detail"]
 
 
 @pytest.mark.parametrize(
@@ -75,4 +79,4 @@ def test_generated_requests_get_no_500_and_only_described_answers(tmp_path, db):
             *("--max-examples", "20", "--seed", "1", "--generation-database", "none"),
         ]
         done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)
-        assert done.returncode == 0, done.stdout[-6000:] + done.stderr
+        assert done.returncode == 0, re.sub(r"(.{300}).+", r"\1", done.stdout)[-6000:] + done.stderr
