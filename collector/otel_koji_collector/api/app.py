@@ -21,6 +21,7 @@ from otel_koji_collector.service.ingest import RETRY_SECONDS
 logger = logging.getLogger("otel_koji")
 
 FIRST_REQUEST_SECONDS = 10
+_MAX_URL_BYTES = 2**18  # every filter of a list at its longest, escaped
 _SAFE_HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Content-Security-Policy": "default-src 'none'; frame-ancestors 'none'",
@@ -33,7 +34,8 @@ _SERVICES = web.AppKey("services", Services)
 
 def make_app(services: Services) -> web.Application:
     app = web.Application(
-        middlewares=[_answer_errors], handler_args={"max_field_size": answers.MAX_HEADER_BYTES}
+        middlewares=[_answer_errors],
+        handler_args={"max_field_size": answers.MAX_HEADER_BYTES, "max_line_size": _MAX_URL_BYTES},
     )
     app[_HEARD_FROM], app[_SERVICES] = set(), services
     app.on_response_prepare.append(_add_safe_headers)
