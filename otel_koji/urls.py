@@ -29,6 +29,11 @@ def split_urls(text: str | None) -> list[str]:
     return _NEXT_URL.split(text) if text else []
 
 
+def basic_credentials(user_info: str) -> str:
+    """For HTTP's Basic authentication, from a URL's `user:password`."""
+    return base64.b64encode(unquote(user_info).encode(errors="replace")).decode()
+
+
 class _Option(NamedTuple):
     name: str
     value: str
@@ -76,8 +81,7 @@ class SinkUrl:
             found = re.match(r"[^/]*//(([^/]*))@", self.location)  # a token as the user's name
         if not found:
             return self.location
-        basic = base64.b64encode(unquote(found[1]).encode(errors="replace")).decode()
-        self._hide(found[2], unquote(found[2]), basic)
+        self._hide(found[2], unquote(found[2]), basic_credentials(found[1]))
         return f"{self.location[: found.start(2)]}***{self.location[found.end(2) :]}"
 
     def _hide(self, *secrets: str) -> None:

@@ -3,10 +3,10 @@
 from contextlib import suppress
 from ipaddress import ip_address, ip_network
 from typing import Any
-from urllib.parse import unquote, urlsplit
+from urllib.parse import urlsplit
 
 from otel_koji.errors import BadInput
-from otel_koji.urls import SinkUrl
+from otel_koji.urls import SinkUrl, basic_credentials
 
 
 def pool_for(url: SinkUrl, location: str, **tls: str | None) -> Any:
@@ -18,9 +18,8 @@ def pool_for(url: SinkUrl, location: str, **tls: str | None) -> Any:
         return urllib3.PoolManager(**options)
     try:
         parts = urllib3.util.parse_url(proxy)
-        credentials = parts.auth and unquote(parts.auth)
-        headers = urllib3.make_headers(
-            proxy_basic_auth=credentials, proxy_basic_auth_encoding="utf-8"
+        headers = (
+            {"proxy-authorization": f"Basic {basic_credentials(parts.auth)}"} if parts.auth else {}
         )
         return urllib3.ProxyManager(parts._replace(auth=None).url, proxy_headers=headers, **options)
     except ValueError:

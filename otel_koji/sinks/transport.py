@@ -13,7 +13,6 @@ from datetime import UTC
 from email.utils import parsedate_to_datetime
 from pathlib import Path
 from typing import Any, NamedTuple
-from urllib.parse import unquote
 
 from google.protobuf.message import DecodeError
 from google.rpc.error_details_pb2 import RetryInfo
@@ -22,7 +21,7 @@ from google.rpc.status_pb2 import Status
 from otel_koji.errors import BadInput, Refused, Unavailable
 from otel_koji.sinks.base import Throttled
 from otel_koji.sinks.proxies import pool_for
-from otel_koji.urls import SinkUrl
+from otel_koji.urls import SinkUrl, basic_credentials
 
 _TIMEOUT_SECONDS = 15
 _REFUSALS = (400, 413, 422)
@@ -95,10 +94,7 @@ class Http:
         self._url, self._compress = url, compress
         self._headers = {"content-type": content_type, "user-agent": "otel-koji"}
         if credentials := re.match(r"\w+://(([^/]*)@)", location):
-            basic = urllib3.make_headers(
-                basic_auth=unquote(credentials[2]), basic_auth_encoding="utf-8"
-            )
-            self._headers |= basic
+            self._headers["authorization"] = f"Basic {basic_credentials(credentials[2])}"
             location = location.replace(credentials[1], "", 1)
         self._headers |= url.take_headers() | ({"content-encoding": "gzip"} if compress else {})
         self.location = location
