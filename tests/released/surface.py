@@ -142,6 +142,7 @@ def _over_http(url):
                 and path not in ("/ws", "/metrics", "/openapi.json")
             ):
                 yield from _fields(f"answer {path}", ask("GET", path).json())
+                yield from _choices_in_prose(url, path, operation["parameters"])
 
     text = ask("GET", "/metrics").data.decode()
     for name, kind in re.findall(r"^# TYPE (otel_koji_\w+) (\w+)", text, re.M):
@@ -149,6 +150,19 @@ def _over_http(url):
             yield f"metric {name} {kind}"
     for name, labels in re.findall(r"^(otel_koji_(?:requests|commit)\w+){(.*)}", text, re.M):
         yield from (f"metric {name} by {label}" for label in re.findall(r'(\w+)="', labels))
+
+
+def _choices_in_prose(url, path, parameters):
+    """A list of choices that has grown open-ended is only described, so each word is tried."""
+
+    def takes(name, value):
+        return urllib3.request("GET", url + path, fields={name: value}, timeout=60).status == 200
+
+    for parameter in parameters:
+        name, words = parameter["name"], parameter["schema"].get("description", "")
+        if words and not takes(name, "no-such-choice"):
+            taken = (word for word in re.findall(r"[a-z_]+", words) if takes(name, word))
+            yield from (f"route GET {path} takes {name} = {word}" for word in taken)
 
 
 def _route(route, operation, document):
