@@ -156,7 +156,7 @@ def test_a_running_collector_erases_by_its_api_and_beside_the_command_and_loses_
     tmp_path,
 ):
     people = by_api, by_command, kept = Person(1), Person(2), Person(3)
-    with Collector(tmp_path, "--forward", "grpc://127.0.0.1:1") as collector:
+    with Collector(tmp_path, "--forward", "grpc://127.0.0.1:1", "--workers", 2) as collector:
         with Senders(collector, seed=3, pause=0.05) as senders:
             for person in people:
                 collector.send(person.everything())
