@@ -15,8 +15,16 @@ from otel_koji_collector.cli import options
 from otel_koji_collector.terminal import tables
 
 # SQLite has no type for these; read back, they look as they do from Postgres.
-_JSON_COLUMNS = ("summary_json", "models", "unpriced_models", "pii")
-_FLAG_COLUMNS = ("has_pii", "cost_partial", "incomplete", "failed", "duplicate")
+_JSON_COLUMNS = ("summary_json", "models", "unpriced_models", "pii", "doubts", "labels", "spans_ms")
+_FLAG_COLUMNS = (
+    "has_pii",
+    "cost_partial",
+    "incomplete",
+    "failed",
+    "duplicate",
+    "interrupted",
+    "is_stage",
+)
 _ROWS_A_TABLE = 1000
 
 
