@@ -33,6 +33,8 @@ def test_every_recording_gives_the_same_envelopes_in_every_form(case, form):
     # Jaeger and the console exporter keep microseconds, and energy depends on a call's duration.
     spans = [files.in_microseconds(span) for span in corpus.spans(case)]
     lines, problems = envelopes(files.FORMS[form](spans))
+    if form == "console":  # it prints no scope, by which a producer's omissions are known
+        spans = [replace(span, origin=Origin(span.origin.resource)) for span in spans]
 
     assert (in_id_order(lines), problems) == (expected(spans), [])
 
