@@ -1,11 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
-TESTS := --numprocesses=auto --maxprocesses=4 --dist=worksteal --ignore=tests/interop
+TESTS := --numprocesses=3 --dist=worksteal --ignore=tests/interop
 
 .PHONY: test floors demo lint interop chain bench
 
 test: .venv/dev
-	$(BIN)/pytest $(TESTS)
+	$(BIN)/pytest --fork-commands $(TESTS)
 
 # The same tests on the lowest version of each dependency that pyproject.toml allows.
 floors: .venv/dev

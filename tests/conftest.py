@@ -4,7 +4,7 @@ import signal
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.support import servers
+from tests.support import forking, servers
 from tests.support.collectors import Collector
 
 settings.register_profile(
@@ -25,6 +25,15 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 # A shell ignores Ctrl-C for a background job, and the programs under test would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--fork-commands", action="store_true", help="see tests/support/forking.py")
+
+
+def pytest_collection_modifyitems(config):
+    if config.getoption("--fork-commands"):
+        forking.turn_on()
 
 
 @pytest.fixture(scope="session")

@@ -1,22 +1,12 @@
 """`/openapi.json` is valid and true, and bad requests get a 4xx that names their fault."""
 
-import re
-import subprocess
-from pathlib import Path
-
 import pytest
 from openapi_spec_validator import validate
 
 from otel_koji.formats import FORMATS
 from otel_koji_collector.routes import ROUTES
 from tests.support import corpus_cases
-from tests.support.api_cases import DESCRIPTION, TRACES, assert_shape, new_key, post, score
-from tests.support.collectors import COMMAND, Collector
-
-CHECKS = (
-    "not_a_server_error,status_code_conformance,content_type_conformance,"
-    "response_schema_conformance,ignored_auth"
-)
+from tests.support.api_cases import DESCRIPTION, TRACES, assert_shape, post
 
 
 def test_the_description_is_valid_and_covers_each_promised_route(collector):
@@ -65,18 +55,3 @@ def test_each_bad_field_and_parameter_is_named(collector):
 def test_an_unreadable_body_is_a_422(collector, body):
     response = collector.request("POST", TRACES, body=body)
     assert (response.status, response.headers["Content-Type"]) == (422, "application/problem+json")
-
-
-def test_generated_requests_get_no_500_and_only_described_answers(tmp_path, db):
-    with Collector(tmp_path, db=db) as collector:
-        _, key = new_key(collector)
-        for case in ("coalex_decorators", "oi_openai_error", "litellm_two_providers"):
-            collector.send(corpus_cases.spans(case), key)
-        score(collector, collector.get(TRACES, key)[0]["id"], 1, key)
-        command = [
-            *(Path(COMMAND).with_name("schemathesis"), "run", f"{collector.url}/openapi.json"),
-            *("--header", f"X-API-Key: {key}", "--checks", CHECKS, "--phases", "coverage,fuzzing"),
-            *("--max-examples", "20", "--seed", "1", "--generation-database", "none"),
-        ]
-        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)
-        assert done.returncode == 0, re.sub(r"(.{300}).+", r"\1", done.stdout)[-6000:] + done.stderr

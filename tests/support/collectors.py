@@ -7,11 +7,13 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from tempfile import NamedTemporaryFile
 
 import grpc
 import urllib3
 
 from otel_koji.spans import otlp_proto
+from tests.support import forking
 from tests.support.servers import HOST, free_port, wait_for
 
 COMMAND = str(Path(sys.executable).with_name("otel-koji"))
@@ -21,12 +23,25 @@ _READY = re.compile(r"listening on (\S+) and on gRPC (\S+);")
 
 def cli(*words, status=0, **options):
     """Run `otel-koji`, and check its exit status."""
-    done = subprocess.run(
-        [COMMAND, *map(str, words)], capture_output=True, text=True, timeout=120, **options
-    )
+    words = list(map(str, words))
+    if forking.is_on and not options:
+        done = _run_forked(words)
+    else:
+        done = subprocess.run(
+            [COMMAND, *words], capture_output=True, text=True, timeout=120, **options
+        )
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr
     return done
+
+
+def _run_forked(words):
+    with NamedTemporaryFile("r") as out, NamedTemporaryFile("r") as err:
+        process = forking.Forked(words, out.name, err.name)
+        try:
+            return subprocess.CompletedProcess(words, process.wait(120), out.read(), err.read())
+        finally:
+            process.kill()
 
 
 def cli_rows(*words, **options):
@@ -63,11 +78,17 @@ class Collector:
     def start(self):
         before = len(self.log)
         addresses = ["--http", self.url.partition("://")[2], "--grpc", self.grpc]
-        command = [*self.prefix, COMMAND, "serve", "--db", self.db, *addresses, *self.flags]
-        with self.log_path.open("a") as log:
-            self.process = subprocess.Popen(
-                command, stdout=log, stderr=log, env=os.environ | self.env
-            )
+        words = ["serve", "--db", self.db, *addresses, *self.flags]
+        if forking.is_on and not (self.prefix or self.env):
+            self.process = forking.Forked(words, self.log_path, self.log_path)
+        else:
+            with self.log_path.open("a") as log:
+                self.process = subprocess.Popen(
+                    [*self.prefix, COMMAND, *words],
+                    stdout=log,
+                    stderr=log,
+                    env=os.environ | self.env,
+                )
 
         def ready():
             assert self.process.poll() is None, self.log

@@ -1,0 +1,16 @@
+"""What a forked command finds already loaded."""
+
+import importlib
+
+from otel_koji.settings import Settings
+from otel_koji_collector.cli import COMMANDS
+from otel_koji_collector.service import interpreter
+
+for name in (
+    "tests.support.forking",
+    "otel_koji.store.engines.postgres",
+    "otel_koji_collector.server",
+    *(f"otel_koji_collector.cli.{command.replace('import', 'import_')}" for command in COMMANDS),
+):
+    importlib.import_module(name)
+interpreter.warm_up(Settings())
