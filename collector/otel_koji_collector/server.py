@@ -121,7 +121,8 @@ async def _serve(store: Store, config: Config, on_ready: Callable[[str, str], No
     url = f"{'https' if tls else 'http'}://{http_address}"
     on_ready(url, str(grpc_address))
     watch = Watch(store, config.alerts, url).start() if config.alerts else None
-    threading.Thread(target=interpreter.warm_up, args=(store.settings,), daemon=True).start()
+    # Not a daemon: Python's exit would abort the process if it stopped one inside an extension.
+    threading.Thread(target=interpreter.warm_up, args=(store.settings,)).start()
     await stopping.wait()
 
     # Never cancelled: closing the store, and Python's own exit, can wait on a frozen server too.
