@@ -17,6 +17,7 @@ from otel_koji.formats import Row
 from otel_koji.runs.doubts import DOUBTS, NO_USAGE, about_money
 from otel_koji.runs.model import Call, Caller, Run
 from otel_koji.runs.names import general_name
+from otel_koji.runs.tree import is_trace_root
 from otel_koji.spans.record import Span
 from otel_koji.store import Store
 from otel_koji.store.queries.recent_traces import recent_traces
@@ -34,7 +35,7 @@ _LACKS = {
     "finish_reason": ("No finish reason is recorded, so a cut-off answer is not seen.", ""),
     "response_id": (
         "No response id is recorded, so a call that two traces hold is counted twice.",
-        "Use one instrumentor for each client, or run it inside a pipeline().",
+        "That takes two instrumentors on one client, outside a pipeline(). Keep one.",
     ),
 }
 _NO_RUN = {
@@ -45,6 +46,11 @@ _NO_RUN = {
     "only_logs": (
         "They hold GenAI log records or scores, but none of the spans that those name.",
         "Send traces here too: set OTEL_EXPORTER_OTLP_TRACES_ENDPOINT, or give the span files.",
+    ),
+    "failed_early": (
+        "They failed with no stage and no AI span. If they are requests of your pipeline, its "
+        "failure rate and its errors leave them out.",
+        "Open pipeline() at the start of the request, or pass --all-traces.",
     ),
     "no_ai_span": (
         "They have no stage, and no span of a model call, agent, chain or tool.",
@@ -170,7 +176,9 @@ def _why_no_run(recorded: Sequence[Span]) -> str:
         return "only_logs"
     every = map(read_facts, recorded)
     is_http = any(f.role == PLUMBING and UNTRACED_CALL in (f.doubts or ()) for f in every)
-    return "only_http" if is_http else "no_ai_span"
+    if is_http:
+        return "only_http"
+    return "failed_early" if any(s.failed and is_trace_root(s) for s in recorded) else "no_ai_span"
 
 
 def _lacks_of(call: Call) -> list[str]:

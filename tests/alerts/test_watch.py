@@ -61,6 +61,12 @@ def told(messages, *fields):
     return [tuple(message["alert"][field] for field in fields) for message in messages]
 
 
+def test_spend_a_little_over_its_limit_is_not_shown_as_equal_to_it(store, watching):
+    check = watching(spend_usd=1)
+    store.add(job(usd=1.004))
+    assert "is $1.004 in the last 1h (1 run), over the limit of $1.00." in check()[0]["text"]
+
+
 def test_spend_fires_once_with_the_guilty_stage_and_a_link_and_clears_once(store, watching):
     check = watching(spend_usd=1)
     store.add(job(usd=0.3, step="cheap") + job(usd=9, start_ms=now_ms() - 2 * HOUR_MS))

@@ -48,3 +48,11 @@ def test_it_says_why_traces_made_no_run_and_keeps_names_as_text(tmp_path):
     assert "\x1b" not in said and "job \\x1b[31m" in said
     for words in ("only as HTTP", "GenAI log records", "Models with no price: mine", "--prices"):
         assert words in " ".join(said.split())
+
+
+def test_it_says_that_requests_failed_without_making_a_run(tmp_path):
+    served, failed = span("POST /ask", llm()), span("POST /ask", span("SELECT"), error="timeout")
+    (path := tmp_path / "spans.pb").write_bytes(body_of(trace(served) + trace(failed)))
+    said = cli("doctor", path).stdout
+    assert "Failure rates may be too low: 1 trace failed and made no run." in said
+    assert "No figure is in doubt" not in said

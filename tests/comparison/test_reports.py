@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+from otel_koji.runs.model import Caller
 from otel_koji.store import RunFilter, open_store
 from otel_koji_collector.cli import main
 from otel_koji_collector.comparison import observations
@@ -119,3 +120,42 @@ def test_a_stored_run_is_read_again_when_a_late_span_changes_it(tmp_path):
             ((run,), _) = observations.newest(store, None, RunFilter())
             tokens.append(run["reply"].tokens)
     assert tokens == [15, 120]
+
+
+def requests(version, served, failed, name="POST /ask"):
+    """Those that fail do so in a query, before the model is called."""
+    query = {"db.system": "postgresql"}
+    good = span(name, span("SELECT", at=(0, 10), attributes=query), llm(at=(10, 100)))
+    error = "query 17 timed out"
+    bad = span(name, span("SELECT", attributes=query, error=error), error=error)
+    tops = [good] * served + [bad] * failed
+    resource = {"service.version": version}
+    return [
+        one
+        for number, top in enumerate(tops)
+        for one in trace(top, start_ms=START_MS + number * 1000, resource=resource)
+    ]
+
+
+def test_requests_that_fail_before_any_model_call_fail_the_gate(command):
+    out, err = command([requests("1", 30, 0), requests("2", 30, 30)], "--budget", "10%", status=1)
+    assert "30 runs before, 60 after" in out
+    assert '100% from "query {n} timed out"' in out
+    assert "after: 30 traces failed before any stage or model call" in err
+    _, err = command([requests("1", 30, 0), requests("2", 0, 30)], "--budget", "10%", status=1)
+    assert "over the budget of 10%: (whole run) failures" in err
+
+
+def test_failures_of_another_route_are_not_counted(command):
+    after = requests("2", 30, 0) + requests("2", 0, 30, "GET /health")
+    out, err = command([requests("1", 30, 0), after], "--budget", "10%")
+    assert "30 runs before, 30 after" in out and "failed before" not in err
+
+
+def test_a_store_gives_each_version_and_tenant_its_own_early_failures(db, capsys):
+    with open_store(db) as store:
+        store.add(requests("1", 30, 2) + requests("2", 30, 30), Caller("ours"))
+        store.add(requests("1", 0, 9), Caller("theirs"))
+    flags = "--db", db, "--tenant", "ours", "--budget", "10%"
+    assert main(["compare", "--versions", "1", "2", *flags]) == 1
+    assert "32 runs before, 60 after" in capsys.readouterr().out

@@ -135,7 +135,11 @@ def _blame(rule: Rule, culprit: Culprit) -> str:
 
 def _figure(rule: Rule, value: float) -> str:
     if rule.measure == "spend_usd":
-        return f"${value:,.2f}" if value >= 0.1 or not value else f"${value:.6f}".rstrip("0")
+        # More places where cents would hide a small sum, or show one as its limit.
+        is_near = value != rule.limit and round(value, 2) == round(rule.limit, 2)
+        if value and (value < 0.1 or is_near):
+            return f"${value:,.6f}".rstrip("0")
+        return f"${value:,.2f}"
     return format_duration(round(value)) if rule.measure == "p95" else f"{value * 100:.3g}%"
 
 

@@ -3,21 +3,30 @@
 import argparse
 import re
 import sys
+from typing import NamedTuple
 
 import msgspec
 
+from otel_koji import core
 from otel_koji.errors import BadInput
-from otel_koji.files import read_runs
+from otel_koji.files import read_traces
+from otel_koji.runs.model import Run
 from otel_koji.store import RunFilter, open_store
 from otel_koji_collector.cli import options
-from otel_koji_collector.comparison import compare, observations, standouts, wording
+from otel_koji_collector.comparison import compare, early_failures, observations, standouts, wording
 from otel_koji_collector.comparison.observations import Observation
 from otel_koji_collector.comparison.results import FIRST_TOKEN, METRICS, Comparison
+from otel_koji_collector.figures import counted
 from otel_koji_collector.terminal import comparison_report
 from otel_koji_collector.terminal.progress import Progress
 
 _BUDGET = re.compile(r"(?:([a-z_]+)=)?(\d{1,6}(?:\.\d{1,6})?)%", re.ASCII)
 _SIDES = ("BEFORE", "AFTER")
+
+
+class _Found(NamedTuple):
+    runs: list[Observation]
+    failed_early: list[Run]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -115,7 +124,7 @@ def _sides(
     arguments: argparse.Namespace, progress: Progress
 ) -> tuple[list[Observation], list[Observation]]:
     if arguments.files:
-        sides = [_from_files([path], arguments, progress) for path in arguments.files]
+        found = [_from_files([path], arguments, progress) for path in arguments.files]
     else:
         if arguments.versions:
             filters = [RunFilter(arguments.agent, version=name) for name in arguments.versions]
@@ -123,7 +132,17 @@ def _sides(
             filters = [RunFilter(arguments.agent, *times) for times in arguments.ranges]
         labels = [f"{label.lower()}: " for label in _SIDES]
         chosen = dict(zip(labels, filters, strict=True))
-        sides = _from_store(chosen, observations.NEWEST, arguments, progress)
+        found = _from_store(chosen, observations.NEWEST, arguments, progress)
+    every = [run for runs, _ in found for run in runs]
+    sides = []
+    for label, (runs, failures) in zip(_SIDES, found, strict=True):
+        own = (run for run in failures if arguments.agent in (None, run.agent_id))
+        if early := early_failures.like(every, own):
+            progress.note(
+                f"{label.lower()}: {counted(len(early), 'trace')} failed before any stage or model "
+                "call. Only this command counts those as runs; see `serve --all-traces`"
+            )
+        sides.append(runs + early)
     names = arguments.files or arguments.versions or ("", "")
     for label, name, side in zip(_SIDES, names, sides, strict=True):
         if not side:
@@ -134,10 +153,10 @@ def _sides(
 
 def _extremes(arguments: argparse.Namespace, progress: Progress) -> Comparison:
     if arguments.files:
-        runs = _from_files(arguments.files, arguments, progress)
+        runs, _ = _from_files(arguments.files, arguments, progress)
     else:
         chosen = {"": RunFilter(arguments.agent)}
-        (runs,) = _from_store(chosen, standouts.NEWEST, arguments, progress)
+        ((runs, _),) = _from_store(chosen, standouts.NEWEST, arguments, progress)
     result = standouts.extremes(runs, arguments.question)
     if not result.run.after_runs:
         priced = " with a cost" * (arguments.question == "dearest")
@@ -148,29 +167,37 @@ def _extremes(arguments: argparse.Namespace, progress: Progress) -> Comparison:
     return result
 
 
-def _from_files(
-    paths: list[str], arguments: argparse.Namespace, progress: Progress
-) -> list[Observation]:
-    runs = read_runs(
-        paths, options.read_settings(arguments), progress.problem, progress.read, progress.note
-    )
-    wanted = (found for found in runs if arguments.agent in (None, found.agent_id))
-    observed = list(filter(None, map(observations.of_run, wanted)))
+def _from_files(paths: list[str], arguments: argparse.Namespace, progress: Progress) -> _Found:
+    settings, found = options.read_settings(arguments), _Found([], [])
+    for spans in read_traces(paths, settings, progress.problem, progress.read, progress.note):
+        runs = core.derive(spans, settings)
+        wanted = (run for run in runs if arguments.agent in (None, run.agent_id))
+        found.runs.extend(filter(None, map(observations.of_run, wanted)))
+        if not runs and not arguments.question:
+            found.failed_early.extend(early_failures.in_trace(spans, settings))
     progress.clear()
-    return observed
+    return found
 
 
 def _from_store(
     filters: dict[str, RunFilter], count: int, arguments: argparse.Namespace, progress: Progress
-) -> list[list[Observation]]:
-    sides = []
+) -> list[_Found]:
+    sides, caller = [], options.read_tenant(arguments)
     with open_store(arguments.db, create=False) as store:
         store.catch_up()
         for label, chosen in filters.items():
-            runs, cut = observations.newest(store, options.read_tenant(arguments), chosen, count)
-            sides.append(runs)
+            runs, cut = observations.newest(store, caller, chosen, count)
             if cut:
                 progress.note(f"{label}the newest {len(runs):,} runs are used")
+            failed: list[Run] = []
+            if not arguments.question:
+                failed, cut = early_failures.in_store(store, caller, chosen, runs, cut)
+                if cut:
+                    progress.note(
+                        f"{label}of the traces that made no run, the newest "
+                        f"{early_failures.MOST_TRACES:,} were searched for failures"
+                    )
+            sides.append(_Found(runs, failed))
     return sides
 
 

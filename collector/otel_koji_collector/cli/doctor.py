@@ -59,6 +59,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _lines(report: Row) -> Iterator[str]:
     runs, doubted = report["runs"], report["runs_in_doubt"]
+    failed = sum(r["traces"] for r in report["traces_without_a_run"] if r["code"] == "failed_early")
     yield (
         f"{counted(report['spans'], 'span')} in {counted(report['traces'], 'trace')} made "
         f"{counted(runs, 'run')}, which cost {format_cost(report['cost_usd'])}."
@@ -66,8 +67,10 @@ def _lines(report: Row) -> Iterator[str]:
     if doubted:
         cost = format_cost(report["cost_in_doubt_usd"])
         yield f"In doubt: {doubted:,} of {counted(runs, 'run')}, and {cost} of that cost."
-    elif runs:
+    elif runs and not failed:
         yield "No figure is in doubt."
+    if runs and failed:
+        yield f"Failure rates may be too low: {counted(failed, 'trace')} failed and made no run."
     yield from ["", "Producers"] if report["producers"] else []
     for producer in report["producers"]:
         scope = " ".join([producer["scope"] or "(no scope)", *producer["versions"]])

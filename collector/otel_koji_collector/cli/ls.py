@@ -6,6 +6,7 @@ import sys
 from otel_koji.spans.values import dump_json
 from otel_koji.store import open_store
 from otel_koji_collector.cli import options
+from otel_koji_collector.figures import format_partial
 from otel_koji_collector.terminal import tables
 
 _INPUT_WIDTH = 40
@@ -43,7 +44,7 @@ def run(arguments: argparse.Namespace) -> None:
         rows = [
             [
                 *(row[key] for key in _COLUMNS.values()),
-                _cost(row["cost_usd"], row["cost_partial"]),
+                _cost(row["cost_usd"], row["cost_partial"], row["doubts"]),
                 row.get("snippet") or _shortened(row["input_preview"] or ""),
             ]
             for row in summaries
@@ -53,10 +54,10 @@ def run(arguments: argparse.Namespace) -> None:
         print("otel-koji: no runs match", file=sys.stderr)
 
 
-def _cost(cost: float | None, partial: bool) -> str | None:
+def _cost(cost: float | None, partial: bool, doubts: list[str]) -> str | None:
     if cost is None:
         return "?" if partial else None
-    return f"${cost:.6f}{'+' if partial else ''}"
+    return format_partial(cost, doubts, 6) if partial else f"${cost:.6f}"
 
 
 def _shortened(text: str) -> str:

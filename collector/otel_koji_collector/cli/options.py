@@ -26,7 +26,7 @@ FILTER_FLAGS = {
     "label": "labels",
     "stage_min": "stage_min_ms",
     "min_cost": "min_cost_usd",
-    **{name: name for name in ("status", "model", "stage", "stage_status", "error")},
+    **{name: name for name in ("status", "model", "version", "stage", "stage_status", "error")},
     **{name: name for name in ("has_pii", "pii", "has_doubts", "doubt", "min_score", "max_score")},
 }
 
@@ -142,6 +142,7 @@ def _add_finding(parser: argparse.ArgumentParser) -> None:
         parser.add_argument(flag, type=argument_type(parse), metavar=metavar, help=text)
 
     add("--search", "WORDS", "only runs with these words in their input, output or error")
+    add("--version", "VERSION", "only runs of this version")
     add("--user", "ID", "only this user's runs")
     add("--session", "ID", "only this conversation's runs")
     parser.add_argument(

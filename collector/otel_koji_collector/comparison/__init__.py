@@ -63,7 +63,14 @@ def compare(
     for row in rows[1:]:
         _find(row, old, new)
     discount_overtaking(rows[1:], old, new)
+    _explain_failures_in_no_place(rows, old, new)
     return assemble(rows, old, new, "change")
+
+
+def _explain_failures_in_no_place(rows: list[StageComparison], old: Runs, new: Runs) -> None:
+    whole, *places = (m for row in rows for m in row.measures if m.metric == "failures")
+    if whole.verdict in ("worse", "better") and not any(m.sentence for m in places):
+        explain_change(whole, old, new, reach_changed=False)
 
 
 def _measures(row: StageComparison, old: Runs, new: Runs) -> Iterator[tuple[Measure, float | None]]:

@@ -28,6 +28,7 @@ class Source(Struct, frozen=True, gc=False):
     is_envelope: bool
     has_latency: bool
     beyond_stages_ms: int  # before the first stage and after the last
+    start_ms: int
 
 
 class Use(Struct, gc=False):
@@ -71,7 +72,9 @@ def work_of(run: Run) -> tuple[Work, dict[str, Work]]:
     is_envelope = koji.ENVELOPE in run.nodes[0].span.attributes
     ids = run.trace_id, run_id(run.otel_trace_id, run.root_id)
     beyond = (run.duration_ms or 0) - (run.trace_duration_ms or 0)
-    source = Source(*ids, run.agent_id, run.name, run.doubts, is_envelope, run.has_latency, beyond)
+    source = Source(
+        *ids, run.agent_id, run.name, run.doubts, is_envelope, run.has_latency, beyond, run.start_ms
+    )
     whole = Work(source, True, run.duration_ms or 0, critical_ms=run.duration_ms or 0)
     _add_usage(whole, _as_summary(run.totals))
     if run.status == "failed":

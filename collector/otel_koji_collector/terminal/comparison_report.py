@@ -100,6 +100,7 @@ def _remarks(result: Comparison) -> list[str]:
         lines.append(f"No place accounts for {standouts.WORTH_NAMING:.0%} of a difference.")
     if moved := _in_all(run):
         lines.append(f"In all: {moved}")
+    lines += [measure.sentence for measure in run.measures if measure.sentence]
     return lines + [f"{only}: {row.stage}" for row in result.stages if (only := _only(result, row))]
 
 
