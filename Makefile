@@ -5,9 +5,9 @@ TESTS := --numprocesses=3 --dist=worksteal --ignore=tests/interop
 .PHONY: test floors demo lint interop chain bench
 
 test: .venv/dev
-	$(BIN)/pytest --fork-commands $(TESTS)
+	$(BIN)/pytest --fork-commands -m 'not long' $(TESTS)
 
-# The same tests on the lowest version of each dependency that pyproject.toml allows.
+# Those tests and the long ones, on the lowest version of each dependency that pyproject.toml allows.
 floors: .venv/dev
 	rm -rf .floors
 	$(BIN)/uv venv --quiet --python $(BIN)/python .floors
@@ -27,6 +27,7 @@ lint: .venv/dev
 
 interop: .venv/interop peers
 	$(BIN)/pytest tests/interop
+	$(BIN)/pytest -m long $(TESTS)
 
 # otelcol -> otel-koji -> Jaeger on loopback, until Ctrl-C.
 chain: .venv/examples .peers/otelcol .peers/jaeger

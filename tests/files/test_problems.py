@@ -174,6 +174,7 @@ def test_reading_goes_on_past_a_file_that_cannot_be_opened(tmp_path):
 
 @pytest.mark.parametrize("form", ["protobuf", "framed", "object", "lines", "console", "jaeger"])
 @pytest.mark.parametrize("excess", [1, 5 * 2**20])
+@pytest.mark.long
 def test_a_span_over_the_size_limit_is_refused_alone(form, excess):
     huge = span(2, name='}"\\' + "x" * (limits.MAX_SPAN_BYTES + excess))
     spans, problems = read(files.FORMS[form]([span(1), huge, span(3)]))

@@ -131,6 +131,7 @@ def test_the_settings_files_are_accepted(tmp_path):
     assert settings.detector.redact("E-1234") == "[REDACTED:employee_id]"
 
 
+@pytest.mark.long
 def test_an_unchanged_application_is_traced_in_each_of_three_ways(tmp_path, collector):
     (tmp_path / "app.py").write_text(APPLICATION)
     to_the_collector, piped, in_process = shell_lines("python app.py")

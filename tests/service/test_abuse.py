@@ -82,6 +82,7 @@ def test_a_compression_bomb_is_refused(capped):
     ],
     ids=["empty spans", "empty attributes", "empty objects"],
 )
+@pytest.mark.long
 def test_millions_of_tiny_parts_are_refused_before_they_are_parsed(capped, make):
     response = capped.post_otlp(make())
     assert (response.status, b"more than" in response.data) == (413, True)
@@ -126,6 +127,7 @@ def test_text_made_to_slow_the_pii_patterns_is_answered(capped):
         capped.send(a_run(unit * (200_000 // len(unit)) + every_hint))
 
 
+@pytest.mark.long
 def test_slow_and_abandoned_connections_are_closed_and_hold_up_nobody(capped):
     address = "127.0.0.1", int(capped.url.rpartition(":")[2])
     head = (
@@ -164,6 +166,7 @@ def peak_mib(collector):
     return int(re.search(r"VmHWM:\s+(\d+)", status)[1]) / 1024
 
 
+@pytest.mark.long
 def test_many_grpc_senders_against_a_stalled_store_do_not_fill_memory(collector):
     body = body_of(a_run("x" * (3 * MIB)))
     with ExitStack() as stack:
@@ -214,6 +217,7 @@ def frozen(parent):
         yield
 
 
+@pytest.mark.long
 def test_a_frozen_postgres_gives_retryable_refusals_and_cannot_hold_up_the_exit(tmp_path):
     with Postgres(tmp_path) as server, Collector(tmp_path, db=server.url) as collector:
         collector.send(spans := a_run())

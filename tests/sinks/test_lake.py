@@ -115,6 +115,7 @@ def test_a_run_from_the_far_future_blocks_nothing(lake):
     assert len(lake.rows()) == 2
 
 
+@pytest.mark.long
 def test_small_batches_share_files_and_full_files_are_left_alone(lake):
     run = small_run()
     write(lake.url, *(copies(run, range(start, start + 1500)) for start in range(0, 10_500, 1500)))
@@ -150,6 +151,7 @@ def stored_revisions(lake):
     return [(int(trace_id, 16), revision) for trace_id, revision in rows]
 
 
+@pytest.mark.long
 def test_a_writer_killed_at_any_moment_loses_and_doubles_nothing(lake):
     chance, confirmed = random.Random(6), 0
     for _ in range(3):
@@ -163,6 +165,7 @@ def test_a_writer_killed_at_any_moment_loses_and_doubles_nothing(lake):
         assert len(stored) == len(dict(stored)) > confirmed
 
 
+@pytest.mark.long
 def test_several_processes_share_a_lake(lake):
     writers = [start_writer(lake, start, start + 6) for start in (0, 3)]
     assert [(writer.communicate(timeout=90), writer.returncode)[1] for writer in writers] == [0] * 2
@@ -180,11 +183,13 @@ def test_a_path_that_cannot_be_written_is_an_outage_that_ends_when_it_is_mended(
 
 
 @pytest.mark.parametrize("manner", ["exits", "forks"])
+@pytest.mark.long
 def test_an_application_writes_in_process(lake, manner):
     ids, _ = run_application(manner, sinks=[lake.url])
     assert sorted(row["koji_trace_id"] for row in lake.rows()) == ids
 
 
+@pytest.mark.long
 def test_export_adds_only_what_is_new_or_revised(lake, db):
     cli("import", "--db", db, *CORPUS_FILES)
     export = "export", "--db", db, "--to", lake.url

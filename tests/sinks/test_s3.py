@@ -64,6 +64,7 @@ def bucket(monkeypatch):
     made.stop()
 
 
+@pytest.mark.long
 def test_the_bucket_holds_what_a_folder_would_under_the_keys_in_the_envelopes(bucket, tmp_path):
     bucket.create()
     cli_rows("convert", *CORPUS_FILES, "--capture", tmp_path / "raw")

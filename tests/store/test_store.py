@@ -90,6 +90,7 @@ def test_a_rootless_run_is_closed_after_the_idle_limit_and_mended_by_its_root(db
 
 
 @pytest.mark.parametrize("root_first", [True, False])
+@pytest.mark.long
 def test_spans_arriving_one_at_a_time_are_derived_a_bounded_number_of_times(
     store, monkeypatch, root_first
 ):
