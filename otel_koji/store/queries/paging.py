@@ -154,20 +154,17 @@ class _Walk:
     def _seconds_needed(
         self, found: Search, where: Conditions, after: Place | None, limit: int
     ) -> Search:
-        """The index is in order to the second. Find the one in which the page ends."""
+        """The index is in order to the second. Find those in which the page begins and ends."""
         forward = self._direction == "ASC"
         if after is not None:
             second = after[0] // 1000
             found = found.within(second) if forward else found.within(0, second)
         rows = found.runs(self._session, where)
-        last_ms = self._session.value(
-            f"SELECT started_ms {rows}"
-            f" ORDER BY koji_search.rowid {self._direction} LIMIT 1 OFFSET ?",
-            *(*rows.values, limit - 1),
+        page = self._session.run(
+            f"SELECT started_ms / 1000 {rows} ORDER BY koji_search.rowid {self._direction} LIMIT ?",
+            *(*rows.values, limit),
         )
-        if last_ms is None:
-            return found
-        return found.within(0, last_ms // 1000) if forward else found.within(last_ms // 1000)
+        return found.within(min(page)[0], max(page)[0]) if page else found.within(0, -1)
 
     def _levels_needed(
         self, found: Search, where: Conditions, after: Place | None, limit: int

@@ -66,8 +66,9 @@ class Search:
         sql = f"FROM koji_search{joined} WHERE {has_terms}"
         if self.is_rare and session.dialect == "postgres":
             # It takes any term that it has no statistics on for a fairly common one, and would
-            # read the whole table in the hope of soon meeting enough.
+            # read a whole table, or walk one in order, in the hope of soon meeting enough.
             session.run("SET LOCAL enable_seqscan = off")
+            session.run("SET LOCAL enable_mergejoin = off")
             alone = f"SELECT rowid FROM koji_search WHERE {has_terms} OFFSET 0"
             sql = f"FROM ({alone}) koji_search{joined} WHERE 1 = 1"
         entries = Conditions().add(sql, *has_terms.values)
