@@ -11,7 +11,6 @@ from playwright.sync_api import expect
 
 from otel_koji import attributes as koji
 from otel_koji.times import now_ms
-from tests.interop import browsers
 from tests.support.collectors import Collector
 from tests.support.servers import wait_for
 from tests.support.span_trees import llm, span, stage, trace
@@ -54,18 +53,6 @@ def staged():
         ),
         start_ms=NOW - 10_000,
     )
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with browsers.chromium() as running:
-        yield running
-
-
-@pytest.fixture
-def page(browser):
-    with browsers.watched_page(browser) as opened:
-        yield opened
 
 
 @pytest.fixture(scope="module")

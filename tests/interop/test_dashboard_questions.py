@@ -44,12 +44,6 @@ def filled(tmp_path_factory):
         yield collector
 
 
-@pytest.fixture(scope="module")
-def browser():
-    with browsers.chromium() as running:
-        yield running
-
-
 @pytest.fixture
 def page(browser, filled):
     with browsers.watched_page(browser) as opened:

@@ -10,25 +10,12 @@ from otel_koji import attributes as koji
 from otel_koji.spans.record import Event
 from otel_koji.times import now_ms
 from tests.comparison import planting
-from tests.interop import browsers
 from tests.support.collectors import Collector
 from tests.support.servers import wait_for
 from tests.support.span_trees import llm, span, stage, trace
 
 USUAL = planting.Plant(stalls=0, timeouts=0, refusals=0, repairs=0)
 MARKUP = '<b class="planted">bold</b>'
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with browsers.chromium() as running:
-        yield running
-
-
-@pytest.fixture
-def page(browser):
-    with browsers.watched_page(browser) as opened:
-        yield opened
 
 
 @pytest.fixture(scope="module")
