@@ -56,7 +56,10 @@ async def _crowd(
         await asyncio.wait([sending], timeout=0.02)
         peak = max(peak, process.memory_info().rss)
     for connection in kept:
-        await connection.close() if transport == "gRPC" else connection.abort()
+        if transport == "gRPC":
+            await connection.close()
+        elif not connection.is_closing():
+            connection.abort()
     return Counter(sending.result()), peak
 
 

@@ -83,7 +83,10 @@ def fill(db: str, runs: int) -> tuple[int, int]:
             with database.write() as session:
                 _copy(session, model, _FIRST + done, _FIRST + min(done + _A_COMMIT, runs) - 1)
         with database.read() as session:
-            return session.value("SELECT count(*) FROM koji_calls"), database.size()
+            calls = session.value("SELECT count(*) FROM koji_calls")
+            if session.dialect == "postgres":  # whose `size` reads tables of the new version
+                return calls, session.value("SELECT pg_database_size(current_database())")
+        return calls, database.size()
 
 
 def _copy(session: Session, model: int, first: int, last: int) -> None:

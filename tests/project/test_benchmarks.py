@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from benchmarks import history, load, peers, products, queries, sending
+from benchmarks import history, load, migration, peers, products, queries, sending
 from benchmarks.otlp_load import build_requests
 from otel_koji import core
 from otel_koji.settings import Settings
@@ -55,6 +55,12 @@ def test_every_route_of_the_queries_answers_on_a_filled_store(tmp_path):
     assert 0 < total["errors"] == len(answers["Failed"]["items"]) < 25
     assert len(answers["Statistics by agent"]["items"]) == 10
     assert answers["By request id"] == answers["By OTel id"]
+
+
+@pytest.mark.long
+def test_a_store_of_version_1_is_filled_migrated_and_erased_from(db):
+    _, runs, calls, gigabytes, *_ = migration.measure("either", db, 20)
+    assert calls > 3 * runs and gigabytes > 0
 
 
 def test_targets_are_judged_against_the_better_peer():
