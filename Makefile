@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-TESTS := --numprocesses=3 --dist=worksteal --ignore=tests/interop
+TESTS := --numprocesses=4 --dist=worksteal --ignore=tests/interop
 
 .PHONY: test floors demo lint interop chain bench
 

@@ -180,6 +180,7 @@ def test_a_taken_port_is_named_with_its_flag(tmp_path, flag):
         (["--tls-cert", "c.pem", "--tls-key", "k.pem"], 1, "c.pem"),
     ],
 )
+@pytest.mark.long
 def test_a_bad_setting_stops_the_start_with_its_cause_and_no_password(
     tmp_path, words, status, cause
 ):

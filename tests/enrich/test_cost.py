@@ -210,6 +210,7 @@ def test_a_price_that_would_be_misread_is_refused(tmp_path, text, cause):
         run_of(llm(), prices=prices)
 
 
+@pytest.mark.long
 def test_many_unknown_models_take_bounded_memory():
     def ask(numbers):
         for n in numbers:

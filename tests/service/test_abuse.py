@@ -151,6 +151,7 @@ def test_slow_and_abandoned_connections_are_closed_and_hold_up_nobody(capped):
     wait_for(lambda: capped.metric("pending_bytes") == 0)
 
 
+@pytest.mark.long
 def test_senders_that_outrun_a_stalled_store_get_retryable_refusals(capped):
     body = body_of(a_run("x " * (4 * MIB)))
     blocker = sqlite3.connect(capped.db, timeout=30)

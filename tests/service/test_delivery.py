@@ -98,6 +98,7 @@ def test_large_spans_are_forwarded_in_pieces_that_a_default_grpc_server_takes(tm
     assert max(map(len, received)) < 4 * 2**20
 
 
+@pytest.mark.long
 def test_a_refused_span_is_set_aside_and_one_that_always_fails_blocks_nothing(
     tmp_path, endpoint, db
 ):

@@ -103,6 +103,7 @@ def test_the_collector_outlasts_an_outage(bucket, tmp_path):
 
 
 @pytest.mark.parametrize("manner", ["exits", "forks"])
+@pytest.mark.long
 def test_an_application_captures_in_process(bucket, manner):
     bucket.create()
     ids, log = run_application(manner, sinks=[], capture=bucket.url)

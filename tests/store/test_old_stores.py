@@ -141,6 +141,7 @@ def contents(db):
         return database.tables(session), sorted(map(repr, defined)), rows
 
 
+@pytest.mark.long
 def test_a_migration_killed_at_any_point_leaves_the_old_store_whole(db):
     then = restore(db, 1)
     old = contents(db)
