@@ -237,6 +237,7 @@ def test_markup_in_ids_labels_searches_and_snippets_stays_text(page, collector):
         is_text(selector)
     for text in (f"needle {MARKUP}", "needle"):
         page.goto(f"{collector.url}/#/overview")
+        expect(page.locator("h1")).to_have_text("Overview")  # the last page has a search box too
         search(page, text)
         is_text(".snippet")
 
