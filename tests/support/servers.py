@@ -17,6 +17,7 @@ import signal
 import socket
 import stat
 import subprocess
+import sys
 import tempfile
 import time
 import uuid
@@ -101,7 +102,7 @@ class _Server:
         self.log_path.touch()
         self.command = []
         self.process = None
-        self._process_options = {"cwd": self.folder}
+        self._prefix, self._process_options = [], {"cwd": self.folder}
 
     def __enter__(self):
         return self.start()
@@ -152,6 +153,7 @@ class _Server:
         self.process = None
 
     def _spawn(self, command):
+        command = [*self._prefix, *command]
         with self.log_path.open("ab") as log:
             return subprocess.Popen(
                 command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, **self._process_options
@@ -166,9 +168,11 @@ class _Server:
         nobody = pwd.getpwnam("nobody")
         for path in [*home.rglob("*"), home]:
             os.chown(path, nobody.pw_uid, nobody.pw_gid, follow_symlinks=False)
-        self._process_options.update(
-            cwd=home, user=nobody.pw_uid, group=nobody.pw_gid, extra_groups=[]
-        )
+        self._process_options["cwd"] = home
+        # Popen's own `user` forks, and gRPC's fork handlers can then abort the child.
+        become = f"os.setgroups([]); os.setgid({nobody.pw_gid}); os.setuid({nobody.pw_uid})"
+        script = f"import os, sys; {become}; os.execv(sys.argv[1], sys.argv[1:])"
+        self._prefix = [sys.executable, "-I", "-S", "-c", script]
 
 
 class Otelcol(_Server):
