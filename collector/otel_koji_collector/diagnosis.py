@@ -17,7 +17,7 @@ from otel_koji.formats import Row
 from otel_koji.runs.doubts import DOUBTS, NO_USAGE, about_money
 from otel_koji.runs.model import Call, Caller, Run
 from otel_koji.runs.names import general_name
-from otel_koji.runs.tree import is_trace_root
+from otel_koji.runs.tree import has_failed_root
 from otel_koji.spans.record import Span
 from otel_koji.store import Store
 from otel_koji.store.queries.recent_traces import recent_traces
@@ -178,7 +178,7 @@ def _why_no_run(recorded: Sequence[Span]) -> str:
     is_http = any(f.role == PLUMBING and UNTRACED_CALL in (f.doubts or ()) for f in every)
     if is_http:
         return "only_http"
-    return "failed_early" if any(s.failed and is_trace_root(s) for s in recorded) else "no_ai_span"
+    return "failed_early" if has_failed_root(recorded) else "no_ai_span"
 
 
 def _lacks_of(call: Call) -> list[str]:

@@ -43,6 +43,10 @@ def is_trace_root(span: Span) -> bool:
     return not span.flags & FLAG_KNOWS_REMOTE and span.kind in (KIND_SERVER, KIND_CONSUMER)
 
 
+def has_failed_root(spans: Iterable[Span]) -> bool:
+    return any(span.failed and is_trace_root(span) for span in spans)
+
+
 def split_trace(spans: Iterable[Span]) -> list[Tree]:
     """The result depends on the set of spans alone, not on their order or repeats."""
     by_id: dict[str, Span] = {}

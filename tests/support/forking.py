@@ -1,6 +1,6 @@
 """Start `otel-koji` as a fork of a process that has already imported it.
 
-The tests start it over a thousand times, and importing is most of their work. `make test` asks for
+The tests start it hundreds of times, and importing is most of their work. `make test` asks for
 forks with `--fork-commands`; `make floors` and `make interop` start it as a user does.
 """
 

@@ -191,8 +191,8 @@ def _from_store(
                 progress.note(f"{label}the newest {len(runs):,} runs are used")
             failed: list[Run] = []
             if not arguments.question:
-                failed, cut = early_failures.in_store(store, caller, chosen, runs, cut)
-                if cut:
+                failed, too_many = early_failures.in_store(store, caller, chosen, runs, cut)
+                if too_many:
                     progress.note(
                         f"{label}of the traces that made no run, the newest "
                         f"{early_failures.MOST_TRACES:,} were searched for failures"

@@ -10,7 +10,7 @@ from dataclasses import replace
 from otel_koji import core
 from otel_koji.runs.model import Caller, Run
 from otel_koji.runs.names import general_name
-from otel_koji.runs.tree import is_trace_root
+from otel_koji.runs.tree import has_failed_root
 from otel_koji.settings import Settings
 from otel_koji.spans.record import Span
 from otel_koji.store import RunFilter, Store
@@ -23,7 +23,7 @@ _MARGIN_MS = 3_600_000  # how long before or after a side's runs one is looked f
 
 def in_trace(spans: Sequence[Span], settings: Settings) -> list[Run]:
     """What a trace that made no run would be, if it failed."""
-    if not any(span.failed and is_trace_root(span) for span in spans):
+    if not has_failed_root(spans):
         return []
     runs = core.derive(spans, replace(settings, all_traces=True))
     return [run for run in runs if run.status == "failed"]
