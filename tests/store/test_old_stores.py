@@ -107,7 +107,7 @@ def test_an_old_store_reads_as_it_did_and_takes_new_spans(tmp_path, db, version)
         assert (
             collector.get("/v1/stats", key)["total"]["prompt_tokens"] == total["prompt_tokens"] + 10
         )
-        assert collector.metric("backlog", key) >= total["runs"]
+        wait_for(lambda: collector.metric("backlog", key) >= total["runs"])
         assert collector.request("POST", "/v1/erase", key, json={"user_id": "x"}).status == 403
 
 
