@@ -213,3 +213,8 @@ def test_flags_of_serve_can_be_given_as_variables(tmp_path):
         collector.stop()
     line = json.loads((tmp_path / "b.jsonl").read_text())
     assert (line["incomplete"], len(line["trace"]["trace_id"])) == (True, 20)
+
+
+def test_a_misspelt_flag_is_named_beside_the_commands_own():
+    said = cli("ls", "--agnet", "x", status=2).stderr
+    assert "unrecognized arguments: --agnet" in said and "--agent" in said

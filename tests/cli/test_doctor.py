@@ -56,3 +56,9 @@ def test_it_says_that_requests_failed_without_making_a_run(tmp_path):
     said = cli("doctor", path).stdout
     assert "Failure rates may be too low: 1 trace failed and made no run." in said
     assert "No figure is in doubt" not in said
+
+
+def test_a_code_is_explained_once():
+    said = " ".join(cli("doctor", *FILES).stdout.split())
+    (doubt,) = report(*FILES)["doubts"]
+    assert said.count(doubt["code"]) == 2 and said.count(doubt["meaning"]) == 1

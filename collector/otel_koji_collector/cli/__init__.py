@@ -34,7 +34,9 @@ COMMANDS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
-    arguments = _parser(words[0] if words else "").parse_args(words)
+    arguments, unknown = _parser(words[0] if words else "").parse_known_args(words)
+    if unknown:  # argparse would show the usage of `otel-koji`, and not this command's flags
+        arguments.usage_error(f"unrecognized arguments: {printable(' '.join(unknown))}")
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the locale cannot spell
         sys.stdout.reconfigure(errors="backslashreplace")
     logging.basicConfig(format="otel-koji: %(message)s", level=logging.WARNING)

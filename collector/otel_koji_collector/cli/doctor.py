@@ -71,6 +71,7 @@ def _lines(report: Row) -> Iterator[str]:
         yield "No figure is in doubt."
     if runs and failed:
         yield f"Failure rates may be too low: {counted(failed, 'trace')} failed and made no run."
+    said: set[str] = set()
     yield from ["", "Producers"] if report["producers"] else []
     for producer in report["producers"]:
         scope = " ".join([producer["scope"] or "(no scope)", *producer["versions"]])
@@ -78,27 +79,31 @@ def _lines(report: Row) -> Iterator[str]:
         counts = f"{counted(producer['spans'], 'span')}, {counted(producer['calls'], 'call')}"
         yield f"  {printable(title)}: {counts}"
         for lack in producer["lacks"]:
-            yield from _finding(f"{lack['code']}, in {counted(lack['calls'], 'call')}", lack, 4)
+            heading = f"{lack['code']}, in {counted(lack['calls'], 'call')}"
+            yield from _finding(heading, lack, 4, said)
     yield from ["", "Doubts"] if report["doubts"] else []
     for doubt in report["doubts"]:
         cost = f", {format_cost(doubt['cost_usd'])}" if doubt["cost_usd"] else ""
         where = f"{counted(doubt['runs'], 'run')}{cost}, such as {doubt['example']}"
-        yield from _finding(f"{doubt['code']}, in {where}", doubt, 2)
+        yield from _finding(f"{doubt['code']}, in {where}", doubt, 2, said)
     if models := report["unpriced_models"]:
         yield from _wrapped(f"Models with no price: {', '.join(models)}", 2)
     yield from ["", "Traces that made no run"] if report["traces_without_a_run"] else []
     for reason in report["traces_without_a_run"]:
         names = ", ".join(reason["names"])
-        yield from _finding(f"{counted(reason['traces'], 'trace')} ({names})", reason, 2)
+        yield from _finding(f"{counted(reason['traces'], 'trace')} ({names})", reason, 2, said)
     if anonymous := report["runs_without_session_or_user"]:
         yield ""
         yield f"No session and no user on {counted(anonymous, 'run')}: set session.id and user.id."
 
 
-def _finding(heading: str, finding: Row, indent: int) -> Iterator[str]:
-    yield from _wrapped(f"{heading}: {finding['meaning']}", indent)
-    if finding["remedy"]:
-        yield from _wrapped(f"-> {finding['remedy']}", indent + 2)
+def _finding(heading: str, finding: Row, indent: int, said: set[str]) -> Iterator[str]:
+    """A code is explained once. Its remedy may differ from one producer to the next."""
+    code, remedy = finding["code"], finding["remedy"]
+    yield from _wrapped(heading if code in said else f"{heading}: {finding['meaning']}", indent)
+    if remedy and f"{code} {remedy}" not in said:
+        yield from _wrapped(f"-> {remedy}", indent + 2)
+    said |= {code, f"{code} {remedy}"}
 
 
 def _wrapped(text: str, indent: int) -> list[str]:
