@@ -1,12 +1,14 @@
 """The two steps that every host takes, so that the same spans give the same rows everywhere."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 
 from otel_koji.dialects.labels import read_labels
 from otel_koji.enrich import energy, screening, totals
 from otel_koji.runs.assembly import assemble
 from otel_koji.runs.model import Run, Stage
+from otel_koji.runs.tree import has_failed_root
 from otel_koji.settings import Settings
 from otel_koji.spans.record import Span
 
@@ -61,6 +63,12 @@ def derive(
                     stage.summary.setdefault("raw_prompt_key", raw_key(run, stage, "prompt"))
                     stage.summary.setdefault("raw_response_key", raw_key(run, stage, "response"))
     return runs
+
+
+def early_failure(spans: Sequence[Span], settings: Settings) -> Run | None:
+    """For a trace that made no run: the run that it would have been, if it failed."""
+    runs = derive(spans, replace(settings, all_traces=True)) if has_failed_root(spans) else []
+    return next((run for run in runs if run.status == "failed"), None)
 
 
 def raw_key(run: Run, stage: Stage, side: str) -> str:

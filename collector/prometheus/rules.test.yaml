@@ -48,6 +48,21 @@ tests:
     alert_rule_test:
       - {eval_time: 90m, alertname: KojiSpendHigh, exp_alerts: []}
 
+  - name: requests that fail before they make a run
+    interval: 1m
+    input_series:
+      - series: otel_koji_failed_early{job="k", agent="a"}
+        values: 3x9 40x14 stale
+    alert_rule_test:
+      - {eval_time: 5m, alertname: KojiRequestsFailingEarly, exp_alerts: []}
+      - eval_time: 12m
+        alertname: KojiRequestsFailingEarly
+        exp_alerts:
+          - exp_labels: {job: k, agent: a, severity: critical}
+            exp_annotations:
+              summary: 40 requests of a failed before any stage or model call in the last 15 minutes
+      - {eval_time: 30m, alertname: KojiRequestsFailingEarly, exp_alerts: []}
+
   - name: a surge is measured against the day before
     interval: 1m
     input_series:

@@ -38,6 +38,15 @@ groups:
         annotations:
           summary: "{{ $value | humanizePercentage }} of the runs of {{ $labels.agent }} fail"
 
+      - alert: KojiRequestsFailingEarly
+        # These made no run, so the rule above cannot see them.
+        expr: max by (job, agent) (otel_koji_failed_early) >= 10
+        labels: {severity: critical}
+        annotations:
+          summary: >-
+            {{ $value }} requests of {{ $labels.agent }} failed before any stage or model call
+            in the last 15 minutes
+
       - alert: KojiStageFailing
         expr: |
           sum by (job, agent, stage) (increase(otel_koji_stage_failures_total[15m]))

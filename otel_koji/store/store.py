@@ -1,5 +1,6 @@
 """The store as its users see it."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
@@ -12,6 +13,7 @@ from otel_koji.store.engines.database import Database
 from otel_koji.store.engines.opening import open_database
 from otel_koji.store.queries import (
     call_lists,
+    early_failures,
     errors,
     paging,
     search,
@@ -29,6 +31,7 @@ from otel_koji.store.state import marks, saved_settings, scores, scrapes
 from otel_koji.store.state.alerts import Alerts
 from otel_koji.store.state.keys import Keys
 from otel_koji.store.write.writer import Writer
+from otel_koji.times import now_ms
 
 IDLE_SECONDS = 300.0
 _EVERYTHING = RunFilter()
@@ -239,10 +242,31 @@ class Store(Writer):
             scope = Scope(caller, since_ms, until_ms, agent_id)
             return errors.commonest(session, scope, limit, stage)
 
+    def early_failures(
+        self,
+        caller: Caller | None,
+        since_ms: int | None = None,
+        until_ms: int | None = None,
+        agent_id: str | None = None,
+    ) -> Counter[str]:
+        """By agent, the requests that failed before any stage or model call, and so made no run."""
+        with self.database.read() as session:
+            chosen = RunFilter(agent_id, since_ms, until_ms)
+            return early_failures.by_agent(early_failures.count(session, caller, chosen))
+
+    def newest_early_failures(
+        self, caller: Caller | None, chosen: RunFilter, limit: int
+    ) -> list[Run]:
+        return early_failures.newest(self.database, self.settings, caller, chosen, limit)
+
     def scrape(self, caller: Caller, address: str) -> scrapes.Report:
         """The counters for `/metrics`, unless a collector at another address reports them."""
         self.fold_if_quiet()
-        return scrapes.scrape(self.database, caller, address)
+        report = scrapes.scrape(self.database, caller, address)
+        if not report.counters:
+            return report
+        failed_early = self.early_failures(caller, now_ms() - scrapes.RECENT_MS)
+        return report._replace(failed_early=failed_early)
 
     def label_keys(self, caller: Caller | None) -> list[str]:
         self.fold_if_quiet()

@@ -11,7 +11,7 @@ from otel_koji.times import now_ms
 from otel_koji_collector.alerts import readings, watch
 from otel_koji_collector.alerts.rules import read_alerts
 from tests.support.collectors import Collector
-from tests.support.jobs import job, jobs
+from tests.support.jobs import failed_early, job, jobs
 from tests.support.receivers import Receiver
 from tests.support.servers import wait_for
 from tests.support.span_trees import span, stage, trace
@@ -124,6 +124,19 @@ def test_failures_need_enough_runs_and_name_the_stage_and_its_error(store, watch
     assert "timed out after {n}s" in fired["text"]
     store.add(jobs(3))
     assert told(check(), "status", "value") == [("cleared", 0.25)]
+
+
+@pytest.mark.parametrize("per", [{}, {"per": "agent"}])
+def test_an_outage_before_the_first_stage_fires_though_it_makes_no_run(store, watching, per):
+    check = watching(failure_rate="50%", **per)
+    store.add(job(start_ms=now_ms() - 2 * HOUR_MS) + failed_early(9, "GET /health"))
+    assert check() == []
+    store.add(failed_early(6))
+    (fired,) = check()
+    assert told([fired], "value", "runs", "stage") == [(1, 6, None)]
+    assert "6 failed before any stage or model call" in fired["text"]
+    store.add(jobs(9) + job(error="no"))
+    assert told(check(), "status", "value") == [("cleared", 7 / 16)]
 
 
 def test_p95_names_the_place_that_the_slow_runs_waited_for(store, watching):

@@ -6,10 +6,12 @@ from otel_koji.runs.model import Caller
 from otel_koji.store import RunFilter, open_store
 from otel_koji_collector.cli import main
 from otel_koji_collector.comparison import observations
+from otel_koji_collector.comparison.early_failures import stored_side
 from tests.comparison import planting
 from tests.comparison.planting import Plant
 from tests.comparison.test_compare import pipeline
 from tests.support.collectors import body_of
+from tests.support.jobs import failed_early, jobs
 from tests.support.span_trees import START_MS, llm, span, stage, trace
 
 USUAL = Plant(stalls=0, timeouts=0, refusals=0)
@@ -159,3 +161,24 @@ def test_a_store_gives_each_version_and_tenant_its_own_early_failures(db, capsys
     flags = "--db", db, "--tenant", "ours", "--budget", "10%"
     assert main(["compare", "--versions", "1", "2", *flags]) == 1
     assert "32 runs before, 60 after" in capsys.readouterr().out
+
+
+def test_a_stored_version_that_never_reached_the_model_fails_the_gate(db, capsys):
+    with open_store(db) as store:
+        store.add(requests("1", 30, 0) + requests("2", 0, 30))
+    assert main(["compare", "--versions", "1", "2", "--db", db, "--budget", "10%", "--json"]) == 1
+    out, err = capsys.readouterr()
+    assert "over the budget of 10%: (whole run) failures" in err
+    (told,) = (measure for measure in json.loads(out)["run"]["measures"] if measure["sentence"])
+    assert told["examples"]["before"] and not told["examples"]["after"]
+
+
+@pytest.mark.parametrize(("most_fail", "failed"), [(False, 5), (True, 15)])
+def test_a_side_that_is_cut_keeps_the_share_of_early_failures(db, monkeypatch, most_fail, failed):
+    monkeypatch.setattr(observations, "NEWEST", 15)
+    with open_store(db) as store:
+        for n in range(80):
+            make = failed_early if (n % 4 != 2) == most_fail else jobs
+            store.add(make(1, start_ms=START_MS + n * 1000))
+        side = stored_side(store, None, RunFilter())
+    assert side.is_cut and len(side.requests) in (19, 20) and len(side.failed_early) == failed

@@ -6,7 +6,7 @@ from playwright.sync_api import expect
 from otel_koji.times import now_ms
 from tests.interop import browsers
 from tests.support.collectors import Collector
-from tests.support.jobs import job
+from tests.support.jobs import failed_early, job, jobs
 from tests.support.servers import wait_for
 from tests.support.span_trees import llm, span, stage, trace
 
@@ -248,3 +248,18 @@ def test_an_empty_dashboard_says_why_the_spans_that_came_made_no_run(page, colle
     expect(page.locator(".notice")).to_have_count(0)
     collector.send(trace(span("GET /health")))
     expect(page.locator(".notice")).to_contain_text("1 trace")
+
+
+def test_requests_that_failed_before_any_stage_are_told_of(browser, collector):
+    collector.send(jobs(20, start_ms=NOW - 3_600_000) + failed_early(20))
+    wait_for(lambda: collector.get("/v1/stats")["total"]["runs"] == 20)
+    told = "20 requests failed before any stage or model call."
+    with browsers.watched_page(browser) as page:
+        page.goto(f"{collector.url}/#/overview")
+        expect(page.locator(".tiles")).to_contain_text("≥ 0%")
+        expect(page.get_by_text(f"{told} They made no run, so these figures")).to_be_visible()
+        click(page, "Errors")
+        expect(page.get_by_text(f"{told} They made no run, so they are not")).to_be_visible()
+        page.goto(f"{collector.url}/#/compare?by=time&before=2h..1h&after=1h..")
+        expect(page.get_by_text(f"{told} They count as failed runs")).to_be_visible()
+        expect(page.get_by_text('100% from "no database"')).to_be_visible()

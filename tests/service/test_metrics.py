@@ -16,7 +16,7 @@ from otel_koji_collector.service.pipeline_metrics import PipelineMetrics
 from tests.stores.write import restore
 from tests.support.api_cases import new_key
 from tests.support.collectors import Collector
-from tests.support.jobs import job, jobs
+from tests.support.jobs import failed_early, job, jobs
 from tests.support.servers import wait_for
 from tests.support.span_trees import llm, span, stage, trace
 
@@ -221,3 +221,10 @@ def test_collectors_on_one_store_sum_correctly_and_keep_tenants_and_apps_apart(d
         assert runs("ours", one, two) == {"web": 3, "cron": 3}
         one.kill()
         assert wait_for(lambda: runs("ours", two)) == {"web": 3, "cron": 3}
+
+
+def test_recent_requests_that_failed_before_a_run_are_reported_by_one_collector(store):
+    store.add(job() + failed_early(3) + failed_early(4, start_ms=now_ms() - 3_600_000))
+    assert scraped(store).by("failed_early", "agent") == {"app": 3}
+    with open_store(store.database.location) as other:
+        assert scraped(other, "there").by("failed_early", "agent") == {}

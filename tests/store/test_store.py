@@ -184,6 +184,8 @@ def test_filters_and_paging_select_what_a_plain_loop_would(store):
 def test_statistics_over_any_range_equal_a_plain_loop_with_percentiles_within_one_percent(store):
     made, rng = many_runs(300), random.Random(2)
     store.add([span for options in made for span in a_run(**options)])
+    one_of_each = {x["model"]: x for x in made}
+    costs = {model: run_of(a_run(**x)).totals.cost_usd for model, x in one_of_each.items()}
     for _ in range(25):
         since = START_MS + rng.choice([0, -HOUR, rng.randrange(100_000), rng.randrange(30 * HOUR)])
         until = since + rng.choice([20_000, 90_000, HOUR, rng.randrange(60 * HOUR)])
@@ -197,7 +199,7 @@ def test_statistics_over_any_range_equal_a_plain_loop_with_percentiles_within_on
             for name, figures in groups.items():
                 members = [x for x in inside if x.get(key, "extract") == name]
                 durations = sorted(x["ms"] for x in members)
-                priced = [run_of(a_run(**x)).totals.cost_usd for x in members]
+                priced = [costs[x["model"]] for x in members]
                 assert figures["count"] == figures["prompt_tokens"] / 100 == len(members)
                 assert figures["errors"] == sum(bool(x["error"]) for x in members) * (
                     dimension != "model"

@@ -79,6 +79,7 @@ def fill(folder, db):
         }
         collector.send(trace(span("root", stage("extract", *[llm(more=odd)] * 70))), key)
         send_a_conversation(collector, sender := collector.create_key("acme", "shop", "send"))
+        collector.send(trace(span("root", error="before any stage")), key)
         task = {"name": "described", "description": "Sorts tickets"}
         assert collector.request("POST", "/api/v1/tasks", key, json=task).status == 201
         posted = {"task_id": "triage", "prompt_text": "hello", "tokens": 3}

@@ -12,5 +12,12 @@ def job(name="job", *, usd=0.15, took=400, error=None, step="extract", root=None
     return trace(top, **{"start_ms": now_ms() - took - 10} | options)
 
 
+def failed_early(count, name="job", **options):
+    """Requests that fail in a query, before their first stage."""
+    top = span(name, span("SELECT", error="no database"), error="no database")
+    options = {"start_ms": now_ms() - 110} | options
+    return [record for _ in range(count) for record in trace(top, **options)]
+
+
 def jobs(count, **options):
     return [record for _ in range(count) for record in job(**options)]

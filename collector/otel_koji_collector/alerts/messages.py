@@ -25,6 +25,11 @@ def fired(
     rule: Rule, alert: Alert, reading: Reading, culprit: Culprit | None, now_ms: int, url: str
 ) -> str:
     lines = [f"{_state(rule, alert, reading)}, over the limit of {_figure(rule, rule.limit)}."]
+    if early := reading.failed_early:
+        lines.append(
+            f"{early:,} failed before any stage or model call. Those are in no list of runs; "
+            "`otel-koji doctor` names them."
+        )
     if culprit is not None:
         lines.append(_blame(rule, culprit))
     link = _link(url, rule, alert, now_ms)
@@ -126,8 +131,8 @@ def _blame(rule: Rule, culprit: Culprit) -> str:
     if rule.measure == "failure_rate":
         where = f"in stage {stage}" if culprit.stage else "outside every stage"
         error = f", most often with: {_name(culprit.error)}" if culprit.error else "."
-        last = f"last {culprit.among} " if culprit.among else ""
-        return f"{share} of the {last}failures were {where}{error}"
+        whole = f"last {culprit.among} listed failures" if culprit.among else "failures"
+        return f"{share} of the {whole} were {where}{error}"
     who = f"Stage {stage}" if culprit.stage else "Calls outside every stage"
     whole = f" in the {culprit.among} dearest runs" if culprit.among else ""
     return f"{who} spent {share} of the money{whole}."

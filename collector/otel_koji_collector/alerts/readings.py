@@ -22,6 +22,7 @@ class Reading(NamedTuple):
     value: float = 0
     runs: int = 0
     is_partial: bool = False
+    failed_early: int = 0  # of `runs`, the requests that failed before they made one
 
     def is_over(self, rule: Rule) -> bool:
         return self.value > rule.limit
@@ -51,6 +52,8 @@ class Window:
             dimension, latency = rule.per or "run", rule.measure == "p95"
             groups = self._store.stats(self._caller, dimension, *self._scope, latency=latency)
             found = {name: self._reading(group, group["count"]) for name, group in groups.items()}
+            if rule.measure == "failure_rate":
+                self._add_early_failures(found)
         else:
             found = self._spenders(limit=MAX_FIRING)
         return dict(sorted(found.items(), key=lambda pair: -pair[1].value))
@@ -69,10 +72,17 @@ class Window:
         elif per not in (None, "agent"):
             runs = replace(runs, labels=((str(per).removeprefix("label."), subject),))
         if self._rule.measure == "failure_rate":
-            return self._failing(runs)
+            return self._failing(runs, reading)
         if self._rule.measure == "p95":
             return self._slow(runs, reading)
         return self._dear(runs, reading)
+
+    def _add_early_failures(self, found: dict[str, Reading]) -> None:
+        for agent, early in self._store.early_failures(self._caller, *self._scope).items():
+            subject = agent if self._rule.per else ""
+            rate, runs, _, before = found.get(subject, Reading())
+            failures = round(rate * runs) + early
+            found[subject] = Reading(failures / (runs + early), runs + early, False, before + early)
 
     def _spenders(self, limit: int, name: str | None = None) -> dict[str, Reading]:
         by = str(self._rule.per)
@@ -86,13 +96,14 @@ class Window:
             return Reading(group["p95_ms"] or 0, runs)
         return Reading(group["errors"] / max(runs, 1), runs)
 
-    def _failing(self, runs: RunFilter) -> Culprit | None:
+    def _failing(self, runs: RunFilter, reading: Reading) -> Culprit | None:
         rows, more = self._store.page(self._caller, replace(runs, status="failed"), _RUNS_READ)
         found = _largest((row.error_stage, 1) for row in rows)
         if found is None:
             return None
         errors = Counter(error_group(r.error or "") for r in rows if r.error_stage == found.stage)
-        return found._replace(error=errors.most_common(1)[0][0], among=len(rows) if more else None)
+        among = len(rows) if more or reading.failed_early else None
+        return found._replace(error=errors.most_common(1)[0][0], among=among)
 
     def _slow(self, runs: RunFilter, reading: Reading) -> Culprit | None:
         slowest = min(reading.runs // 20 + 1, _RUNS_READ)

@@ -71,6 +71,7 @@ def statistics(ask: Ask) -> Row:
     whose, name = _one_spender(ask)
     if whose is None:
         total = store.stats(ask.caller, "run", *scope).get("") or figures(Bucket())
+        total["failed_early"] = store.early_failures(ask.caller, *scope).total()
     else:
         found, _ = store.spenders(ask.caller, whose, *scope, name=name)
         total = _named(found[0] if found else spenders.NOBODY, None)

@@ -29,6 +29,7 @@ class Spending(_Sums):
     label: NotRequired[str]
     value: NotRequired[str]
     runs: int
+    failed_early: NotRequired[int]
 
 
 class Figures(_Sums, Impacts):
@@ -45,6 +46,7 @@ class Figures(_Sums, Impacts):
     embedding_tokens: int
     unpriced_calls: int
     outdated_runs: NotRequired[int]
+    failed_early: NotRequired[int]
     is_stage: NotRequired[bool]
     critical_ms: NotRequired[int]
     critical_calls_ms: NotRequired[int]

@@ -3,6 +3,8 @@
 import argparse
 import re
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import msgspec
@@ -11,9 +13,10 @@ from otel_koji import core
 from otel_koji.errors import BadInput
 from otel_koji.files import read_traces
 from otel_koji.runs.model import Run
-from otel_koji.store import RunFilter, open_store
+from otel_koji.store import RunFilter, Store, open_store
 from otel_koji_collector.cli import options
 from otel_koji_collector.comparison import compare, early_failures, observations, standouts, wording
+from otel_koji_collector.comparison.early_failures import Side
 from otel_koji_collector.comparison.observations import Observation
 from otel_koji_collector.comparison.results import FIRST_TOKEN, METRICS, Comparison
 from otel_koji_collector.figures import counted
@@ -124,25 +127,26 @@ def _sides(
     arguments: argparse.Namespace, progress: Progress
 ) -> tuple[list[Observation], list[Observation]]:
     if arguments.files:
-        found = [_from_files([path], arguments, progress) for path in arguments.files]
+        read = [_from_files([path], arguments, progress) for path in arguments.files]
+        every = [run for runs, _ in read for run in runs]
+        found = [Side(runs, early_failures.like(every, failures)) for runs, failures in read]
     else:
         if arguments.versions:
             filters = [RunFilter(arguments.agent, version=name) for name in arguments.versions]
         else:
             filters = [RunFilter(arguments.agent, *times) for times in arguments.ranges]
-        labels = [f"{label.lower()}: " for label in _SIDES]
-        chosen = dict(zip(labels, filters, strict=True))
-        found = _from_store(chosen, observations.NEWEST, arguments, progress)
-    every = [run for runs, _ in found for run in runs]
-    sides = []
-    for label, (runs, failures) in zip(_SIDES, found, strict=True):
-        own = (run for run in failures if arguments.agent in (None, run.agent_id))
-        if early := early_failures.like(every, own):
+        with _caught_up(arguments) as store:
+            caller = options.read_tenant(arguments)
+            found = [early_failures.stored_side(store, caller, chosen) for chosen in filters]
+    for label, one in zip(_SIDES, found, strict=True):
+        if one.is_cut:
+            progress.note(f"{label.lower()}: the newest {len(one.requests):,} runs are used")
+        if one.failed_early:
             progress.note(
-                f"{label.lower()}: {counted(len(early), 'trace')} failed before any stage or model "
-                "call. Only this command counts those as runs; see `serve --all-traces`"
+                f"{label.lower()}: {counted(len(one.failed_early), 'trace')} failed before any "
+                "stage or model call. They count as failed runs here; `doctor` names them"
             )
-        sides.append(runs + early)
+    sides = [one.requests for one in found]
     names = arguments.files or arguments.versions or ("", "")
     for label, name, side in zip(_SIDES, names, sides, strict=True):
         if not side:
@@ -155,8 +159,11 @@ def _extremes(arguments: argparse.Namespace, progress: Progress) -> Comparison:
     if arguments.files:
         runs, _ = _from_files(arguments.files, arguments, progress)
     else:
-        chosen = {"": RunFilter(arguments.agent)}
-        ((runs, _),) = _from_store(chosen, standouts.NEWEST, arguments, progress)
+        with _caught_up(arguments) as store:
+            caller, chosen = options.read_tenant(arguments), RunFilter(arguments.agent)
+            runs, is_cut = observations.newest(store, caller, chosen, standouts.NEWEST)
+        if is_cut:
+            progress.note(f"the newest {len(runs):,} runs are used")
     result = standouts.extremes(runs, arguments.question)
     if not result.run.after_runs:
         priced = " with a cost" * (arguments.question == "dearest")
@@ -173,32 +180,17 @@ def _from_files(paths: list[str], arguments: argparse.Namespace, progress: Progr
         runs = core.derive(spans, settings)
         wanted = (run for run in runs if arguments.agent in (None, run.agent_id))
         found.runs.extend(filter(None, map(observations.of_run, wanted)))
-        if not runs and not arguments.question:
-            found.failed_early.extend(early_failures.in_trace(spans, settings))
+        if not runs and (failure := core.early_failure(spans, settings)):
+            found.failed_early.append(failure)
     progress.clear()
     return found
 
 
-def _from_store(
-    filters: dict[str, RunFilter], count: int, arguments: argparse.Namespace, progress: Progress
-) -> list[_Found]:
-    sides, caller = [], options.read_tenant(arguments)
+@contextmanager
+def _caught_up(arguments: argparse.Namespace) -> Iterator[Store]:
     with open_store(arguments.db, create=False) as store:
         store.catch_up()
-        for label, chosen in filters.items():
-            runs, cut = observations.newest(store, caller, chosen, count)
-            if cut:
-                progress.note(f"{label}the newest {len(runs):,} runs are used")
-            failed: list[Run] = []
-            if not arguments.question:
-                failed, too_many = early_failures.in_store(store, caller, chosen, runs, cut)
-                if too_many:
-                    progress.note(
-                        f"{label}of the traces that made no run, the newest "
-                        f"{early_failures.MOST_TRACES:,} were searched for failures"
-                    )
-            sides.append(_Found(runs, failed))
-    return sides
+        yield store
 
 
 def _judge(

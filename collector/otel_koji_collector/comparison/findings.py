@@ -111,7 +111,7 @@ def choose_examples(measure: Measure, before: Valued, after: Valued) -> Examples
                     target = beyond[len(beyond) // 2][0]
             ranked = sorted(own, key=lambda pair: abs(pair[0] - target))
         sources = [(work.source, value) for value, work in ranked[:_EXAMPLES]]
-        chosen.append([Example(s.trace_id, s.run_id, value) for s, value in sources])
+        chosen.append([Example(s.trace_id, s.run_id, value) for s, value in sources if s.run_id])
     return Examples(*chosen)
 
 

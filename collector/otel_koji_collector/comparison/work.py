@@ -21,7 +21,7 @@ class Source(Struct, frozen=True, gc=False):
     """The run that a sample came from."""
 
     trace_id: str
-    run_id: str
+    run_id: str  # empty for a request that failed before it made a run
     agent_id: str | None
     name: str
     doubts: tuple[str, ...]

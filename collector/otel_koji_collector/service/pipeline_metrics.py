@@ -1,9 +1,15 @@
 """The pipelines' own figures for `/metrics`, from the counters in the store."""
 
+from collections import Counter
 from collections.abc import Iterator
 from itertools import accumulate
 
-from prometheus_client.core import CounterMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
 from prometheus_client.registry import Collector
 
 from otel_koji.store.records.counters import (
@@ -11,6 +17,7 @@ from otel_koji.store.records.counters import (
     BOUNDS_MS,
     CRITICAL_MS,
     FAILURES,
+    MAX_NAME,
     PICO,
     TOTAL_MS,
     CallFigures,
@@ -23,7 +30,7 @@ _BOUNDS = [*(str(ms / 1000) for ms in BOUNDS_MS), "+Inf"]
 
 class PipelineMetrics(Collector):
     def __init__(self, report: Report) -> None:
-        self._counters = report.counters
+        self._counters, self._failed_early = report.counters, report.failed_early
         # A collector that takes the reporting back must start new series: Prometheus would take
         # what the other reported meanwhile for a rise in the old ones, and count it again.
         self._term = {"term": str(report.term)} if report.term else {}
@@ -38,6 +45,17 @@ class PipelineMetrics(Collector):
             critical.add_metric(labels, figures[CRITICAL_MS] / 1000)
         yield critical
         yield from self._used()
+        yield self._early()
+
+    def _early(self) -> Metric:
+        meaning = "Requests of the last 15 minutes that failed before any stage or model call"
+        gauge = GaugeMetricFamily("otel_koji_failed_early", meaning, labels=["agent"])
+        by_label: Counter[str] = Counter()
+        for agent, requests in self._failed_early.items():
+            by_label[agent[:MAX_NAME]] += requests
+        for label, requests in by_label.items():
+            gauge.add_metric([label], requests)
+        return gauge
 
     def _rows(self, kind: str) -> Iterator[tuple[list[str], list[int]]]:
         for series, figures in self._counters.items():

@@ -14,6 +14,7 @@ from otel_koji_collector.comparison import (
     MIN_SAMPLES,
     Comparison,
     compare,
+    early_failures,
     observations,
     standouts,
     wording,
@@ -52,12 +53,15 @@ def comparison(ask: Ask) -> Row:
         return shown(standouts.extremes(runs, query.by)) | limits
     if query.before is None or query.after is None:
         raise BadInput("the parameters before and after are needed")
-    (before, before_cut), (after, after_cut) = (
-        observations.newest(ask.store, ask.caller, _side(query, side))
+    before, after = (
+        early_failures.stored_side(ask.store, ask.caller, _side(query, side))
         for side in (query.before, query.after)
     )
-    newest = max(len(before), len(after)) if before_cut or after_cut else None
-    return shown(compare(before, after)) | {"newest": newest}
+    is_cut = before.is_cut or after.is_cut
+    return shown(compare(before.requests, after.requests)) | {
+        "newest": max(len(before.requests), len(after.requests)) if is_cut else None,
+        "failed_early": len(before.failed_early) + len(after.failed_early),
+    }
 
 
 def shown(result: Comparison) -> Row:

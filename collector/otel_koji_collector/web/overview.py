@@ -18,12 +18,12 @@ _MAX_ERRORS = 100
 def overview(ask: Ask) -> Row:
     store, caller, scope = ask.store, ask.caller, scope_of(ask.query)
     total = store.stats(caller, "run", *scope).get("")
-    charts = over_time(ask, scope, "run")
+    always = over_time(ask, scope, "run") | _failed_early(ask)
     if not total:
         is_empty = not store.page(caller, limit=1)[0]
         return {
             "total": None,
-            **charts,
+            **always,
             "without_run": why_no_run(store, caller) if is_empty else [],
         }
     groups = {by: store.stats(caller, by, *scope) for by in ("stage", "agent", "model")}
@@ -31,7 +31,7 @@ def overview(ask: Ask) -> Row:
     dearest, _ = store.page(caller, scope.runs(), SHORT_LIST, sort="cost")
     return {
         "total": total,
-        **charts,
+        **always,
         "unpriced": [
             {"name": name, "calls": group["unpriced_calls"]}
             for name, group in groups["model"].items()
@@ -50,7 +50,11 @@ def overview(ask: Ask) -> Row:
 @routes.add("GET", "/ui/errors", query=ScopeQuery, described=False)
 def errors(ask: Ask) -> Row:
     items, is_cut = ask.store.errors(ask.caller, *scope_of(ask.query), limit=_MAX_ERRORS)
-    return {"items": items, "is_cut": is_cut}
+    return {"items": items, "is_cut": is_cut} | _failed_early(ask)
+
+
+def _failed_early(ask: Ask) -> Row:
+    return {"failed_early": ask.store.early_failures(ask.caller, *scope_of(ask.query)).total()}
 
 
 def _largest(groups: dict[str, Row], time: str, total: Row) -> list[Row]:

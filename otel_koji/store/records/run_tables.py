@@ -7,6 +7,7 @@ from otel_koji.runs.model import Run
 from otel_koji.store.engines.database import Session
 from otel_koji.store.records import profiles
 from otel_koji.store.records.deltas import Delta, sample_of
+from otel_koji.store.records.early_failures import EarlyFailure, mark_of
 from otel_koji.store.records.rows import (
     CALL_COLUMNS,
     RUN_COLUMNS,
@@ -48,6 +49,7 @@ class RunTables:
         self._session, self._now = session, now_ms
         self._runs: list[RunRow] = []
         self._calls: list[CallRow] = []
+        self._early_failures: list[EarlyFailure] = []
         self._delta = Delta()
         self._census = profiles.Census()
 
@@ -78,10 +80,18 @@ class RunTables:
         self._census.remove(removed[0])
         return removed
 
+    def keep_early_failure(self, failure: Run, trace: TraceRow) -> None:
+        self._early_failures.append(mark_of(failure, trace))
+
+    def remove_early_failures(self, refs: list[int]) -> None:
+        if refs:
+            self._session.run("DELETE FROM koji_early_failures WHERE trace_ref IN ?", refs)
+
     def save(self) -> None:
         session = self._session
         session.insert("koji_runs", RunRow._fields, self._runs)
         session.insert("koji_calls", CallRow._fields, self._calls)
+        session.insert("koji_early_failures", EarlyFailure._fields, self._early_failures)
         self._delta.add(self._runs, self._calls)
         self._delta.save(session)
         self._census.save(session, self._now)

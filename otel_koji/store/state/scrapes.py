@@ -2,7 +2,7 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from operator import add
 from typing import NamedTuple
@@ -19,11 +19,13 @@ _RENEW_MS = 30_000
 # A fall that nothing makes up for, as after a rebuild with lower prices, is then written off:
 # it would otherwise hold the counter still, and hide new spending from alerts.
 OWED_MS = 900_000
+RECENT_MS = 900_000
 
 
 class Report(NamedTuple):
     term: int  # how many times the reporting has passed to another collector
     counters: dict[Series, list[int]]  # summed over the apps that the caller sees
+    failed_early: Mapping[str, int] = {}  # by agent, within RECENT_MS
 
 
 @dataclass

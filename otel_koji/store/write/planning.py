@@ -53,6 +53,7 @@ class Plan:
     drops_span_ids: bool = False
     runs: list[Run] | None = None  # None leaves its rows as they are
     prepared: Sequence[Prepared] = ()  # one for each run
+    early_failure: Run | None = None  # only where there is no run
     closed: bool = False
 
 
@@ -189,6 +190,7 @@ class Planner:
             else:
                 runs = core.derive(spans, self._settings, closed=plan.closed)
             plan.runs, plan.prepared = runs, [prepare(run, trace, self._now) for run in runs]
+            plan.early_failure = None if runs else core.early_failure(spans, self._settings)
         except Unavailable:
             raise
         except Exception:

@@ -109,8 +109,12 @@ class Writing:
         for plan in plans:
             self._evaluated.note(plan.caller, plan.fresh, plan.runs or ())
         derived = [plan for plan in plans if plan.runs is not None]
-        previous = self.tables.stored([plan.after.id for plan in derived if plan.before.span_count])
+        seen_before = [plan.after.id for plan in derived if plan.before.span_count]
+        previous = self.tables.stored(seen_before)
+        self.tables.remove_early_failures([ref for ref in seen_before if ref not in previous])
         for plan in derived:
+            if plan.early_failure:
+                self.tables.keep_early_failure(plan.early_failure, plan.after)
             # A trace that was still waiting has yet to be sent at all.
             quiet = not send and plan.before.due_ms is None
             self._replace_runs(plan, plan.runs or [], previous.get(plan.after.id, {}), quiet)

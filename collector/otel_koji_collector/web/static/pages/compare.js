@@ -6,6 +6,7 @@ import { stageLink } from "../links.js";
 import { get } from "../requests.js";
 import { blank, card, heading, notice, table, withCode } from "../widgets.js";
 import { changeOf, figureOf, findingCard, SIDES } from "./compare-findings.js";
+import { failedEarly } from "./errors.js";
 
 const PERIODS = [
   ["2h..1h 1h..", "Last hour against the hour before"],
@@ -112,6 +113,7 @@ export async function comparePage({ params, context, signal }) {
     top,
     verdict(result, { agent_id }),
     !isEmpty && stageTable(result, lists, { agent_id }),
+    failedEarly(result, "They count as failed runs here, and are in no list."),
     doubts(result, context),
   ];
 }
@@ -184,6 +186,11 @@ function verdict({ findings, run, stages, min_samples, question }, scope) {
   }
   const lone = stages.filter((row) => !row.before_runs || !row.after_runs).length;
   return [
+    // Failures outside every stage belong to no finding.
+    run.measures.map(
+      ({ sentence, verdict }) =>
+        sentence && notice(verdict === "worse" ? "warn" : "info", h("strong", sentence)),
+    ),
     findings.length
       ? found
       : notice(

@@ -6,7 +6,7 @@ import { scopeFields, scopeOf } from "../filters.js";
 import * as format from "../format.js";
 import { stageLink } from "../links.js";
 import { get } from "../requests.js";
-import { emptyCard, heading, meter, orRefusal, table } from "../widgets.js";
+import { emptyCard, heading, meter, notice, orRefusal, table, withCode } from "../widgets.js";
 import { costOf } from "./figures.js";
 import { opensFirstLink } from "./run-row.js";
 
@@ -41,13 +41,24 @@ export const errorLine = (group, scope) =>
     h("span.number.strong", format.counted(group.count, "run")),
   );
 
+/** `consequence` says what this page does with them. */
+export const failedEarly = ({ failed_early: requests }, consequence) =>
+  requests > 0 &&
+  notice(
+    "warn",
+    h("strong", `${format.counted(requests, "request")} failed before any stage or model call. `),
+    consequence,
+    withCode(" `otel-koji doctor` names them, and `serve --all-traces` makes runs of them."),
+  );
+
 export async function errorsPage({ params, context, signal }) {
   const scope = scopeOf(params);
   return [
     heading("Errors", scopeFields(params, context)),
-    await orRefusal(get("/ui/errors", scope, signal), (data) =>
+    await orRefusal(get("/ui/errors", scope, signal), (data) => [
+      failedEarly(data, "They made no run, so they are not listed here."),
       data.items.length ? groups(data, scope) : emptyCard("No run failed in this range"),
-    ),
+    ]),
   ];
 }
 

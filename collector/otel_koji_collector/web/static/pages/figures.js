@@ -16,20 +16,18 @@ export function costOf(group) {
   return h("span.partial", { title }, group.cost_usd == null ? "unknown" : costText(group));
 }
 
-export const failedTile = ({ errors, count }, noun, href) =>
+export const failedTile = ({ errors, count }, noun, href, isShort) =>
   tile(
     "Failed",
-    format.percent(errors / count),
+    atLeast(format.percent(errors / count), isShort, "Some requests failed and made no run"),
     errors ? h("a", { href }, format.counted(errors, noun)) : format.counted(0, noun),
   );
 
 export const latencyTile = (label, { p50_ms, p95_ms }) =>
   tile(label, format.duration(p50_ms), `p95 ${format.duration(p95_ms)}`);
 
-export const atLeast = (figure, isShort) =>
-  isShort && figure !== format.NONE
-    ? h("span.partial", { title: "Some calls' tokens are missing" }, `≥ ${figure}`)
-    : figure;
+export const atLeast = (figure, isShort, title = "Some calls' tokens are missing") =>
+  isShort && figure !== format.NONE ? h("span.partial", { title }, `≥ ${figure}`) : figure;
 
 export const lacksTokens = (codes, { doubts }) => codes.some((code) => doubts[code]?.about_tokens);
 

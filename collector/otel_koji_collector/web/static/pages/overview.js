@@ -8,7 +8,7 @@ import { stageLink } from "../links.js";
 import { get } from "../requests.js";
 import { emptyCard, heading, notice, orRefusal, tile, withCode } from "../widgets.js";
 import { breakdown } from "./breakdown.js";
-import { errorLine } from "./errors.js";
+import { errorLine, failedEarly } from "./errors.js";
 import {
   charts,
   costTile,
@@ -42,8 +42,11 @@ export async function overviewPage({ params, context, signal }) {
   ];
 }
 
-const nothing = ({ without_run }) => [
-  whyNoRun(without_run),
+const LEFT_OUT = "They made no run, so these figures leave them out.";
+
+const nothing = (data) => [
+  whyNoRun(data.without_run),
+  failedEarly(data, LEFT_OUT),
   emptyCard(
     "No run in this range",
     h("p", h("a", { href: link("runs") }, "See all runs, or how to send one")),
@@ -57,7 +60,7 @@ function figures(data, scope, context) {
       : "(none)";
   return [
     totals(
-      data.total,
+      data,
       scope,
       lacksTokens(
         data.doubts.map(({ code }) => code),
@@ -65,6 +68,7 @@ function figures(data, scope, context) {
       ),
     ),
     data.total.outdated_runs > 0 && outdated(data.total.outdated_runs),
+    failedEarly(data, LEFT_OUT),
     doubts(data, scope, context),
     answers(data, scope, context),
     charts(data, scope, {
@@ -101,11 +105,11 @@ function figures(data, scope, context) {
   ];
 }
 
-const totals = (total, scope, isShortOfTokens) =>
+const totals = ({ total, failed_early }, scope, isShortOfTokens) =>
   h(
     "dl.tiles",
     tile("Runs", format.count(total.count), format.counted(total.llm_calls, "LLM call")),
-    failedTile(total, "run", link("errors", scope)),
+    failedTile(total, "run", link("errors", scope), failed_early > 0),
     latencyTile("Median latency", total),
     tokensTile(total, isShortOfTokens),
     costTile(total),
