@@ -27,7 +27,7 @@ def feed_through_a_crash(folder, server, url, poison):
         for spans in traces[16:]:
             collector.send(spans)
         wait_for(lambda: not table("koji_outbox"), 120, "the backlog to be delivered")
-        assert collector.metric("refused_total") == 1
+        assert wait_for(lambda: collector.metric("refused_total")) == 1
         metrics = collector.request("GET", "/metrics").data.decode()
         collector.stop()
     (aside,) = table("set_aside")

@@ -7,6 +7,7 @@ import pytest
 
 from otel_koji.store import open_store
 from tests.support.collectors import Collector, cli
+from tests.support.crashes import backlog, kill_with_its_children
 from tests.support.servers import PgBouncer, wait_for
 from tests.support.span_trees import llm, trace
 
@@ -33,8 +34,8 @@ def test_two_collectors_deliver_each_run_once_and_one_takes_over_from_the_other(
                 for _ in range(100):
                     send(first)
                     send(second)
-                wait_for(lambda: len(delivered()) >= len(sent) and not first.metric("backlog"))
-                first.kill()
+                wait_for(lambda: len(delivered()) >= len(sent) and not backlog(db))
+                kill_with_its_children(first)
                 send(second)
                 wait_for(lambda: sent[-1] in delivered())
                 assert second.get("/v1/stats")["total"]["runs"] == len(sent)

@@ -14,6 +14,7 @@ from msgspec.structs import replace
 
 from otel_koji.store import open_store
 from tests.support.collectors import Collector, body_of, cli_rows
+from tests.support.crashes import kill_with_its_children
 from tests.support.receivers import Receiver
 from tests.support.servers import CONFIGS, HOST, Kafka, Otelcol, free_port, wait_for
 from tests.support.sink_cases import corpus_spans, small_trace, unordered
@@ -198,7 +199,7 @@ def test_one_collector_at_a_time_serves_a_sink_and_the_other_takes_over(pair, ho
 
     hook.answer = lambda posted: (503, b"")
     send_some(pair)
-    serving.kill()
+    kill_with_its_children(serving)
     hook.answer = lambda posted: (200, b"")
     send_some([idle])
     wait_for(lambda: not waiting())

@@ -130,7 +130,7 @@ def test_a_destination_that_is_down_or_hangs_loses_nothing_and_slows_no_other(tm
         with Collector(tmp_path, *flags, db=db) as collector:
             root, extract, call = a_run()
             collector.send([root, extract])
-            wait_for(out.exists)
+            wait_for(lambda: out.exists() and out.read_text())
             collector.send([call])
             wait_for(lambda: out.read_text().count("\n") == 2)
             collector.kill()

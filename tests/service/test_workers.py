@@ -54,7 +54,7 @@ def test_an_idle_worker_that_dies_is_replaced(tmp_path):
         parent = psutil.Process(collector.process.pid)
         (dead := parent.children()[0]).kill()
         wait_for(lambda: len(set(parent.children()) - {dead}) == 2, 60, "another worker")
-        assert collector.metric("worker_restarts_total") == 1
+        assert wait_for(lambda: collector.metric("worker_restarts_total")) == 1
         collector.send(agent_run(10)[0])
         assert collector.metric("spans_stored_total") == 21
 

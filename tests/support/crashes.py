@@ -152,18 +152,23 @@ def kill_workers_and_their_parent(tmp_path, db, times):
                 parent = psutil.Process(collector.process.pid)
                 senders.wait_for_more()
                 time.sleep(rng.uniform(0, 0.1))
-                workers = parent.children()
                 if number % 3 == 2:
-                    collector.kill()
-                    wait_for(partial(have_ended, workers), 60, "the workers to end")
+                    kill_with_its_children(collector)
                     collector.start()
                 else:
-                    (dead := rng.choice(workers)).kill()
+                    (dead := rng.choice(parent.children())).kill()
                     wait_for(partial(has_replaced, parent, dead), 60, "another worker")
             senders.wait_for_more()
         collector.stop()
     audit(db, senders.acknowledged)
     assert senders.failures
+
+
+def kill_with_its_children(collector):
+    """They outlive it by a moment, in which the one that delivers could still send."""
+    children = psutil.Process(collector.process.pid).children()
+    collector.kill()
+    wait_for(partial(have_ended, children), 60, "its children to end")
 
 
 def has_replaced(parent, dead):
