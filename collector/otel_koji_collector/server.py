@@ -40,6 +40,7 @@ from otel_koji_collector.service.worker import SetUp
 
 DRAIN_SECONDS = 10
 EXIT_SECONDS = 25  # Kubernetes kills after thirty
+_RELAY_SECONDS = 1
 
 
 @dataclass(frozen=True)
@@ -134,6 +135,7 @@ async def _serve(store: Store, config: Config, on_ready: Callable[[str, str], No
     http_port.close()
     grpc_port.close()
     await asyncio.gather(grpc_server.stop(DRAIN_SECONDS), _finish_http(runner, ingest))
+    await grpc_port.wait_until_empty(_RELAY_SECONDS)  # the last answers may still be in the relay
     ingest.stop()
     deadline = time.monotonic() + DRAIN_SECONDS
     if watch:

@@ -1,12 +1,14 @@
 """The relay changes one header and nothing else, however the bytes are cut."""
 
+import asyncio
+import socket
 from contextlib import suppress
 
 import hpack
 from hypothesis import given
 from hypothesis import strategies as st
 
-from otel_koji_collector.receivers.grpc_relay import BadFrames, HeaderRewriter
+from otel_koji_collector.receivers.grpc_relay import BadFrames, HeaderRewriter, relay_to
 
 PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
 HEADERS = st.lists(
@@ -59,3 +61,25 @@ def test_any_frames_are_relayed_the_same_in_any_pieces_or_refused(frames):
             outcome = in_pieces(PREFACE + b"".join(frames), size)
         outcomes.add(outcome)
     assert len(outcomes) == 1
+
+
+def test_the_last_answer_arrives_though_a_ping_meets_a_server_that_has_gone(tmp_path, monkeypatch):
+    def answer_and_leave_first(_, data):
+        with listener.accept()[0] as server:
+            server.sendall(b"the answer")
+        return data
+
+    async def ping():
+        ours, theirs = socket.socketpair()
+        relay = relay_to(socket.AF_UNIX, listener.getsockname())
+        await asyncio.get_running_loop().connect_accepted_socket(relay, theirs)
+        reader, writer = await asyncio.open_connection(sock=ours)
+        writer.write(b"ping")
+        heard = await asyncio.wait_for(reader.read(), 60)
+        writer.close()
+        return heard
+
+    monkeypatch.setattr(HeaderRewriter, "feed", answer_and_leave_first)
+    monkeypatch.chdir(tmp_path)  # a socket's path must be short
+    with socket.create_server("grpcio", family=socket.AF_UNIX) as listener:
+        assert asyncio.run(ping()) == b"the answer"

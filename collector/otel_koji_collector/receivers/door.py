@@ -52,6 +52,12 @@ class Door:
         self._accepting.add_done_callback(lambda _: self._listener.close())
         self._accepting.cancel()
 
+    async def wait_until_empty(self, seconds: float) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                while _is_full(self._served, 1):
+                    await asyncio.sleep(0.005)
+
     async def _accept(self) -> None:
         loop = asyncio.get_running_loop()
         while True:

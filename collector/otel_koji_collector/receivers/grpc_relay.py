@@ -6,8 +6,9 @@ header. grpcio is told not to inflate, and ingest knows each format by its first
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable
-from contextlib import suppress
+import socket
+from collections.abc import Callable
+from contextlib import closing, suppress
 
 import hpack
 
@@ -19,7 +20,7 @@ _FRAME_BYTES = 2**14  # the largest frame that every HTTP/2 server takes
 _MAX_HEADERS = 2**16  # past grpcio's limit, so that it is grpcio that refuses, with a status
 _READ_BYTES = 2**18
 
-Streams = tuple[asyncio.StreamReader, asyncio.StreamWriter]
+Address = str | tuple[str, int]
 
 
 class BadFrames(Exception):
@@ -124,27 +125,33 @@ def turn_away(received: bytes, reason: str) -> bytes | None:
     return None
 
 
-def relay_to(connect: Callable[[], Awaitable[Streams]]) -> Callable[[], asyncio.Protocol]:
+def relay_to(family: int, address: Address) -> Callable[[], asyncio.Protocol]:
     async def relay(client_in: asyncio.StreamReader, client_out: asyncio.StreamWriter) -> None:
-        with suppress(OSError, asyncio.CancelledError):
-            server_in, server_out = await connect()
-            await asyncio.gather(
-                _pump(client_in, server_out, HeaderRewriter().feed),
-                _pump(server_in, client_out, bytes),
-            )
+        # A bare socket: once grpcio has closed, a transport that failed to write a client's ping
+        # would stop reading too, and lose the end of the last answer.
+        with suppress(OSError, asyncio.CancelledError), socket.socket(family) as server:
+            server.setblocking(False)
+            if family == socket.AF_INET:
+                server.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            await asyncio.get_running_loop().sock_connect(server, address)
+            await asyncio.gather(_inward(client_in, server), _outward(server, client_out))
         client_out.close()
 
     return lambda: asyncio.StreamReaderProtocol(asyncio.StreamReader(_READ_BYTES), relay)
 
 
-async def _pump(
-    source: asyncio.StreamReader, target: asyncio.StreamWriter, change: Callable[[bytes], bytes]
-) -> None:
-    """Closing the target ends the opposite pump too."""
-    try:
-        with suppress(OSError, BadFrames):
-            while (data := await source.read(_READ_BYTES)) and not target.is_closing():
-                target.write(change(data))
-                await target.drain()
-    finally:
-        target.close()
+async def _inward(client: asyncio.StreamReader, server: socket.socket) -> None:
+    rewriter, loop = HeaderRewriter(), asyncio.get_running_loop()
+    with suppress(OSError, BadFrames):
+        while data := await client.read(_READ_BYTES):
+            await loop.sock_sendall(server, rewriter.feed(data))
+    with suppress(OSError):
+        server.shutdown(socket.SHUT_RDWR)  # ends the other direction, once that has read all
+
+
+async def _outward(server: socket.socket, client: asyncio.StreamWriter) -> None:
+    loop = asyncio.get_running_loop()
+    with suppress(OSError), closing(client):  # which ends the other direction
+        while (data := await loop.sock_recv(server, _FRAME_BYTES)) and not client.is_closing():
+            client.write(data)
+            await client.drain()

@@ -5,7 +5,6 @@ import secrets
 import socket
 import ssl
 import sys
-from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Any
 
@@ -141,16 +140,14 @@ async def start(
     max_connections: int = MAX_CONNECTIONS,
 ) -> Door:
     """Start grpcio on a private address, with the relay on `listener` in front of it."""
-    connect: Callable[[], Awaitable[grpc_relay.Streams]]
     if sys.platform == "linux":  # a name outside the file system leaves nothing behind in a crash
         name = f"otel-koji-{secrets.token_hex(16)}"
         server.add_insecure_port(f"unix-abstract:{name}")
-        connect = partial(asyncio.open_unix_connection, f"\0{name}")
+        relay = grpc_relay.relay_to(socket.AF_UNIX, f"\0{name}")
     else:
         port = server.add_insecure_port("127.0.0.1:0")
-        connect = partial(asyncio.open_connection, "127.0.0.1", port)
+        relay = grpc_relay.relay_to(socket.AF_INET, ("127.0.0.1", port))
     await server.start()
-    relay = grpc_relay.relay_to(connect)
     return Door(
         "grpc", listener, tls, max_connections, relay, grpc_relay.turn_away, grpc_relay.GREETING
     )
