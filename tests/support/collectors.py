@@ -24,8 +24,8 @@ _READY = re.compile(r"listening on (\S+) and on gRPC (\S+);")
 def cli(*words, status=0, **options):
     """Run `otel-koji`, and check its exit status."""
     words = list(map(str, words))
-    if forking.is_on and not options:
-        done = _run_forked(words)
+    if forking.is_on and options.keys() <= {"cwd"}:
+        done = _run_forked(words, **options)
     else:
         done = subprocess.run(
             [COMMAND, *words], capture_output=True, text=True, timeout=120, **options
@@ -35,9 +35,9 @@ def cli(*words, status=0, **options):
     return done
 
 
-def _run_forked(words):
+def _run_forked(words, **options):
     with NamedTemporaryFile("r") as out, NamedTemporaryFile("r") as err:
-        process = forking.Forked(words, out.name, err.name)
+        process = forking.Forked(words, out.name, err.name, **options)
         try:
             return subprocess.CompletedProcess(words, process.wait(120), out.read(), err.read())
         finally:

@@ -25,8 +25,9 @@ def turn_on():
 class Forked:
     """As much of `Popen` as the tests use. Output is appended to the two files."""
 
-    def __init__(self, words, stdout, stderr):
-        self._process = _context.Process(target=_run, args=(words, stdout, stderr, {**os.environ}))
+    def __init__(self, words, stdout, stderr, cwd="."):
+        arguments = words, stdout, stderr, {**os.environ}, cwd
+        self._process = _context.Process(target=_run, args=arguments)
         self._process.start()
         self.args, self.pid = words, self._process.pid
 
@@ -50,12 +51,13 @@ class Forked:
         self._process.kill()
 
 
-def _run(words, stdout, stderr, environment):
+def _run(words, stdout, stderr, environment, cwd):
     from otel_koji_collector.cli import main
 
     for descriptor, path in ((1, stdout), (2, stderr)):
         with open(path, "ab") as file:
             os.dup2(file.fileno(), descriptor)
+    os.chdir(cwd)
     os.environ.clear()
     os.environ.update(environment)
     sys.exit(main(words))
