@@ -3,8 +3,6 @@
 import argparse
 import re
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import NamedTuple
 
 import msgspec
@@ -13,7 +11,7 @@ from otel_koji import core
 from otel_koji.errors import BadInput
 from otel_koji.files import read_traces
 from otel_koji.runs.model import Run
-from otel_koji.store import RunFilter, Store, open_store
+from otel_koji.store import RunFilter
 from otel_koji_collector.cli import options
 from otel_koji_collector.comparison import compare, early_failures, observations, standouts, wording
 from otel_koji_collector.comparison.early_failures import Side
@@ -135,7 +133,7 @@ def _sides(
             filters = [RunFilter(arguments.agent, version=name) for name in arguments.versions]
         else:
             filters = [RunFilter(arguments.agent, *times) for times in arguments.ranges]
-        with _caught_up(arguments) as store:
+        with options.read_store(arguments) as store:
             caller = options.read_tenant(arguments)
             found = [early_failures.stored_side(store, caller, chosen) for chosen in filters]
     for label, one in zip(_SIDES, found, strict=True):
@@ -159,7 +157,7 @@ def _extremes(arguments: argparse.Namespace, progress: Progress) -> Comparison:
     if arguments.files:
         runs, _ = _from_files(arguments.files, arguments, progress)
     else:
-        with _caught_up(arguments) as store:
+        with options.read_store(arguments) as store:
             caller, chosen = options.read_tenant(arguments), RunFilter(arguments.agent)
             runs, is_cut = observations.newest(store, caller, chosen, standouts.NEWEST)
         if is_cut:
@@ -184,13 +182,6 @@ def _from_files(paths: list[str], arguments: argparse.Namespace, progress: Progr
             found.failed_early.append(failure)
     progress.clear()
     return found
-
-
-@contextmanager
-def _caught_up(arguments: argparse.Namespace) -> Iterator[Store]:
-    with open_store(arguments.db, create=False) as store:
-        store.catch_up()
-        yield store
 
 
 def _judge(

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from otel_koji import core
 from otel_koji.files import read_traces
 from otel_koji.formats import Row
-from otel_koji.store import open_store
 from otel_koji_collector.cli import options
 from otel_koji_collector.diagnosis import Diagnosis, examine_store
 from otel_koji_collector.figures import counted, format_cost
@@ -48,8 +47,7 @@ def run(arguments: argparse.Namespace) -> int:
                 diagnosis.add(spans, core.derive(spans, settings))
             report = diagnosis.report()
         else:
-            with open_store(arguments.db, create=False) as store:
-                store.catch_up()
+            with options.read_store(arguments) as store:
                 report = examine_store(store, options.read_tenant(arguments), arguments.limit)
             if report["traces"] == arguments.limit:
                 progress.note(f"these are the newest {arguments.limit:,} traces; see --limit")

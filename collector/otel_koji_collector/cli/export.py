@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from otel_koji.errors import BadInput
 from otel_koji.formats import FORMATS, Row
 from otel_koji.spans.values import dump_json
-from otel_koji.store import RunRow, Store, open_store
+from otel_koji.store import RunRow, Store
 from otel_koji.store.kaizen import feedback
 from otel_koji.store.records.fragments import DamagedTrace
 from otel_koji_collector.cli import options
@@ -33,8 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     if arguments.to and (arguments.csv or arguments.format != "koji"):
         arguments.usage_error("with --to, the URL chooses the row shape, as in ?format=summary")
-    with open_store(arguments.db, create=False) as store:
-        store.catch_up()
+    with options.read_store(arguments) as store:
         if arguments.to:
             return export_to(store, _pages(store, arguments), arguments.to)
         rows = (_feedback if arguments.format == "feedback" else _runs)(store, arguments)

@@ -4,7 +4,6 @@ import argparse
 import sys
 
 from otel_koji.spans.values import dump_json
-from otel_koji.store import open_store
 from otel_koji_collector.cli import options
 from otel_koji_collector.figures import format_partial
 from otel_koji_collector.terminal import tables
@@ -33,8 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     if not 1 <= arguments.limit <= 100_000:
         arguments.usage_error("--limit must be from 1 to 100000; `export` writes every run")
-    with open_store(arguments.db, create=False) as store:
-        store.catch_up()
+    with options.read_store(arguments) as store:
         caller, chosen = options.read_tenant(arguments), options.read_filters(arguments)
         page, _ = store.page(caller, chosen, arguments.limit, sort=arguments.sort or "newest")
         summaries = store.list_items(page, chosen)

@@ -1,7 +1,8 @@
 """Flags that several commands share."""
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar, get_args
 
 from otel_koji.runs.model import Caller, StageStatus
@@ -10,7 +11,7 @@ from otel_koji.spans.values import clean_text
 from otel_koji_collector.quantities import parse_amount, parse_duration, parse_moment, parse_score
 
 if TYPE_CHECKING:
-    from otel_koji.store import RunFilter
+    from otel_koji.store import RunFilter, Store
 
 Value = TypeVar("Value")
 
@@ -38,6 +39,16 @@ def add_db(parser: argparse.ArgumentParser) -> None:
         metavar="PATH|URL",
         help="an SQLite file or a postgresql:// URL (default: $OTEL_KOJI_DB, else koji.db)",
     )
+
+
+@contextmanager
+def read_store(arguments: argparse.Namespace) -> Iterator["Store"]:
+    """The store of `--db`, which must exist, with its rows brought up to date."""
+    from otel_koji.store import open_store
+
+    with open_store(arguments.db, create=False) as store:
+        store.catch_up()
+        yield store
 
 
 def add_settings(

@@ -9,7 +9,6 @@ from itertools import count, islice
 from typing import Any
 
 from otel_koji.spans.values import clean_text, clean_value, dump_json, json_safe, parse_json
-from otel_koji.store import open_store
 from otel_koji.times import EPOCH, timestamp
 from otel_koji_collector.cli import options
 from otel_koji_collector.terminal import tables
@@ -39,8 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    with open_store(arguments.db, create=False) as store:
-        store.catch_up()
+    with options.read_store(arguments) as store:
         result = store.database.query(arguments.query)
         columns = next(result)
         rows = (list(map(_plain, columns, row)) for row in result)
