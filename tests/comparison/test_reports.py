@@ -181,4 +181,4 @@ def test_a_side_that_is_cut_keeps_the_share_of_early_failures(db, monkeypatch, m
             make = failed_early if (n % 4 != 2) == most_fail else jobs
             store.add(make(1, start_ms=START_MS + n * 1000))
         side = stored_side(store, None, RunFilter())
-    assert side.is_cut and len(side.requests) in (19, 20) and len(side.failed_early) == failed
+    assert side.is_cut and len(side.every) in (19, 20) and len(side.failed_early) == failed

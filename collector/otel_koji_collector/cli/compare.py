@@ -14,7 +14,7 @@ from otel_koji.runs.model import Run
 from otel_koji.store import RunFilter
 from otel_koji_collector.cli import options
 from otel_koji_collector.comparison import compare, early_failures, observations, standouts, wording
-from otel_koji_collector.comparison.early_failures import Side
+from otel_koji_collector.comparison.early_failures import Requests
 from otel_koji_collector.comparison.observations import Observation
 from otel_koji_collector.comparison.results import FIRST_TOKEN, METRICS, Comparison
 from otel_koji_collector.figures import counted
@@ -127,7 +127,7 @@ def _sides(
     if arguments.files:
         read = [_from_files([path], arguments, progress) for path in arguments.files]
         every = [run for runs, _ in read for run in runs]
-        found = [Side(runs, early_failures.like(every, failures)) for runs, failures in read]
+        found = [Requests(runs, early_failures.like(every, failures)) for runs, failures in read]
     else:
         if arguments.versions:
             filters = [RunFilter(arguments.agent, version=name) for name in arguments.versions]
@@ -138,13 +138,13 @@ def _sides(
             found = [early_failures.stored_side(store, caller, chosen) for chosen in filters]
     for label, one in zip(_SIDES, found, strict=True):
         if one.is_cut:
-            progress.note(f"{label.lower()}: the newest {len(one.requests):,} runs are used")
+            progress.note(f"{label.lower()}: the newest {len(one.every):,} runs are used")
         if one.failed_early:
             progress.note(
                 f"{label.lower()}: {counted(len(one.failed_early), 'trace')} failed before any "
                 "stage or model call. They count as failed runs here; `doctor` names them"
             )
-    sides = [one.requests for one in found]
+    sides = [one.every for one in found]
     names = arguments.files or arguments.versions or ("", "")
     for label, name, side in zip(_SIDES, names, sides, strict=True):
         if not side:
@@ -178,7 +178,7 @@ def _from_files(paths: list[str], arguments: argparse.Namespace, progress: Progr
         runs = core.derive(spans, settings)
         wanted = (run for run in runs if arguments.agent in (None, run.agent_id))
         found.runs.extend(filter(None, map(observations.of_run, wanted)))
-        if not runs and (failure := core.early_failure(spans, settings)):
+        if not (runs or arguments.question) and (failure := core.early_failure(spans, settings)):
             found.failed_early.append(failure)
     progress.clear()
     return found

@@ -17,17 +17,17 @@ from otel_koji_collector.comparison.observations import Observation
 from otel_koji_collector.comparison.work import Source
 
 
-class Side(NamedTuple):
+class Requests(NamedTuple):
     runs: list[Observation]
     failed_early: list[Observation]
     is_cut: bool = False
 
     @property
-    def requests(self) -> list[Observation]:
+    def every(self) -> list[Observation]:
         return self.runs + self.failed_early
 
 
-def stored_side(store: Store, caller: Caller | None, chosen: RunFilter) -> Side:
+def stored_side(store: Store, caller: Caller | None, chosen: RunFilter) -> Requests:
     """The newest of both kinds, from one stretch of time, so that their ratio is the true one."""
     runs, is_cut = observations.newest(store, caller, chosen)
     if is_cut and runs:
@@ -37,7 +37,7 @@ def stored_side(store: Store, caller: Caller | None, chosen: RunFilter) -> Side:
         failures.pop()
         runs = [run for run in runs if _source(run).start_ms >= failures[-1].start_ms]
         is_cut = True
-    return Side(runs, list(map(_observed, failures)), is_cut)
+    return Requests(runs, list(map(_observed, failures)), is_cut)
 
 
 def like(runs: Iterable[Observation], failures: Iterable[Run]) -> list[Observation]:

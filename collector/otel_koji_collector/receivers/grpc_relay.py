@@ -20,8 +20,6 @@ _FRAME_BYTES = 2**14  # the largest frame that every HTTP/2 server takes
 _MAX_HEADERS = 2**16  # past grpcio's limit, so that it is grpcio that refuses, with a status
 _READ_BYTES = 2**18
 
-Address = str | tuple[str, int]
-
 
 class BadFrames(Exception):
     """Not HTTP/2, or headers past the limit."""
@@ -125,7 +123,7 @@ def turn_away(received: bytes, reason: str) -> bytes | None:
     return None
 
 
-def relay_to(family: int, address: Address) -> Callable[[], asyncio.Protocol]:
+def relay_to(family: int, address: str | tuple[str, int]) -> Callable[[], asyncio.Protocol]:
     async def relay(client_in: asyncio.StreamReader, client_out: asyncio.StreamWriter) -> None:
         # A bare socket: once grpcio has closed, a transport that failed to write a client's ping
         # would stop reading too, and lose the end of the last answer.

@@ -58,8 +58,8 @@ def comparison(ask: Ask) -> Row:
         for side in (query.before, query.after)
     )
     is_cut = before.is_cut or after.is_cut
-    return shown(compare(before.requests, after.requests)) | {
-        "newest": max(len(before.requests), len(after.requests)) if is_cut else None,
+    return shown(compare(before.every, after.every)) | {
+        "newest": max(len(before.every), len(after.every)) if is_cut else None,
         "failed_early": len(before.failed_early) + len(after.failed_early),
     }
 
