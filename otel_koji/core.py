@@ -13,7 +13,7 @@ from otel_koji.settings import Settings
 from otel_koji.spans.record import Span
 
 # Raised by each release that derives other rows from the same spans, so that stores catch up.
-RULES = 2
+RULES = 3
 
 
 def screen(spans: Iterable[Span], settings: Settings, tenant: str | None = "") -> list[Span]:

@@ -16,6 +16,7 @@ from otel_koji.runs.failure import error_message, error_type
 from otel_koji.runs.inference import step_name
 from otel_koji.runs.model import Node, Run, RunStatus
 from otel_koji.runs.outcomes import settle_outcomes
+from otel_koji.runs.sampling import sample_weight
 from otel_koji.runs.stages import (
     MAX_HEAD_START_MS,
     MAX_NAME,
@@ -154,6 +155,7 @@ def _build(tree: Tree, closed: bool, long_ids: bool) -> Run:
         error_type=error_type(root.span) if root and error else None,
         incomplete=incomplete,
         interrupted=interrupted and status != "failed",
+        sample_weight=sample_weight(spans),
         doubts=tuple(sorted(doubts)),
         pii=tuple(sorted({category for span in spans for category in span.pii})),
     )

@@ -160,6 +160,8 @@ class Run(Struct, eq=False, kw_only=True):
     error_type: str | None = None
     incomplete: bool = False
     interrupted: bool = False  # it paused for a person
+    cancelled: bool = False  # its client went away before it finished
+    sample_weight: float = 1  # the number of runs that it stands for, if its trace was sampled
     doubts: tuple[str, ...] = ()  # codes of `doubts.DOUBTS`, sorted
     totals: Totals = field(default_factory=Totals)
     pii: tuple[str, ...] = ()
