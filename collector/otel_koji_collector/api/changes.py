@@ -1,0 +1,3 @@
+from otel_koji_collector.api.routing import Route
+
+routes: list[Route] = []
