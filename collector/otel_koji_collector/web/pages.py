@@ -1,5 +1,6 @@
 """The page, its static files, and signing in."""
 
+import re
 from pathlib import Path
 from typing import Annotated
 
@@ -80,7 +81,10 @@ async def sign_in(ask: Ask) -> web.Response:
     if await ask.services.access.identify(key) is not None:
         # Behind a proxy that ends TLS, only the browser's Origin tells of it.
         secure = ask.request.secure or ask.request.headers.get("Origin", "").startswith("https:")
-        response.set_cookie(KEY_COOKIE, key, httponly=True, samesite="Strict", secure=secure)
+        path = _cookie_path(ask.request)
+        response.set_cookie(
+            KEY_COOKIE, key, path=path, httponly=True, samesite="Strict", secure=secure
+        )
     return response
 
 
@@ -88,8 +92,17 @@ async def sign_in(ask: Ask) -> web.Response:
 async def sign_out(ask: Ask) -> web.Response:
     require_same_origin(ask.request)
     response = web.Response(status=204)
-    response.del_cookie(KEY_COOKIE)
+    response.del_cookie(KEY_COOKIE, path=_cookie_path(ask.request))
     return response
+
+
+def _cookie_path(request: web.Request) -> str:
+    """Return the path of the dashboard as the browser sees it, such as `/koji/` behind a proxy.
+
+    The cookie is limited to it, so that other applications on that host are not sent the key.
+    """
+    page = re.match(r"https?://[^/?]+(/(?:[\w.~%-]+/)*)", request.headers.get("Referer", ""), re.A)
+    return page[1] if page else "/"
 
 
 @routes.add("GET", "/ui/context", described=False)

@@ -116,5 +116,5 @@ addEventListener("keydown", (event) => {
 });
 document.getElementById("skip").addEventListener("click", () => main.focus());
 addEventListener("hashchange", show);
-if (location.search) history.replaceState(null, "", `/${location.hash}`);
+if (location.search) history.replaceState(null, "", `./${location.hash}`);
 show();

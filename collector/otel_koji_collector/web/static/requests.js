@@ -12,7 +12,7 @@ export const post = (path, body) =>
 async function send(url, options) {
   let response;
   try {
-    response = await fetch(url, options);
+    response = await fetch(`.${url}`, options); // relative, since a proxy may add a prefix
   } catch (error) {
     throw options.signal?.aborted ? error : new Error("The collector does not answer.");
   }
