@@ -16,9 +16,11 @@ import psutil
 from benchmarks.folders import scratch
 from benchmarks.products import Koji
 from benchmarks.sending import warm_up
+from benchmarks.workloads import WORKLOADS
 
 SECTIONS = {
     "peers": "peers",
+    "releases": "releases",
     "load": "load",
     "queries": "queries",
     "overhead": "overhead",
@@ -59,6 +61,9 @@ def main() -> int:
     parser.add_argument(
         "--runs", type=int, metavar="N", help="runs stored for queries and migration"
     )
+    parser.add_argument(
+        "--workload", choices=WORKLOADS, help="only this one, in peers and releases"
+    )
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.sections if name not in SECTIONS]:
         parser.error(f"no section {unknown[0]!r}; there are {', '.join(SECTIONS)}")
@@ -79,6 +84,8 @@ def main() -> int:
     for name in arguments.sections or DEFAULT:
         print(f"## {name}\n", flush=True)
         options = {"runs": arguments.runs} if name in ("queries", "migration") else {}
+        if name in ("peers", "releases") and arguments.workload:
+            options = {"workloads": [WORKLOADS[arguments.workload]]}
         try:
             section = importlib.import_module(f"benchmarks.{SECTIONS[name]}")
             for block in section.run(arguments.quick, **options):

@@ -2,7 +2,7 @@
 
 import pickle
 import statistics
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from benchmarks import installs
@@ -10,7 +10,7 @@ from benchmarks.entrants import ENTRANTS, Figures, measure_within, namespace
 from benchmarks.folders import scratch
 from benchmarks.products import Koji, MLflow, Phoenix
 from benchmarks.report import Cell, at_least, at_most, table
-from benchmarks.workloads import AGENTS, PIPELINES, WORKLOADS, Workload
+from benchmarks.workloads import AGENTS, PIPELINES, Workload
 
 # Traces, sized so that each product works for five to ten seconds.
 TRACES = {
@@ -24,7 +24,7 @@ KILL_TRACES = 170
 _ONCE = ("phoenix", "mlflow, 2 workers, 4 senders")
 
 
-def run(quick: bool) -> Iterator[str]:
+def run(quick: bool, workloads: Sequence[Workload] = tuple(TRACES)) -> Iterator[str]:
     prefix, names = namespace(), list(ENTRANTS)
     if not prefix:
         names.remove(Phoenix.name)
@@ -41,7 +41,7 @@ def run(quick: bool) -> Iterator[str]:
         "Disk is the growth of the store, without its journal. Figures are medians of rounds in "
         "which the products take turns."
     )
-    for workload in WORKLOADS.values():
+    for workload in workloads:
         with scratch() as folder:
             rounds = _rounds(prefix, names, workload, folder, quick)
             results = {name: _medians(rounds, name) for name in names}
@@ -50,7 +50,7 @@ def run(quick: bool) -> Iterator[str]:
                 results[name] |= measure_within(prefix, name, requests, "kill")
                 results[name]["installed"] = installs.installed_mib(name)
         yield f"### {workload.name.capitalize()}"
-        yield comparison({name: results[name] for name in products}, workload.disk_bytes_a_span)
+        yield comparison({name: results[name] for name in products})
         yield _on_both_cores(results, rounds)
 
 

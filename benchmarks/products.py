@@ -15,7 +15,7 @@ from typing import Self
 import psutil
 import urllib3
 
-from benchmarks.folders import bytes_under
+from benchmarks.folders import KEPT, ROOT, bytes_under
 from tests.support.servers import HOST, free_port
 
 _OWN_BIN = Path(sys.executable).parent
@@ -171,6 +171,24 @@ class Koji(Product):
         addresses = ["--http", f"{HOST}:{self.http_port}", "--grpc", self.grpc]
         workers = ["--workers", str(self.workers)] if self.workers > 1 else []
         return ["otel-koji", "serve", "--db", self.db, *addresses, *workers, *self._flags]
+
+
+class PreviousKoji(Koji):
+    """The previous release, taken from the git history and run with this checkout's packages."""
+
+    commit = "d700f07"
+
+    def variables(self) -> dict[str, str]:
+        source = KEPT / self.commit
+        if not source.exists():
+            archive = subprocess.run(
+                ["git", "-C", ROOT, "archive", self.commit, "otel_koji", "collector"],
+                check=True,
+                stdout=subprocess.PIPE,
+            )
+            source.mkdir(parents=True)
+            subprocess.run(["tar", "-x", "-C", source], input=archive.stdout, check=True)
+        return {"PYTHONPATH": f"{source}:{source / 'collector'}"}
 
 
 class MLflow(Product):
