@@ -31,7 +31,7 @@ export async function runsPage({ params, context, signal }) {
     h(
       "a.button",
       {
-        href: `/ui/download${queryOf({ ...filters, sort: params.sort, format: kind })}`,
+        href: `ui/download${queryOf({ ...filters, sort: params.sort, format: kind })}`,
         download: true,
         title,
       },

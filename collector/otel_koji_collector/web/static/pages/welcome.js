@@ -24,8 +24,9 @@ export const whyNoRun = (reasons = []) =>
 
 /** What an empty store shows: how to send the first trace. */
 export function welcome({ tenant }, reasons) {
+  const endpoint = new URL(".", location.href).href.slice(0, -1); // with any prefix of a proxy
   const variables = [
-    `export OTEL_EXPORTER_OTLP_ENDPOINT=${location.origin}`,
+    `export OTEL_EXPORTER_OTLP_ENDPOINT=${endpoint}`,
     "export OTEL_EXPORTER_OTLP_PROTOCOL=http/protobuf",
     ...(tenant ? ["export OTEL_EXPORTER_OTLP_HEADERS=x-api-key=$API_KEY"] : []),
   ];
@@ -36,7 +37,7 @@ from opentelemetry.exporter.otlp.proto.http.trace_exporter import OTLPSpanExport
 from opentelemetry.sdk.trace import TracerProvider
 from opentelemetry.sdk.trace.export import BatchSpanProcessor
 
-exporter = OTLPSpanExporter("${location.origin}/v1/traces"${headers})
+exporter = OTLPSpanExporter("${endpoint}/v1/traces"${headers})
 provider = TracerProvider()
 provider.add_span_processor(BatchSpanProcessor(exporter))
 trace.set_tracer_provider(provider)
