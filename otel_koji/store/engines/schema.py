@@ -6,6 +6,7 @@ words and for those named `*.sqlite.sql` or `*.postgres.sql`.
 """
 
 import logging
+from collections.abc import Callable, Sequence
 from importlib.resources import files
 
 from otel_koji.errors import BadInput, Unavailable
@@ -13,7 +14,10 @@ from otel_koji.store.engines.database import Database, Session
 
 logger = logging.getLogger("otel_koji")
 
-VERSION = 2
+VERSION = 3
+
+# The part of a migration that SQL cannot do. It is given the version that the store had before.
+Step = Callable[[Session, int], None]
 
 _WORDS = {
     # AUTOINCREMENT, because live views rely on an id never being used again.
@@ -31,8 +35,11 @@ _WORDS = {
 _VIEWS = {"traces", "trace_stages", "silver_traces", "llm_calls"}
 
 
-def migrate(database: Database, *, create: bool) -> None:
-    """Bring the store to this release's version, in one transaction."""
+def migrate(database: Database, *, create: bool, steps: Sequence[Step] = ()) -> None:
+    """Bring the store to this release's version, in one transaction.
+
+    When an older store is upgraded, `steps` run in that transaction, after all the scripts.
+    """
     with database.read() as session:
         found = _version(database, session, create)
     if found == VERSION:
@@ -40,7 +47,7 @@ def migrate(database: Database, *, create: bool) -> None:
     if found:
         logger.warning("upgrading %s to schema version %d", database.label, VERSION)
     try:
-        _upgrade(database, create)
+        _upgrade(database, create, steps)
     except Unavailable as error:
         if not found:
             raise
@@ -50,17 +57,20 @@ def migrate(database: Database, *, create: bool) -> None:
         ) from None
 
 
-def _upgrade(database: Database, create: bool) -> None:
+def _upgrade(database: Database, create: bool, steps: Sequence[Step]) -> None:
     is_postgres = database.dialect == "postgres"
     with database.write() as session:
-        if is_postgres:  # indexes take a while, also when it is another collector that builds them
+        if is_postgres:  # building indexes is slow, and so is waiting for another collector to
             session.run("SET LOCAL statement_timeout = 0; SET LOCAL lock_timeout = 0")
         session.exclude_others("migration")
-        if is_postgres:  # but everyone would queue behind a wait for one long query
+        if is_postgres:  # while we wait for a table's lock, every other query queues behind us
             session.run("SET LOCAL lock_timeout = '10s'")
         version = _version(database, session, create)
-        for step in range(version + 1, VERSION + 1):
-            _apply(session, step, database.dialect)
+        for number in range(version + 1, VERSION + 1):
+            _apply(session, number, database.dialect)
+        if 0 < version < VERSION:
+            for step in steps:
+                step(session, version)
         session.run("UPDATE koji_schema SET version = ?", VERSION)
 
 

@@ -217,7 +217,7 @@ class SQLite(Database):
         with suppress(OSError):  # SQLite's own error follows
             self._path.parent.mkdir(parents=True, exist_ok=True)
         connection = sqlite3.connect(
-            self._path, _BUSY_SECONDS, isolation_level=None, check_same_thread=False
+            self._path, timeout=_BUSY_SECONDS, isolation_level=None, check_same_thread=False
         )
         for pragma in pragmas:
             connection.execute(pragma)

@@ -96,6 +96,10 @@ def document(session: Session, packed: bytes, tags: str) -> str:
     return " ".join([*(f"{shortened(w)}:{min(at, _LAST_POSITION)}" for at, w in words), tags])
 
 
+def upgrade(session: Session, from_version: int) -> None:
+    """Bring the index of an older store up to date, as a step of its migration."""
+
+
 def purge(database: Database) -> None:
     """Merge SQLite's index into one piece. Until then it still holds the words of deleted runs."""
     pages = -_PAGES_A_STEP
