@@ -12,6 +12,7 @@ RunStatus = Literal["running", "complete", "failed"]
 StageStatus = Literal["pending", "running", "complete", "failed", "skipped"]
 
 DEFAULT_TENANT = "default"
+MAX_LINKS = 128  # followed from one run; the SDKs keep as many on a span
 
 
 def run_id(otel_trace_id: str, root_id: str) -> str:
@@ -142,7 +143,7 @@ class Run(Struct, eq=False, kw_only=True):
     """`(caller.tenant, otel_trace_id, root_id)` identifies a run; `trace_id` may collide."""
 
     otel_trace_id: str
-    root_id: str  # the span id of its `pipeline()`; "" for a run that is a whole trace
+    root_id: str  # the span id of its root; "" for the first run of a trace that is no pipeline
     trace_id: str  # trc_...
     name: str
     status: RunStatus
@@ -162,6 +163,7 @@ class Run(Struct, eq=False, kw_only=True):
     interrupted: bool = False  # it paused for a person
     cancelled: bool = False  # its client went away before it finished
     sample_weight: float = 1  # the number of runs that it stands for, if its trace was sampled
+    is_from_logs: bool = False  # it has log records and no span
     doubts: tuple[str, ...] = ()  # codes of `doubts.DOUBTS`, sorted
     totals: Totals = field(default_factory=Totals)
     pii: tuple[str, ...] = ()
@@ -171,11 +173,13 @@ class Run(Struct, eq=False, kw_only=True):
     session_id: str | None = None
     user_id: str | None = None
     labels: dict[str, str] = {}
+    may_merge: bool = False  # spans that are still on their way could make it part of another run
     # Of the whole trace, so that a sink can order revisions and withdraw a run that is gone.
     trace_span_count: int = 0
     trace_root_ids: tuple[str, ...] = ()
     # Set by the host, not derived from spans.
     revision: int = 0  # how many earlier lines this one replaces
+    withdrawn: bool = False  # it has become part of another run; see `withdrawal`
     caller: Caller = Caller()
     ingested_ms: int | None = None
     updated_ms: int | None = None
@@ -200,3 +204,34 @@ class Run(Struct, eq=False, kw_only=True):
     @property
     def spans(self) -> list[Span]:
         return [node.span for node in self.nodes]
+
+    @property
+    def links(self) -> list[tuple[str, str]]:
+        """The trace id and span id of each span outside the run that one of its spans links to."""
+        found = {(x.trace_id, x.span_id): None for node in self.nodes for x in node.span.links}
+        own = {(self.otel_trace_id, node.span.span_id) for node in self.nodes} if found else ()
+        return [link for link in found if link not in own][:MAX_LINKS]
+
+
+def withdrawal(otel_trace_id: str, root_id: str, trace_id: str, start_ms: int) -> Run:
+    """Make the last revision of a run that no longer exists: it has no stage, call or cost.
+
+    A sink that can delete does so. For the others, sums over the latest revisions stay right.
+    """
+    start_ns = start_ms * 1_000_000
+    span = Span(otel_trace_id, root_id or "0" * 16, "", "withdrawn", start_ns, start_ns)
+    return Run(
+        otel_trace_id=otel_trace_id,
+        root_id=root_id,
+        trace_id=trace_id,
+        name=span.name,
+        status="complete",
+        start_ms=start_ms,
+        end_ms=start_ms,
+        trace_start_ms=start_ms,
+        trace_end_ms=start_ms,
+        nodes=[Node(span, Facts(), is_root=True)],
+        stages=[],
+        calls=[],
+        withdrawn=True,
+    )

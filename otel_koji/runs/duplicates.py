@@ -1,0 +1,95 @@
+"""Tell whether calls in two different runs are one call that was recorded twice.
+
+Each run keeps its own copy. Sums over runs count only one of them.
+"""
+
+import re
+import zlib
+from typing import NamedTuple
+
+from otel_koji import attributes as koji
+from otel_koji.runs.model import Call, Run
+
+# How a call was recorded. Of two copies, the one with the lower number counts.
+IN_A_TREE, ALONE, IN_A_LOG = range(3)
+# Two instrumentors read the clock a little apart. A log record is written after its call, and
+# may not say when that began.
+SPAN_SLACK_MS, LOG_SLACK_MS = 50, 2000
+# No model answers this quickly, or twenty times quicker than it did before; a cache does.
+_REPLAY_MS, _REPLAY_RATIO = 20, 20
+_DATE_SUFFIX = re.compile(r"[-@]\d{4}-?\d\d-?\d\d$")
+
+
+class Sighting(NamedTuple):
+    """What is compared of a call. Every field fits a column of a store."""
+
+    response_id: str | None
+    key: int  # a 32-bit digest of its service, model and counts; 0 for a call without counts
+    scope: int  # a 32-bit digest of its instrumentation scope
+    recorded: int  # IN_A_TREE, ALONE or IN_A_LOG
+    started_ms: int
+    duration_ms: int
+    prompt_tokens: int | None
+    completion_tokens: int | None
+
+
+def sighting(run: Run, call: Call) -> Sighting:
+    facts, span = call.facts, call.span
+    start, end = call.interval_ns
+    key = 0
+    if facts.prompt_tokens:
+        service, model = span.origin.resource.get("service.name"), undated(facts.model or "")
+        key = _digest(f"{service} {model} {facts.prompt_tokens} {facts.completion_tokens or 0}")
+    if run.is_from_logs:
+        recorded = IN_A_LOG
+    else:
+        recorded = ALONE if run.nodes[0].call is call or koji.LOG in span.attributes else IN_A_TREE
+    return Sighting(
+        facts.response_id,
+        key,
+        _digest(span.origin.scope_name),
+        recorded,
+        start // 1_000_000,
+        end // 1_000_000 - start // 1_000_000,
+        facts.prompt_tokens,
+        facts.completion_tokens,
+    )
+
+
+def is_same_call(one: Sighting, other: Sighting) -> bool:
+    """Match by response id where both have one, and otherwise by `key` and time."""
+    first, second = sorted((one, other), key=lambda call: (call.started_ms, -call.duration_ms))
+    gap_ms = second.started_ms - first.started_ms - max(first.duration_ms, 1)
+    has_log = IN_A_LOG in (one.recorded, other.recorded)
+    if one.response_id and other.response_id:
+        if one.response_id != other.response_id:
+            return False
+        counts = one[-2:], other[-2:]
+        if all(a and b and a != b for a, b in zip(*counts, strict=True)):
+            return False  # some servers draw their ids from a few hundred values
+        if gap_ms < LOG_SLACK_MS * has_log:
+            return True
+        return counts[0] == counts[1] and is_replay(second.duration_ms, first.duration_ms)
+    if not one.key or one.key != other.key:
+        return False
+    if (one.recorded, one.scope) == (other.recorded, other.scope):
+        return False  # one instrumentor, serving two like requests at once
+    if has_log:
+        return gap_ms < LOG_SLACK_MS
+    is_inside = gap_ms + second.duration_ms <= SPAN_SLACK_MS
+    return is_inside or (gap_ms < 0 and second.started_ms - first.started_ms <= SPAN_SLACK_MS)
+
+
+def is_replay(duration_ms: float, original_ms: float) -> bool:
+    """Whether an answer that repeats an earlier one came too quickly to be from the model."""
+    is_instant = duration_ms < _REPLAY_MS and duration_ms * 4 < original_ms
+    return is_instant or duration_ms * _REPLAY_RATIO < original_ms
+
+
+def undated(model: str) -> str:
+    return _DATE_SUFFIX.sub("", model)
+
+
+def _digest(text: str) -> int:
+    """Never 0, and small enough for a signed 32-bit column."""
+    return zlib.crc32(text.encode(errors="replace")) >> 1 or 1
