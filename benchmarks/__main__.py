@@ -25,6 +25,7 @@ SECTIONS = {
     "queries": "queries",
     "overhead": "overhead",
     "pii": "pii",
+    "scan": "scan",
     "convert": "conversion",
     "crowd": "crowd",
     "migration": "migration",

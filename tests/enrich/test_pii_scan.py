@@ -1,4 +1,4 @@
-"""The gate, the pieces and the memory change how long a scan takes, and never what it finds."""
+"""The prefilters and the cache change how long a scan takes, and never what it finds."""
 
 import base64
 import json
@@ -13,9 +13,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from otel_koji.enrich.pii import Detector, memory
-from otel_koji.enrich.pii.gate import Gate, can_see
+from otel_koji.enrich.pii import Detector, memory, spelling, widening
+from otel_koji.enrich.pii import detector as built_in
+from otel_koji.enrich.pii.prefilter import PatternFilter, PositionFilter
 from otel_koji.enrich.pii.rules import RULES
+from otel_koji.enrich.pii.widening import can_see
 from tests.support.pii_cases import EMAIL, FOUND, IN_CONTEXT, NOT_FOUND
 
 VALUES = [value for _, value in FOUND] + [frame.format(value) for _, frame, value in IN_CONTEXT]
@@ -23,6 +25,7 @@ GLUE = [
     *("Bearer ", '"api_key": "', "a1B2c3D4e5" * 3, "==", "fe80:0:0:0:0:0:0:10", "phone", "version"),
     *('{"', "{", '"', "\\", "\\\\", "\\n", "\\u00e9", "\\u0040", "\\ud83d", "\0", "?", " ", "-"),
     *("é", "e\u0301", "\u212a", "\xa0", "\u2013", "电话", "😀", "E-1234", "José", "order ", "://"),
+    *("Тел. ", "手机号", "13800138000", "счёт", "\ud83d", "\\U0001f600", "\\users"),
 ]
 NOISE = "0123456789" * 3 + " .-+():@ABDEabsk_é\n"
 OWN = [
@@ -43,12 +46,29 @@ def text_of(chance):
     return "".join(part() for _ in range(chance.randint(1, 5)))
 
 
+@pytest.fixture(params=["RE2", "no RE2", "no re._parser"])
+def engine(request, monkeypatch):
+    if request.param == "RE2":
+        pytest.importorskip("re2")
+    elif request.param == "no RE2":
+        monkeypatch.setitem(sys.modules, "re2", None)
+    else:
+        monkeypatch.setattr(widening, "_parser", None)
+    for compiled in (filters := (built_in._position_filter, built_in._pattern_filter)):
+        compiled.cache_clear()
+    assert bool(built_in._position_filter()) == (request.param == "RE2")
+    yield request.param
+    for compiled in filters:
+        compiled.cache_clear()
+
+
 @pytest.mark.parametrize("patterns", OWN, ids=["built in", "local", "far-reaching"])
-def test_the_fast_scan_finds_exactly_what_the_plain_patterns_find(patterns, monkeypatch):
+def test_the_fast_scan_finds_exactly_what_the_plain_patterns_find(patterns, engine, monkeypatch):
+    monkeypatch.setattr(memory, "_WORTH_REMEMBERING", 30)
     monkeypatch.setattr(memory, "_WORTH_CUTTING", 0)
     monkeypatch.setattr(memory, "GENERATION", 200)
     chance, detector, history, findings = random.Random(0), Detector(patterns), [], 0
-    for _ in range(300):
+    for _ in range(150):
         history = [*history[-3:], {"role": "user", "content": text_of(chance)}]
         request = json.dumps({"messages": history}, ensure_ascii=chance.random() < 0.5)
         texts = {request, json.dumps([request]), *(message["content"] for message in history)}
@@ -56,7 +76,7 @@ def test_the_fast_scan_finds_exactly_what_the_plain_patterns_find(patterns, monk
         plainly = {text: found for text in texts if (found := detector.find_plainly(text))}
         assert detector.scan(texts) == plainly
         findings += sum(map(len, plainly.values()))
-    assert findings > 1000
+    assert findings > 500
 
 
 ATOMS = [
@@ -87,16 +107,50 @@ PATTERNS = st.recursive(
     ),
     max_leaves=5,
 )
-TEXTS = st.lists(st.text("akKsS1٣é\u212a ?\n\v\0", max_size=6), max_size=4)
+TEXTS = st.lists(st.text("akKsS1٣é\u212a ?\n\v\0😀", max_size=6), max_size=4)
 
 
 @settings(max_examples=400, derandomize=True, deadline=None)
 @given(PATTERNS, TEXTS)
-def test_the_gate_passes_every_place_where_any_pattern_matches(source, texts):
+def test_re2_passes_every_position_where_any_pattern_matches(source, texts):
+    pytest.importorskip("re2")
     pattern = re.compile(source)
-    passed = {(i, start) for i, found in Gate([pattern]).suspects(texts) for start, _ in found}
+    candidates = PositionFilter([pattern]).candidates(texts)
+    passed = {(index, start) for index, found in candidates for start, _ in found}
     for index, text in enumerate(texts):
         assert {(index, m.start()) for m in pattern.finditer(text) if m[0]} <= passed
+
+
+@settings(max_examples=200, derandomize=True, deadline=None)
+@given(PATTERNS, TEXTS)
+def test_no_pattern_is_ruled_out_for_a_text_that_it_matches(source, texts):
+    pattern = re.compile(source)
+    prefilter = PatternFilter([pattern])
+    for text in texts:
+        assert prefilter.possible(text) or not any(m[0] for m in pattern.finditer(text))
+
+
+@pytest.mark.parametrize("word", ["счёт", "价格", "ราคา", "سعر", "মূল্য", "giá"])
+def test_figures_beside_words_of_any_script_never_reach_the_slow_patterns(word):
+    text = f"{word} 12345.67 {word}{word}98765.43 {word}"
+    patterns = [re.compile(rule.pattern, re.ASCII) for rule in RULES]
+    assert PatternFilter(patterns).possible(text) == []
+    assert PatternFilter(patterns).possible(f"{text} 电话13800138000") != []
+
+
+ESCAPE = re.compile(r'\\{1,8}(u[0-9a-fA-F]{4}|["ntrbf/])')
+PIECES = [*'\\\\\\"ntu/U é电😀', "\\" * 7, "u00e9", "u005c", "u006e", "ud83d", "u12", "U0001f600"]
+
+
+@settings(max_examples=500, derandomize=True, deadline=None)
+@given(st.lists(st.sampled_from(PIECES), max_size=20).map("".join))
+def test_each_escape_is_read_once_and_a_finding_covers_all_of_it(text):
+    read = spelling.readable(text)
+    assert read == ESCAPE.sub(lambda match: json.loads(f'"\\{match[1]}"'), text)
+    letters = [(n, n + 1, "") for n in range(len(read))]
+    written = [(*match.span(), "") for match in re.finditer(f"{ESCAPE.pattern}|.", text)]
+    assert spelling.as_written(letters, text) == written
+    assert spelling.as_written(letters[-1:], text) == written[-1:]
 
 
 def test_no_built_in_pattern_reads_across_a_cut():
@@ -125,8 +179,8 @@ def test_an_agents_history_is_searched_once_however_often_it_is_quoted():
 def test_one_tenant_gains_nothing_from_what_another_sent():
     remembering = memory.Remembering(search := Counting(), in_pieces=True)
     for tenant in "aab":
-        remembering.find({"12345"}, tenant)
-    assert search.characters == 10
+        remembering.find({"12345" * 100}, tenant)
+    assert search.characters == 1000
 
 
 def test_the_memory_is_bounded_and_holds_no_text(monkeypatch):
@@ -134,7 +188,7 @@ def test_the_memory_is_bounded_and_holds_no_text(monkeypatch):
     remembering = memory.Remembering(Counting(), in_pieces=True)
     sizes = []
     for number in range(2000):
-        remembering.find({f"private {number}", f"private {number - 150}"}, "a")
+        remembering.find({f"private {n:100}" for n in (number, number - 150)}, "a")
         sizes.append(len(kept := pickle.dumps(remembering)))
         assert b"private" not in kept
     assert max(sizes[1000:]) <= 1.1 * max(sizes[:400])
@@ -150,10 +204,9 @@ def test_a_pattern_with_nested_repeats_is_not_tried_where_it_cannot_match():
     assert Detector({"slow": r"(\w+\s?)+!"}).find("é" + "a" * 100) == []
 
 
-def test_a_pattern_too_large_for_re2_still_works():
-    pattern = r"(?:(?:(?:\d-){15}x){15}y){15}|E-\d{4}"
-    with pytest.raises(ValueError):
-        Gate([re.compile(pattern)])
+def test_a_pattern_too_large_for_the_prefilter_still_works():
+    pattern = r"(?:(?:(?:(?:\d-){20}x){20}y){20}z){20}|E-\d{4}"
+    assert PatternFilter([re.compile(pattern)]).possible("anything") == [0]
     assert Detector({"staff": pattern}).redact("E-1234") == "[REDACTED:staff]"
 
 

@@ -5,15 +5,16 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from functools import cache
 from typing import Any
 
-from otel_koji.enrich.pii.gate import Gate
 from otel_koji.enrich.pii.memory import Found, Remembering
 from otel_koji.enrich.pii.own_patterns import OwnPatterns, source_of
+from otel_koji.enrich.pii.prefilter import Candidate, PatternFilter, PositionFilter
 from otel_koji.enrich.pii.rule import Rule
 from otel_koji.enrich.pii.rules import RULES
 from otel_koji.enrich.pii.spelling import Finding, as_written, readable, with_plain_separators
 
-# Asking RE2 for one more stretch costs what the plain patterns take for this many characters.
-_COST_OF_A_STRETCH = 30
+# Asking RE2 for one more candidate costs as much as searching this many characters does.
+_COST_OF_A_CANDIDATE = 30
+# A false match longer than this is skipped whole, which keeps the time linear in the text.
 _LONGEST_NUMBER = 100
 
 
@@ -45,9 +46,10 @@ class Detector:
         return list(self.scan({text}).get(text, ()))
 
     def find_plainly(self, text: str) -> list[Finding]:
-        """What `find` means: every pattern over the whole text, with no gate and no memory."""
+        """Define `find`: every pattern reads the whole text, with no prefilter and no cache."""
         read = readable(text)
-        findings = in_order(_everywhere(with_plain_separators(read))) + self._own.matches(read)
+        built_in = _match_everywhere(with_plain_separators(read), range(len(RULES)))
+        findings = in_order(built_in) + self._own.matches(read, filtered=False)
         return in_order(as_written(findings, text)) if findings else []
 
     def categories(self, texts: Iterable[str]) -> set[str]:
@@ -83,40 +85,55 @@ def _compiled() -> list[tuple[re.Pattern[str], Rule]]:
 
 
 @cache
-def _gate() -> Gate:
-    return Gate(pattern for pattern, _ in _compiled())
+def _position_filter() -> PositionFilter | None:
+    try:
+        return PositionFilter(pattern for pattern, _ in _compiled())
+    except (ImportError, ValueError):
+        return None
+
+
+@cache
+def _pattern_filter() -> PatternFilter:
+    return PatternFilter([pattern for pattern, _ in _compiled()])
 
 
 def _search(texts: list[str]) -> Found:
+    """Search the texts with the built-in rules."""
     read = [
         text if text.isascii() and "\\" not in text else with_plain_separators(readable(text))
         for text in texts
     ]
-    return {
-        texts[index]: as_written(findings, texts[index])
-        for index, stretches in _gate().suspects(read)
-        if (findings := _at(read[index], stretches))
-    }
+    results: Iterable[tuple[int, list[Finding]]]
+    if positions := _position_filter():
+        results = ((n, _match_at(read[n], found)) for n, found in positions.candidates(read))
+    else:
+        results = enumerate(map(_match_possible_rules, read))
+    return {texts[n]: as_written(findings, texts[n]) for n, findings in results if findings}
 
 
-def _at(text: str, stretches: Iterator[tuple[int, int]]) -> list[Finding]:
+def _match_at(text: str, candidates: Iterator[Candidate]) -> list[Finding]:
+    """Try the rules at each candidate, unless there are so many that a search costs less."""
     findings: list[Finding] = []
     resume = [0] * len(RULES)
-    budget = len(text) + 10 * _COST_OF_A_STRETCH
-    for start, end in stretches:
-        budget -= _COST_OF_A_STRETCH + (end - start) // 50
+    budget = len(text) + 10 * _COST_OF_A_CANDIDATE
+    for start, length in candidates:
+        budget -= _COST_OF_A_CANDIDATE + length // 50
         if budget < 0:
-            return _everywhere(text)
+            return _match_possible_rules(text)
         for index, (pattern, rule) in enumerate(_compiled()):
             if resume[index] <= start and (match := pattern.match(text, start)):
                 resume[index] = _judge(match, rule, findings)
     return findings
 
 
-def _everywhere(text: str) -> list[Finding]:
+def _match_possible_rules(text: str) -> list[Finding]:
+    return _match_everywhere(text, _pattern_filter().possible(text))
+
+
+def _match_everywhere(text: str, rule_indexes: Iterable[int]) -> list[Finding]:
     findings: list[Finding] = []
-    for pattern, rule in _compiled():
-        position = 0
+    for index in rule_indexes:
+        (pattern, rule), position = _compiled()[index], 0
         while match := pattern.search(text, position):
             position = _judge(match, rule, findings)
     return findings

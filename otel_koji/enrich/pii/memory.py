@@ -12,6 +12,7 @@ Search = Callable[[list[str]], Found]
 # has the same pieces between these as its last, and a few more.
 CUT = '{"'
 _WORTH_CUTTING = 1024
+_WORTH_REMEMBERING = 100  # a shorter text, such as an id, is searched faster than it is remembered
 _CHARACTERS_A_SEARCH = 2**20  # a search copies its texts, and holds the GIL while it does
 GENERATION = 30_000  # texts and findings; about 100 bytes each, and two generations are kept
 
@@ -33,7 +34,8 @@ class Remembering:
         if tenant is None:
             return self._searched(texts)
         found: Found = {}
-        unseen = self._recall(texts, tenant, found)
+        short = [text for text in texts if len(text) < _WORTH_REMEMBERING]
+        unseen = self._recall(texts - {*short}, tenant, found)
         cut = {
             text: text.split(CUT)
             for text in (unseen if self._in_pieces else ())
@@ -53,7 +55,7 @@ class Remembering:
                 if not in_pieces.keys().isdisjoint(cut[text]):
                     found[text] = _joined(cut[text], in_pieces)
         self._remember(whole, found)
-        return found
+        return found | self._searched(short)
 
     def _searched(self, texts: Iterable[str]) -> Found:
         found: Found = {}

@@ -3,12 +3,12 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
 from typing import Any
 
-from otel_koji.enrich.pii.gate import Gate, can_see, matches_no_text
 from otel_koji.enrich.pii.memory import CUT, Found
+from otel_koji.enrich.pii.prefilter import PatternFilter
 from otel_koji.enrich.pii.spelling import SPACES, Finding, as_written, readable, with_plain_spaces
+from otel_koji.enrich.pii.widening import can_see, matches_no_text
 from otel_koji.errors import BadInput
 
 _CATEGORY_NAME = re.compile(r"[a-z][a-z0-9_]{0,39}")
@@ -20,36 +20,31 @@ _PASTED_SPACE = re.compile(rf"(\[\^?\]?(?:\\.|[^]\\])*\]|\\[^{SPACES}])|\\?[{SPA
 
 class OwnPatterns:
     def __init__(self, patterns: Mapping[str, Any]) -> None:
-        self._patterns = {name: _compiled(name, source) for name, source in patterns.items()}
-        self.work_in_pieces = not any(can_see(p, CUT) for p in self._patterns.values())
-        self._gate = None
-        if patterns:
-            with suppress(ValueError):  # too large for RE2, so `re` reads all the text
-                self._gate = Gate(self._patterns.values())
+        self._categories = list(patterns)
+        self._patterns = [_compiled(name, source) for name, source in patterns.items()]
+        self.work_in_pieces = not any(can_see(pattern, CUT) for pattern in self._patterns)
+        self._filter = PatternFilter(self._patterns) if patterns else None
 
     def search(self, texts: list[str]) -> Found:
-        read = list(map(readable, texts))
-        suspects: Iterable[int] = range(len(texts))
-        if self._gate:
-            # The gate reads an unusual space as "?", and a pattern may take it for a plain one.
-            spaced = {i: with_plain_spaces(t) for i, t in enumerate(read) if not t.isascii()}
-            spaced = {index: text for index, text in spaced.items() if text != read[index]}
-            owners = [*suspects, *spaced]
-            suspects = {owners[i] for i, _ in self._gate.suspects([*read, *spaced.values()])}
         return {
-            texts[index]: as_written(findings, texts[index])
-            for index in suspects
-            if (findings := self.matches(read[index]))
+            text: as_written(findings, text)
+            for text in texts
+            if (findings := self.matches(readable(text)))
         }
 
-    def matches(self, text: str) -> list[Finding]:
-        return [
-            (*match.span(), category)
-            for spelling in dict.fromkeys((text, with_plain_spaces(text)))
-            for category, pattern in self._patterns.items()
-            for match in pattern.finditer(spelling)
-            if match[0]
-        ]
+    def matches(self, text: str, *, filtered: bool = True) -> list[Finding]:
+        """Match the text as it is, and again with its unusual spaces made plain."""
+        findings = []
+        for spelling in (text,) if text.isascii() else {text, with_plain_spaces(text)}:
+            indexes: Iterable[int] = range(len(self._patterns))
+            if filtered and self._filter:
+                indexes = self._filter.possible(spelling)
+            for index in indexes:
+                found = self._patterns[index].finditer(spelling)
+                findings += [
+                    (*match.span(), self._categories[index]) for match in found if match[0]
+                ]
+        return findings
 
 
 def _compiled(category: Any, source: Any) -> re.Pattern[str]:

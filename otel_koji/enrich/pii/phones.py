@@ -154,6 +154,6 @@ RULES = (
         rf":{PUNCTUATION}{{1,3}})(?P<number>{_ANY}){_END}",
         _by_other_words,
     ),
-    # Found by its label: digits that may start anywhere would swamp the gate's automaton.
+    # Found by its label: digits that may start anywhere would swamp the prefilter's automaton.
     Rule("phone", rf"\d(?: ?[(-] ?| ){_KINDS_OF_LINE}(?! ?[A-Za-z0-9:])(?!\w)", _before_its_kind),
 )
