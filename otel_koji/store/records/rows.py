@@ -29,7 +29,7 @@ _MS = 1_000_000
 _MAX_RESPONSE_ID = 256
 _NO_TIMES = (None, None)
 _JSON = ("models", "unpriced_models", "pii", "doubts", "labels")
-_FLAGS = ("cost_partial", "incomplete", "interrupted")
+_FLAGS = ("cost_partial", "incomplete", "interrupted", "cancelled")
 
 
 class RunRow(NamedTuple):
@@ -89,6 +89,8 @@ class RunRow(NamedTuple):
     error_key: str | None
     error_stage: str | None
     error_type: str | None
+    cancelled: int
+    sample_weight: float
 
     def says_the_same_as(self, other: "RunRow") -> bool:
         return self[_DERIVED:] == other[_DERIVED:]
@@ -115,6 +117,8 @@ class RunRow(NamedTuple):
         stored |= {name: bool(stored[name]) for name in _FLAGS}
         stored["trace_id"], stored["has_pii"] = self.otel_trace_id, bool(stored["pii"])
         stored["started_at"], stored["run_id"] = timestamp(self.started_ms), self.run_id
+        if float(self.sample_weight).is_integer():  # as `Run` has it, so that both print alike
+            stored["sample_weight"] = int(self.sample_weight)
         return {name: stored[name] for name in summary.COLUMNS} | {
             "ingested_at": timestamp(self.ingested_ms)
         }
@@ -237,6 +241,8 @@ def run_row(
         error_key=error_key,
         error_stage=error_stage,
         error_type=error_type,
+        cancelled=int(run.cancelled),
+        sample_weight=run.sample_weight,
         **impacts,
     )
 
