@@ -52,7 +52,7 @@ def open_store(
     """
     database = open_database(location, create=create)
     try:
-        schema.migrate(database, create=create)
+        schema.migrate(database, create=create, steps=[search_index.upgrade])
         settings, saved_idle = saved_settings.load(database, IDLE_SECONDS, settings, writes=create)
     except BaseException:
         database.close()
