@@ -6,7 +6,7 @@ from typing import Any
 
 from otel_koji.errors import BadInput, import_extra
 from otel_koji.settings import Settings
-from otel_koji.sinks.lake import COLUMNS, TYPES, LakeSink, duckdb, literal, take_path
+from otel_koji.sinks.lake import COLUMNS, TYPES, LakeSink, duckdb, literal, not_withdrawn, take_path
 from otel_koji.urls import SinkUrl
 
 # Smaller batches wait in the catalogue, where readers see them, until they fill a file.
@@ -79,7 +79,7 @@ class DuckLakeSink(LakeSink):
             duck.execute("BEGIN")
             if replaced:
                 duck.execute(f"DELETE FROM lake.silver_traces s USING incoming i WHERE {_SAME_RUN}")
-            duck.execute("INSERT INTO lake.silver_traces BY NAME FROM incoming")
+            duck.execute(f"INSERT INTO lake.silver_traces BY NAME {not_withdrawn('FROM incoming')}")
             duck.execute("COMMIT")
         if (before + added - replaced) // _FILE_ROWS > before // _FILE_ROWS:
             duck.execute("CALL ducklake_flush_inlined_data('lake', table_name => 'silver_traces')")

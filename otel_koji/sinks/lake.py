@@ -30,9 +30,9 @@ _STAGES = (
     " completed_at TIMESTAMPTZ, duration_ms BIGINT, summary_json JSON, error_message VARCHAR)[]"
 )
 _TYPES_BY_ENDING = {
-    "DOUBLE": ("_usd", "_kwh", "_kgco2eq", "_min", "_max", "first_token_ms"),
+    "DOUBLE": ("_usd", "_kwh", "_kgco2eq", "_min", "_max", "first_token_ms", "_weight"),
     "BIGINT": ("_count", "_ms", "_calls", "_tokens", "revision"),
-    "BOOLEAN": ("has_pii", "cost_partial", "incomplete", "interrupted"),
+    "BOOLEAN": ("has_pii", "cost_partial", "incomplete", "interrupted", "cancelled"),
     "TIMESTAMPTZ": ("_at",),
     "VARCHAR[]": ("models", "pii", "doubts"),
     "MAP(VARCHAR, VARCHAR)": ("labels",),
@@ -56,7 +56,12 @@ if hasattr(os, "register_at_fork"):
 
 def lake_row(summary_row: Row, trace: Row, tenant: str, app: str, revision: int) -> Row:
     own = {"tenant_id": tenant, "app_id": app, "revision": revision, "stages": trace["stages"]}
-    return {"ingested_at": timestamp(now_ms())} | summary_row | own
+    return {"ingested_at": timestamp(now_ms()), "withdrawn": False} | summary_row | own
+
+
+def not_withdrawn(rows: str) -> str:
+    """SQL for those rows of `incoming` that are stored. A withdrawal only deletes the old row."""
+    return f"SELECT * EXCLUDE (withdrawn) FROM ({rows}) WHERE NOT withdrawn"
 
 
 def take_path(url: SinkUrl, example: str) -> Path:
@@ -72,7 +77,7 @@ def literal(text: object) -> str:
 
 
 class LakeSink(ABC):
-    """Holds each run once. Only a higher revision replaces its row."""
+    """Holds each run once. Only a higher revision replaces its row, or withdraws it."""
 
     max_batch = 4096
 
@@ -101,7 +106,7 @@ class LakeSink(ABC):
                 self._duck = self._duck or self._connect()
                 self._duck.execute(
                     "CREATE OR REPLACE TEMP TABLE incoming AS SELECT r.* FROM ("
-                    f"SELECT CAST(CAST(line AS JSON) AS STRUCT({COLUMNS})) AS r"
+                    f"SELECT CAST(CAST(line AS JSON) AS STRUCT({COLUMNS}, withdrawn BOOLEAN)) AS r"
                     " FROM unnest(string_split(?, chr(10))) AS lines(line))",
                     [b"\n".join(map(dump_json, latest.values())).decode()],
                 )

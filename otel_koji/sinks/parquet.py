@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from otel_koji.settings import Settings
-from otel_koji.sinks.lake import TYPES, LakeSink, literal, take_path
+from otel_koji.sinks.lake import TYPES, LakeSink, literal, not_withdrawn, take_path
 from otel_koji.urls import SinkUrl
 
 # A day's last file is written again with each batch until it has this many rows.
@@ -47,9 +47,9 @@ class ParquetSink(LakeSink):
         for name in homes:
             held = f"FROM stored WHERE name = {literal(name)}"
             self._rewrite(duck, name, f"FROM incoming SEMI JOIN ({held}) USING {_KEY}")
-        new = f"FROM incoming ANTI JOIN stored USING {_KEY}"
+        new = f"FROM incoming ANTI JOIN stored USING {_KEY} WHERE NOT withdrawn"
         for day in _column(duck, f"SELECT DISTINCT {_DAY} {new}"):
-            rows = f"{new} WHERE {_DAY} = {literal(day)}"
+            rows = f"{new} AND {_DAY} = {literal(day)}"
             self._rewrite(duck, self._open_file(duck, names, day), rows)
         return int(_column(duck, "SELECT count(*) FROM incoming")[0])
 
@@ -98,11 +98,12 @@ class ParquetSink(LakeSink):
 
     def _rewrite(self, duck: Any, name: str, rows: str) -> None:
         path, partial = self._folder / name, self._folder.with_name(".partial")
+        content = not_withdrawn(rows)
         if path.exists():
             kept = f"FROM {self._read(name)} ANTI JOIN ({rows}) USING {_KEY}"
-            rows = f"({rows}) UNION ALL BY NAME ({kept})"
+            content = f"({content}) UNION ALL BY NAME ({kept})"
         options = "FORMAT parquet, COMPRESSION zstd, USE_TMP_FILE false"
-        duck.execute(f"COPY ({rows}) TO {literal(partial)} ({options})")
+        duck.execute(f"COPY ({content}) TO {literal(partial)} ({options})")
         _sync(partial, os.O_RDWR)
         os.replace(partial, path)
         if sys.platform != "win32":

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from otel_koji.errors import Unavailable
 from otel_koji.formats import koji
-from otel_koji.runs.model import Caller
+from otel_koji.runs.model import Caller, withdrawal
 from otel_koji.settings import Settings
 from otel_koji.sinks import ducklake, open_sink, parquet
 from otel_koji.sinks import lake as lake_module
@@ -220,7 +220,7 @@ def test_a_lake_of_the_first_release_gains_the_new_columns_and_keeps_its_rows(la
         for module in (lake_module, ducklake, parquet):
             earlier.setattr(module, "TYPES", first)
             earlier.setattr(module, "COLUMNS", columns, raising=False)
-        earlier.setattr(lake_module, "lake_row", only(first, lake_module.lake_row))
+        earlier.setattr(lake_module, "lake_row", only([*first, "withdrawn"], lake_module.lake_row))
         write(lake.url, old)
     before = lake.rows()
     new = replace(small_run(), labels={"team": "ferry"}, doubts=("no_price",), interrupted=True)
@@ -231,6 +231,18 @@ def test_a_lake_of_the_first_release_gains_the_new_columns_and_keeps_its_rows(la
     assert [newest[name] for name in added] == [["no_price"], True, None, {"team": "ferry"}]
     assert unordered(rows.values()) == unordered(row | dict.fromkeys(added) for row in before)
     assert set(before[0]).isdisjoint(added)
+
+
+def test_a_withdrawn_run_leaves_the_lake_and_one_that_was_never_there_adds_nothing(lake):
+    gone, kept, unseen = small_run(), small_run(), small_run()
+    last = [
+        replace(withdrawal(r.otel_trace_id, r.root_id, r.trace_id, r.start_ms), revision=1)
+        for r in (gone, unseen)
+    ]
+    write(lake.url, [gone, kept], last, last)
+
+    assert [row["trace_id"] for row in lake.rows()] == [kept.otel_trace_id]
+    assert "withdrawn" not in lake.rows()[0]
 
 
 def only(names, make_row):
