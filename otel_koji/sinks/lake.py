@@ -91,6 +91,7 @@ class LakeSink(ABC):
                 lake_row(
                     summary.rows(r)[0], koji.trace(r), r.caller.tenant, r.caller.app, r.revision
                 )
+                | {"withdrawn": r.withdrawn}
                 for r in runs
             ]
         )
