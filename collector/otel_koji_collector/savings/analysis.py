@@ -1,0 +1,194 @@
+"""Read runs one at a time, and report where their cost came from and what would lower it."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+
+from otel_koji.enrich.totals import call_tokens
+from otel_koji.runs.doubts import about_money
+from otel_koji.runs.model import Call, Run
+from otel_koji.settings import Settings
+from otel_koji.times import timestamp
+from otel_koji_collector.figures import counted, format_cost
+from otel_koji_collector.savings import wording
+from otel_koji_collector.savings.fixes import FEWEST_RUNS_FOR_TOOLS, Agent, Fix, Planner
+from otel_koji_collector.savings.model import RESULT_CAP, UNKNOWN, SourceKey, Turn
+from otel_koji_collector.savings.pricing import RateFinder, divided
+from otel_koji_collector.savings.report import CacheUse, Saving, Savings, as_sources
+from otel_koji_collector.savings.turns import KEPT_A_RUN, TurnReader
+
+_DAY_MS = 86_400_000
+# A monthly rate needs a whole day, since traffic changes by the hour. A little less is accepted,
+# because the runs of the last 24 hours begin and end within them.
+_SHORTEST_FOR_A_RATE_MS = 0.9 * _DAY_MS
+_KEPT_IN_ALL = 24_000_000  # characters of prompts that are kept to quote from
+_EXAMPLES = 3
+_EMBEDDINGS: SourceKey = ("unknown", "embeddings")
+
+
+class Analysis:
+    def __init__(self, settings: Settings) -> None:
+        self._detector = settings.detector
+        self._rates = RateFinder(settings.prices)
+        self._reader = TurnReader()
+        self._may_keep = _KEPT_IN_ALL
+        self._agents: dict[tuple[str, str, str | None], Agent] = {}
+        self._answers: dict[tuple[object, ...], tuple[str, int, int]] = {}
+        self._sources: dict[SourceKey, list[float]] = defaultdict(lambda: [0, 0])
+        self._counts: Counter[str] = Counter()
+        self._starts: list[int] = []
+
+    def add(self, run: Run) -> None:
+        key = run.caller.tenant, run.caller.app, run.agent_id
+        agent = self._agents.get(key) or self._agents.setdefault(key, Agent(run.agent_id))
+        keep = min(KEPT_A_RUN, self._may_keep) if agent.runs > _EXAMPLES else KEPT_A_RUN
+        read = self._reader.read(run, keep)
+        self._may_keep -= keep - self._reader.texts.may_keep
+        agent.runs += 1
+        agent.weight += run.sample_weight
+        agent.called |= read.called
+        agent.hides_tool_calls |= read.hides_tool_calls
+        self._starts.append(run.start_ms)
+        self._counts["doubtful runs"] += bool(about_money(run.doubts))
+        for call in run.calls:
+            if not self._is_duplicate(run, call):
+                self._add_call(agent, call, read.turns.get(call))
+        # A stage may state a cost of its own, with no call beneath it.
+        stated = (run.totals.cost_usd or 0) - sum(call.cost_usd or 0 for call in run.calls)
+        if stated > 1e-9:
+            agent.cost += stated
+            self._sources[UNKNOWN][1] += stated
+
+    def report(self, *, truncated: bool = False) -> Savings:
+        agents = self._agents.values()
+        cost = sum(agent.cost for agent in agents)
+        items = [self._item(a, fix, cost) for a in agents for fix in Planner(a).choose()]
+        return Savings(
+            runs=len(self._starts),
+            calls=self._counts["calls"],
+            cost_usd=round(cost, 12),
+            first_run_at=timestamp(min(self._starts)) if self._starts else None,
+            last_run_at=timestamp(max(self._starts)) if self._starts else None,
+            truncated=truncated,
+            sources=as_sources(self._sources),
+            items=sorted(items, key=lambda item: -item.saving_usd),
+            cache=sorted(self._cache_uses(), key=lambda use: -use.prompt_tokens),
+            unseen=list(self._unseen([turn for agent in agents for turn in agent.turns])),
+        )
+
+    def _is_duplicate(self, run: Run, call: Call) -> bool:
+        """Return whether another trace recorded this call too, with its id and at its time."""
+        facts, (start, end) = call.facts, call.interval_ns
+        if not facts.response_id:
+            return False
+        key = run.caller.tenant, facts.response_id, facts.prompt_tokens, facts.completion_tokens
+        trace, first, last = self._answers.setdefault(key, (run.otel_trace_id, start, end))
+        return trace != run.otel_trace_id and start <= last and first <= end
+
+    def _add_call(self, agent: Agent, call: Call, turn: Turn | None) -> None:
+        agent.cost += call.cost_usd or 0
+        self._counts["calls"] += 1
+        self._counts["unpriced"] += call.cost_usd is None and not call.failed
+        shares: list[tuple[SourceKey, float, float]]
+        if turn is None:
+            source = _EMBEDDINGS if call.is_embedding else UNKNOWN
+            shares = [(source, call_tokens(call) or 0, call.cost_usd or 0)]
+        else:
+            self._rates.price(call, turn)
+            agent.turns.append(turn)
+            shares = list(divided(turn))
+        for source, tokens, usd in shares:
+            sums = self._sources[source]
+            sums[0] += tokens
+            sums[1] += usd
+
+    def _item(self, agent: Agent, fix: Fix, bill: float) -> Saving:
+        by_run: dict[str, float] = defaultdict(float)
+        by_stage: dict[str, float] = defaultdict(float)
+        for turn, usd in fix.savings.items():
+            by_run[turn.run.run_id] += usd
+            by_stage[turn.stage] += usd
+        stage, saving = max(by_stage, key=by_stage.__getitem__), fix.saving
+        covered_ms, monthly = max(self._starts) - min(self._starts), None
+        if covered_ms >= _SHORTEST_FOR_A_RATE_MS:
+            # From the first start to the last is one interval fewer than there are runs.
+            covered_ms = covered_ms * len(self._starts) // (len(self._starts) - 1)
+            monthly = round(saving * agent.weight / agent.runs * 30 * _DAY_MS / covered_ms, 6)
+        words = wording.words_for(fix, stage, self._detector)
+        amounts = f"{saving / bill:.0%} of the bill"
+        amounts += f", about {dollars(monthly)} a month" if monthly else ""
+        return Saving(
+            kind=fix.kind,
+            agent_id=agent.agent_id,
+            stage=stage,
+            name=fix.name,
+            saving_usd=round(saving, 12),
+            saving_alone_usd=round(max(fix.saving_alone, 0), 12),
+            share=round(saving / bill, 6),
+            monthly_usd=monthly,
+            sentence=f"{words.finding} would save {dollars(saving)} ({amounts}).",
+            evidence=words.evidence,
+            spot=words.spot,
+            remedy=words.remedy,
+            cap_tokens=RESULT_CAP if fix.kind == "large_tool_result" else None,
+            examples=sorted(by_run, key=lambda run: -by_run[run])[:_EXAMPLES],
+        )
+
+    def _cache_uses(self) -> Iterator[CacheUse]:
+        groups = defaultdict(list)
+        for agent in self._agents.values():
+            for turn in agent.turns:
+                groups[agent.agent_id, turn.stage, turn.model].append(turn)
+        for (agent_id, stage, model), turns in groups.items():
+            known = sum(turn.prompt for turn in turns if turn.reports_cache)
+            read, written = sum(t.read for t in turns), sum(t.written for t in turns)
+            prompt, rate = sum(t.prompt for t in turns), round(read / known, 4) if known else None
+            yield CacheUse(agent_id, stage, model, len(turns), prompt, read, written, rate)
+
+    def _unseen(self, turns: Sequence[Turn]) -> Iterator[str]:
+        sends_tools = [a for a in self._agents.values() if any(map(_defines_tools, a.turns))]
+        calls = {
+            "Little or no text was recorded for {}, so only token counts divide their cost."
+            " Repeated requests, unused tools and the spot where a prefix changes need text.": sum(
+                not turn.has_text for turn in turns
+            ),
+            "The text of {} is cut short, or too short for their token counts. The rest counts as"
+            " unknown.": sum(turn.has_text and _has_unknown(turn) for turn in turns),
+            "No tool definitions were recorded for {} of agents that use tools.": sum(
+                turn.has_text and not _defines_tools(turn)
+                for agent in self._agents.values()
+                if agent.called and agent not in sends_tools
+                for turn in agent.turns
+            ),
+            "No cache count was reported for {}, so their cost may be too high and their cache"
+            " settings are not judged.": sum(not turn.reports_cache for turn in turns),
+            "The cache rules of the model are not known for {}.": sum(
+                turn.rules is None and turn.prompt >= 1024 for turn in turns
+            ),
+            "No price is known for {}, so the bill leaves them out.": self._counts["unpriced"],
+            "No rates are known for {} with a stated cost, which counts as unknown.": sum(
+                turn.cost > 0 and turn.rates is None for turn in turns
+            ),
+        }
+        yield from (text.format(counted(n, "call")) for text, n in calls.items() if n)
+        if any(a.hides_tool_calls or a.runs < FEWEST_RUNS_FOR_TOOLS for a in sends_tools):
+            yield (
+                "Unused tools are judged only for agents whose tool calls were recorded, in"
+                f" {FEWEST_RUNS_FOR_TOOLS} runs or more."
+            )
+        if doubtful := self._counts["doubtful runs"]:
+            yield f"The cost of {counted(doubtful, 'run')} is in doubt; `doctor` says why."
+        if any(agent.weight > agent.runs for agent in self._agents.values()):
+            yield "Some traces were sampled. Only monthly rates allow for the missing runs."
+
+
+def dollars(usd: float) -> str:
+    """Format an estimate, which deserves fewer digits than a bill."""
+    return f"${usd:,.0f}" if usd >= 100 else format_cost(usd, 2 if usd >= 0.1 else 4)
+
+
+def _has_unknown(turn: Turn) -> bool:
+    return any(part.kind == "unknown" and part.tokens for part in turn.parts)
+
+
+def _defines_tools(turn: Turn) -> bool:
+    return any(part.kind == "tool_definitions" for part in turn.parts[: turn.opening + 1])
