@@ -15,12 +15,14 @@ from otel_koji.runs.model import Caller
 from otel_koji.spans.record import Event, Span
 from otel_koji.store import RunFilter, open_store
 from otel_koji.store.engines import sqlite
+from otel_koji.store.records.words import _SPELLINGS
 from otel_koji.store.state.alerts import Alert, Alerts
 from otel_koji.store.write import erasure
 from tests.stores.write import restore
 from tests.support.api_cases import FEEDBACK, post, score
 from tests.support.collectors import Collector, cli, cli_rows
 from tests.support.crashes import Senders
+from tests.support.run_cases import asked
 from tests.support.servers import wait_for
 from tests.support.span_trees import START_MS, llm, span, stage, trace
 
@@ -258,19 +260,71 @@ def test_a_reader_that_keeps_old_pages_is_reported_and_erasing_again_finishes(
     monkeypatch.setattr(sqlite, "_WIPE_SECONDS", 0.2)
     person, db = Person(0), str(tmp_path / "koji.db")
 
-    def erase():
-        doomed = erasure.find(store.database, None, "user_id", person.user)
-        erasure.erase(store.database, doomed, store.purge_search)
-
     with open_store(db) as store:
         store.add(person.everything())
         with closing(sqlite3.connect(db, isolation_level=None)) as reader:
             reader.executescript("BEGIN; SELECT * FROM koji_runs")
-            with pytest.raises(Unavailable, match=r"a long read.*erase again"):
-                erase()
+            with pytest.raises(Unavailable, match=r"a long read.*Run erase again"):
+                erase_user(store, person)
         assert person.found_in(bytes_of(db))
-        erase()
+        erase_user(store, person)
         assert person.found_in(bytes_of(db)) == set()
+
+
+def erase_user(store, person):
+    doomed = erasure.find(store.database, None, "user_id", person.user)
+    erasure.erase(store.database, doomed, store.purge_search)
+
+
+def test_no_word_stays_of_runs_that_a_late_span_revised(tmp_path):
+    rng, db = random.Random(1), str(tmp_path / "koji.db")
+    people = [Person(number) for number in range(24)]
+    with open_store(db) as store:
+        for person in people:
+            root, *others, late = person.run(calls=2)
+            store.add([root, *others])
+            store.sweep()
+            if rng.random() < 0.5:
+                store.add([late])
+                store.sweep()
+        for person in rng.sample(people, len(people)):
+            assert len(store.page(None, RunFilter(q=person.prompt))[0]) == 1
+            erase_user(store, person)
+            assert person.found_in(bytes_of(db)) == set()
+
+
+@pytest.mark.parametrize("deleted_first", [False, True])
+def test_no_word_stays_that_a_python_with_other_unicode_tables_indexed(
+    tmp_path, monkeypatch, deleted_first
+):
+    gone, kept, db = Person(0), Person(1), str(tmp_path / "koji.db")
+    letter = "\U00011f04"  # of the Kawi script: a letter from Python 3.12, and unassigned before
+    with open_store(db) as store:
+        monkeypatch.setitem(_SPELLINGS, ord(letter), letter)
+        for person in (gone, kept):
+            store.add(asked(letter.join([person.prompt] * 40), user_id=person.user))
+        store.sweep()
+        monkeypatch.setitem(_SPELLINGS, ord(letter), " ")
+        if deleted_first:
+            store.prune(before_ms=2**60)
+            assert store.page(None, RunFilter(q=f"{gone.prompt}*"))[0] == []
+        erase_user(store, gone)
+        assert gone.found_in(bytes_of(db)) == set()
+        assert len(store.page(None, RunFilter(q=kept.prompt))[0]) == (not deleted_first)
+
+
+def test_pruning_takes_each_word_out_of_the_index_also_after_an_erasure(tmp_path):
+    with open_store(str(tmp_path / "koji.db")) as store:
+        store.add(asked("Größe 退款 مُحَمَّد") + Person(0).run())
+        erase_user(store, Person(0))
+        store.add(asked("plain words"))
+        store.sweep()
+        with store.database.write() as session:
+            session.run("CREATE VIRTUAL TABLE indexed_terms USING fts5vocab(koji_search, row)")
+            assert {("grosse",), ("plain",)} < set(session.run("SELECT term FROM indexed_terms"))
+        store.prune(before_ms=2**60)
+        with store.database.read() as session:
+            assert session.run("SELECT term FROM indexed_terms") == []
 
 
 def test_no_order_of_adding_and_erasing_leaves_a_word_behind(tmp_path):

@@ -169,6 +169,94 @@ def test_search_finds_words_and_phrases_in_any_script_and_takes_no_syntax(store)
             found(store, q=query)
 
 
+def test_a_phrase_is_found_however_late_in_a_long_text_it_stands(store):
+    filler = {
+        "many": "order the 退 of 款 ord " * 300,  # each of these words, more than 256 times
+        "long": " ".join(chr(0x5000 + n % 3000) * 7 for n in range(1900)),  # past position 16,383
+    }
+    for name, text in filler.items():
+        store.add(asked(f"{name} {text}", answer=f"{text} the order ORD-1042 退款 arrived"))
+    store.add(asked("short the order ORD-1042 退款 arrived"))
+    for query in ('"the order"', "ord-1042", "退款", "退款-arr*", '"the order" "ord 1042 退"'):
+        assert sorted(t.split()[0] for t in found(store, q=query)) == ["long", "many", "short"], (
+            query
+        )
+    for query in ('"arrived the"', "1042-ord", "款退", '"退款 arr"', '"he order"'):
+        assert found(store, q=query) == [], query
+
+
+def test_optional_vowel_marks_are_ignored_and_other_marks_belong_to_their_word(store):
+    texts = [
+        "قال مُحَمَّد",
+        "שָׁלוֹם עולם",
+        "यह किताब है।",
+        "कुतुब मीनार",
+        "กินข้าว",
+        "กันข้าว",
+        "மலர்",
+        "love❤️you",
+    ]
+    store.add([span for text in texts for span in asked(text)])
+    for query, expected in {
+        "محمد": [0],
+        "مُحَمّد": [0],
+        "محـــمد": [0],
+        "שלום": [1],
+        "किताब": [2],
+        "है": [2],
+        "कुतुब": [3],
+        "क": [],
+        "कित*": [2],
+        "กิน": [4],
+        "ข้าว": [4, 5],
+        "மலர்": [6],
+        "மலர": [],
+        "you": [7],
+    }.items():
+        chosen = RunFilter(q=query)
+        items = store.list_items(store.page(ME, chosen)[0], chosen)
+        assert sorted(item["snippet"] for item in items) == sorted(texts[n] for n in expected), (
+            query
+        )
+
+
+QUESTION = "\n".join(["请问", "Привет 😀 退款"])
+IN_JSON = json.dumps({"question": QUESTION})
+CHAT = [{"role": "system", "content": "Be brief"}, {"role": "user", "content": QUESTION + "的" * 9}]
+ESCAPED = {
+    "in a string": json.dumps({"body": IN_JSON}),
+    "three deep": json.dumps([json.dumps({"body": IN_JSON})]),
+    "encoded twice": json.dumps(IN_JSON),
+    "cut in a string": IN_JSON[:-2],
+    "cut in a key": IN_JSON[:-1] + ', "options": {"temp',
+    "cut in an escape": json.dumps({"messages": CHAT})[:-8] + "...[truncated]",
+    "cut inside JSON": json.dumps({"body": IN_JSON[:-2]})[:-2],
+}
+
+
+def test_escaped_json_is_found_and_readable_when_it_is_nested_or_cut_short(store):
+    for name, text in ESCAPED.items():
+        store.add(asked(text, user_id=name))
+    store.add(asked(f"Answer this: {IN_JSON}", user_id="in prose"))
+    message = {"llm.input_messages.0.message.role": "user"}
+    store.add(trace(llm(more=message | {"llm.input_messages.0.message.content": IN_JSON})))
+    rows = store.page(ME, RunFilter(q="请问 привет 退款"))[0]
+    assert len(rows) == len(ESCAPED) + 2
+    for row in rows:
+        assert "请问 Привет 😀 退款" in row.input_preview
+        assert row.input_preview.startswith("请问") == (row.user_id in ESCAPED), row.user_id
+
+
+@pytest.mark.parametrize(
+    "text",
+    ['"Hi", she said, twice', "[1, and more", '{"a": 1, then prose', r"C:\new\users", "[INFO] x"],
+)
+def test_text_that_only_resembles_json_is_kept_as_it_is(tmp_path, text):
+    with open_store(str(tmp_path / "koji.db")) as store:
+        store.add(asked(text))
+        assert found(store) == [text]
+
+
 def test_a_runs_own_input_is_the_newest_turn_and_json_gives_its_values(store):
     turns = [("system", "Be brief"), ("user", "earlier"), ("assistant", "ok"), ("user", "newest")]
     messages = {

@@ -1,4 +1,4 @@
-"""A page of the chosen runs in some order, and the index that gives it soonest."""
+"""Read one page of the chosen runs in some order, through the index that finds it fastest."""
 
 import re
 from dataclasses import replace
@@ -31,14 +31,14 @@ _OF_A_STAGE = {"stage_time": terms.TIME, "stage_cost": terms.COST}
 Sort = Literal["newest", "oldest", "cost", "latency", "tokens", "stage_time", "stage_cost"]
 SORTS = get_args(Sort)
 
-# Fewer matches than this are cheaper to fetch and sort than to meet by walking in order.
+# With fewer matches than this, fetching and sorting them beats scanning an index in order.
 _FEW = 5000
-_STEP = 32  # of a stage's levels: about a halving
+_STEP = 32  # levels of a stage's time or cost to try at once; each step about halves the figure
 _CURSOR = re.compile(
     r"(?:([a-z_]+)\.)?(none|\d{1,18}(?:\.\d{1,30})?(?:e-?\d{1,2})?)-(\d{1,18})", re.ASCII
 )
 
-Place = tuple[Any, int]  # a row's value in the order, and its id
+Position = tuple[Any, int]  # a row's value in the order, and its id
 
 
 def page(
@@ -49,29 +49,29 @@ def page(
     cursor: str | None,
     sort: str,
 ) -> tuple[list[RunRow], str | None]:
-    """The rows, and the cursor of the next page if there is one.
+    """Return the page's rows, and the cursor of the next page if there is one.
 
-    A cursor is a place in the order, so runs that arrive meanwhile move nothing.
+    A cursor is a position in the order, so runs that arrive meanwhile do not shift the pages.
     """
     if sort not in SORTS:
         raise BadInput(f"sort must be one of {', '.join(SORTS)}")
     if sort in _OF_A_STAGE and chosen.stage is None:
         raise BadInput(f"sort {sort} needs the stage's name too")
-    after = None if cursor is None else _place_in(cursor, sort)
-    places = _Walk(session, narrowed(session, caller), chosen, sort).places(after, limit + 1)
-    ids = [row_id for _, row_id in places[:limit]]
+    after = None if cursor is None else _position_in(cursor, sort)
+    positions = _Walk(session, narrowed(session, caller), chosen, sort).positions(after, limit + 1)
+    ids = [row_id for _, row_id in positions[:limit]]
     sql = f"SELECT id, {RUN_COLUMNS} FROM koji_runs NOT INDEXED WHERE id IN ?"
     rows = {row[0]: RunRow(*row[1:]) for row in session.run(sql, ids)}
-    following = _cursor_at(places[limit - 1], sort) if len(places) > limit else None
+    following = _cursor_at(positions[limit - 1], sort) if len(positions) > limit else None
     return [rows[row_id] for row_id in ids], following
 
 
-def _cursor_at(place: Place, sort: str) -> str:
-    value = repr(place[0]).lower().replace("+", "")
-    return f"{'' if sort == 'newest' else sort + '.'}{value}-{place[1]}"
+def _cursor_at(position: Position, sort: str) -> str:
+    value = repr(position[0]).lower().replace("+", "")
+    return f"{'' if sort == 'newest' else sort + '.'}{value}-{position[1]}"
 
 
-def _place_in(cursor: str, sort: str) -> Place:
+def _position_in(cursor: str, sort: str) -> Position:
     found = _CURSOR.fullmatch(cursor)
     by_time = sort in ("newest", "oldest")
     if not found or (found[1] or "newest") != sort or (by_time and not found[2].isdigit()):
@@ -81,6 +81,8 @@ def _place_in(cursor: str, sort: str) -> Place:
 
 
 class _Walk:
+    """The queries that find one page."""
+
     def __init__(
         self, session: Session, caller: Caller | None, chosen: RunFilter, sort: str
     ) -> None:
@@ -93,28 +95,31 @@ class _Walk:
         else:
             self._value = Conditions().add(_INDEXED[sort][0])
 
-    def places(self, after: Place | None, limit: int) -> list[Place]:
-        """Runs that have no value come last. By a stage's time or cost, they are left out."""
+    def positions(self, after: Position | None, limit: int) -> list[Position]:
+        """Return the positions of the next `limit` runs.
+
+        Runs without a value to sort by come last. A sort by a stage's figure leaves them out.
+        """
         session, chosen = self._session, self._chosen
         where = matching(session, self._caller, chosen)
         index, is_few = self._best_index(where)
         found = self._search(where, is_few) if search.is_needed(chosen) else None
-        places = []
+        positions = []
         if after is None or after[0] is not None:
             valued = self._valued(where, after)
             if found is not None and self._by_time:
                 found = self._seconds_needed(found, valued, after, limit)
             elif found is not None and self._sort in _OF_A_STAGE:
                 found = self._levels_needed(found, valued, after, limit)
-            places = self._first(index, is_few, found, valued, limit)
+            positions = self._first(index, is_few, found, valued, limit)
             after = None
-        if len(places) < limit and self._sort in ("cost", "latency"):
+        if len(positions) < limit and self._sort in ("cost", "latency"):
             where.add(f"{self._value} IS NULL").add("id < ?", after and after[1])
-            places += self._first(index, is_few, found, where, limit - len(places))
-        return places
+            positions += self._first(index, is_few, found, where, limit - len(positions))
+        return positions
 
     def _search(self, where: Conditions, is_few: bool) -> Search | None:
-        """The search, if its index is to give the rows. If not, it is added to `where`."""
+        """Return the search if its index should select the rows; otherwise add it to `where`."""
         session, of_a_stage = self._session, self._sort in _OF_A_STAGE
         found = search.search_for(self._caller, self._chosen, is_few or not of_a_stage)
         if not is_few:
@@ -127,7 +132,7 @@ class _Walk:
         found.add_to(session, where)
         return None
 
-    def _valued(self, where: Conditions, after: Place | None) -> Conditions:
+    def _valued(self, where: Conditions, after: Position | None) -> Conditions:
         value, values = self._value, self._value.values
         if after is None:
             return where.copy().add(f"{value} IS NOT NULL", *values)
@@ -139,11 +144,11 @@ class _Walk:
 
     def _first(
         self, index: str, is_few: bool, found: Search | None, where: Conditions, limit: int
-    ) -> list[Place]:
+    ) -> list[Position]:
         rows = Conditions().add(f"FROM koji_runs {index} WHERE {where}", *where.values)
         if found is not None:
             rows = found.runs(self._session, where)
-        # Plus nothing, so that Postgres does not walk an index in order past all the others.
+        # Adding 0 keeps Postgres from scanning the sort's index, past all runs that do not match.
         nudge = " + 0" if found is not None or (is_few and not self._by_time) else ""
         return self._session.run(
             f"SELECT {self._value}{nudge}, id {rows}"
@@ -152,9 +157,9 @@ class _Walk:
         )
 
     def _seconds_needed(
-        self, found: Search, where: Conditions, after: Place | None, limit: int
+        self, found: Search, where: Conditions, after: Position | None, limit: int
     ) -> Search:
-        """The index is in order to the second. Find those in which the page begins and ends."""
+        """Narrow the search to the page's seconds: the index is ordered only by the second."""
         forward = self._direction == "ASC"
         if after is not None:
             second = after[0] // 1000
@@ -167,9 +172,9 @@ class _Walk:
         return found.within(min(page)[0], max(page)[0]) if page else found.within(0, -1)
 
     def _levels_needed(
-        self, found: Search, where: Conditions, after: Place | None, limit: int
+        self, found: Search, where: Conditions, after: Position | None, limit: int
     ) -> Search:
-        """Go down the stage's levels to the one in which the page ends."""
+        """Narrow the search to the levels of the stage's time or cost that the page covers."""
         session, measure = self._session, _OF_A_STAGE[self._sort]
         top = terms.LEVELS - 1 if after is None else terms.level_of(measure, after[0])
         # No stage of a finished run exceeds its run, so the levels above that go in one step.
@@ -194,7 +199,10 @@ class _Walk:
         return between(floor or 0, top)
 
     def _best_index(self, where: Conditions) -> tuple[str, bool]:
-        """A hint, and whether it gives few rows. SQLite cannot tell a rare value from a common."""
+        """Return a hint that names the best index, and whether that index gives few rows.
+
+        Each candidate is probed, because SQLite cannot tell a rare value from a common one.
+        """
         session, chosen = self._session, self._chosen
         if (
             chosen.id is not None
@@ -205,7 +213,7 @@ class _Walk:
             return "", False
         period = RunFilter(since_ms=chosen.since_ms, until_ms=chosen.until_ms)
         unusual = None if chosen.status == "complete" else chosen.status
-        # Of equally common ones the first wins, so the likeliest to be selective come first.
+        # In a tie the first index wins, so those most likely to be selective come first.
         in_order_of_time = {
             "session": replace(period, session_id=chosen.session_id),
             "user": replace(period, user_id=chosen.user_id),
@@ -216,7 +224,7 @@ class _Walk:
             "version": replace(period, version=chosen.version),
         }
         candidates = {name: alone for name, alone in in_order_of_time.items() if alone != period}
-        # By time, any of those beats a plain walk even when it is common.
+        # For a sort by time, any of those beats the time index, even with a common value.
         walked = _INDEXED.get(self._sort, ("", "time"))[1]
         best, fewest = next(iter(candidates), walked) if self._by_time else walked, _FEW
         candidates |= {

@@ -1,6 +1,7 @@
 """The filters that the search index answers, and the text around a match."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -12,8 +13,9 @@ from otel_koji.store.queries.selection import Conditions, RunFilter
 from otel_koji.store.records import terms
 from otel_koji.store.records.rows import RunRow
 from otel_koji.store.records.search_index import A_SECOND, ENTRY
-from otel_koji.store.records.terms import tag, words_of
+from otel_koji.store.records.terms import tag
 from otel_koji.store.records.texts import Texts, unpack_texts
+from otel_koji.store.records.words import find_phrase, words_of
 
 MAX_WORDS = 64
 _LAST_SECOND = 2**38
@@ -21,20 +23,22 @@ _LAST_SECOND = 2**38
 _LISTABLE = 100_000
 _PIECE = re.compile(r'["“”„]([^"“”„]*)["“”„]|\S+')
 _BEFORE, _SNIPPET = 50, 160  # characters
+_HAS_PHRASE = "coalesce(strpos(long_text, ?) > 0, words @@ CAST(? AS tsquery))"  # on Postgres
 
-Phrase = tuple[tuple[str, ...], bool]  # words in a row, and whether the last may go on
+Phrase = tuple[tuple[str, ...], bool]  # consecutive words, and whether the last is only a prefix
 
 
 @dataclass(frozen=True)
 class Search:
-    """A run matches with every phrase, and one tag of each choice."""
+    """A query of the index. A run matches if it has every phrase, and one tag of each choice."""
 
     phrases: tuple[Phrase, ...]
     choices: tuple[Sequence[str], ...]
-    owners: tuple[str, ...] = ()  # the rows are checked for these too; they only spare the join
+    # Tags for the tenant, app and agent. They only save work: the rows are checked for them too.
+    owners: tuple[str, ...] = ()
     first_second: int = 0
     last_second: int = _LAST_SECOND
-    is_rare: bool = False
+    is_rare: bool = False  # few runs match, so Postgres must start from the index
 
     def and_one_of(self, tags: Sequence[str]) -> "Search":
         return replace(self, choices=(*self.choices, tags))
@@ -51,7 +55,7 @@ class Search:
         return joined.add(str(where), *where.values)
 
     def count(self, session: Session, at_most: int) -> int:
-        """On Postgres it may fall short, where the terms are each very common."""
+        """Count the matches, up to `at_most`. Postgres may undercount very common terms."""
         entries = replace(self, is_rare=True)._entries(session)
         sql = f"SELECT count(*) FROM (SELECT 1 {entries} LIMIT ?) probe"
         if session.dialect == "sqlite":
@@ -65,8 +69,8 @@ class Search:
         has_terms = self._has_terms(session)
         sql = f"FROM koji_search{joined} WHERE {has_terms}"
         if self.is_rare and session.dialect == "postgres":
-            # It takes any term that it has no statistics on for a fairly common one, and would
-            # read a whole table, or walk one in order, in the hope of soon meeting enough.
+            # Postgres assumes that a term without statistics is fairly common. It would scan a
+            # whole table, expecting to find enough matches early.
             session.run("SET LOCAL enable_seqscan = off")
             session.run("SET LOCAL enable_mergejoin = off")
             alone = f"SELECT rowid FROM koji_search WHERE {has_terms} OFFSET 0"
@@ -79,7 +83,7 @@ class Search:
         return entries
 
     def add_to(self, session: Session, runs: Conditions) -> None:
-        """As a condition on each row of koji_runs that another index gives."""
+        """Add this search to `runs` as a condition, for rows that another index selects."""
         if session.dialect == "sqlite" and self.count(session, _LISTABLE) < _LISTABLE:
             entries = self._entries(session)
             runs.add(f"{ENTRY} IN (SELECT rowid {entries})", *entries.values)
@@ -88,26 +92,36 @@ class Search:
             runs.add(f"(SELECT 1 FROM koji_search WHERE {where}) = 1", *where.values)
 
     def _has_terms(self, session: Session) -> Conditions:
-        # Terms are letters and digits alone, so none can be taken for the engine's syntax.
+        # Terms have no ASCII punctuation, so none can be mistaken for the engine's syntax.
         if session.dialect == "sqlite":
-            parts = [f'"{" ".join(words)}"{"*" * goes_on}' for words, goes_on in self.phrases]
+            parts = [f'"{" ".join(words)}"{"*" * is_prefix}' for words, is_prefix in self.phrases]
             parts += [f"({' OR '.join(tags)})" for tags in self.choices]
             return Conditions().add("koji_search MATCH ?", " AND ".join([*parts, *self.owners]))
-        parts = [
-            " <-> ".join(map(terms.shortened, words)) + ":*" * goes_on
-            for words, goes_on in self.phrases
-        ]
+        # The GIN index knows only which words an entry has. Their order is checked on each row.
+        parts, in_order = [], Conditions()
+        for words, is_prefix in self.phrases:
+            short, star = terms.shortened(words), ":*" * is_prefix
+            parts.append(" & ".join(short) + star)
+            if len(short) > 1:
+                text = " " + " ".join(short) + ("" if is_prefix else " ")
+                in_order.add(_HAS_PHRASE, text, " <-> ".join(short) + star)
         parts += [f"({' | '.join(tags)})" for tags in self.choices]
-        return Conditions().add("words @@ CAST(? AS tsquery)", " & ".join(parts))
+        has_words = Conditions().add("words @@ CAST(? AS tsquery)", " & ".join(parts))
+        return has_words.add(str(in_order), *in_order.values)
 
 
 def is_needed(chosen: RunFilter) -> bool:
+    """Return whether any of the filters is one that the search index answers."""
     named = chosen.q, chosen.stage, chosen.pii, chosen.doubt
     return named != (None,) * 4 or bool(chosen.labels or chosen.has_pii or chosen.has_doubts)
 
 
 def search_for(caller: Caller | None, chosen: RunFilter, ran: bool) -> Search:
-    """Without `ran`, the caller goes on to ask for levels of the stage, which imply that it ran."""
+    """Return the query for those filters that the index answers.
+
+    `ran` requires that the chosen stage ran. A caller that adds a range of the stage's time or cost
+    can leave it off, since only a stage that ran has those.
+    """
     tags = [tag("label", key, value) for key, value in chosen.labels]
     for kind, name, any_at_all in (
         ("pii", chosen.pii, chosen.has_pii),
@@ -134,7 +148,7 @@ def search_for(caller: Caller | None, chosen: RunFilter, ran: bool) -> Search:
 
 
 def phrases_in(query: str) -> tuple[Phrase, ...]:
-    """What is in quotes or has no space within it is one phrase. A final star lets it go on."""
+    """Split a query into phrases: text in quotes, or without spaces. A final * marks a prefix."""
     pieces = ((tuple(words_of(m[1] or m[0])), m[0].endswith("*")) for m in _PIECE.finditer(query))
     phrases = tuple(phrase for phrase in pieces if phrase[0])
     if not phrases:
@@ -145,7 +159,7 @@ def phrases_in(query: str) -> tuple[Phrase, ...]:
 
 
 def texts(session: Session, rows: Sequence[RunRow]) -> list[Texts]:
-    """Empty for a run that the index has not reached."""
+    """Return each run's texts. They are empty if the run has not been indexed yet."""
     found = session.run(
         f"SELECT trace_ref, root_id, (SELECT texts FROM koji_texts WHERE entry = {ENTRY}"
         " AND run = koji_runs.id) FROM koji_runs INDEXED BY koji_runs_trace WHERE trace_ref IN ?",
@@ -156,13 +170,12 @@ def texts(session: Session, rows: Sequence[RunRow]) -> list[Texts]:
 
 
 def snippet(found: Texts, query: str) -> str | None:
-    """Plain text around the first phrase that is spelt as it was asked for."""
-    for words, goes_on in phrases_in(query):
-        spelt = r"[\W_]*".join(map(re.escape, words))
-        pattern = re.compile(rf"(?<![a-z0-9]){spelt}{'' if goes_on else '(?![a-z0-9])'}", re.I)
-        for text in found:
-            if match := pattern.search(text):
-                start = max(match.start() - _BEFORE, 0)
+    """Return plain text around the first phrase of the query that the run's texts hold."""
+    composed = [unicodedata.normalize("NFC", text) for text in found]
+    for words, is_prefix in phrases_in(query):
+        for text in composed:
+            if (index := find_phrase(text, words, is_prefix)) is not None:
+                start = max(index - _BEFORE, 0)
                 part = " ".join(text[start : start + _SNIPPET].split())
                 return "…" * (start > 0) + part + "…" * (start + _SNIPPET < len(text))
     return None

@@ -52,13 +52,13 @@ class Conditions:
 
 
 def visible_to(caller: Caller | None) -> Conditions:
-    """None is the operator at the command line, who sees every tenant."""
+    """Return conditions for the rows that a caller may see. None, the command line, sees all."""
     where = Conditions()
     return where.equal(tenant=caller.tenant, app=caller.app or None) if caller else where
 
 
 def narrowed(session: Session, caller: Caller | None) -> Caller | None:
-    """In a store with one tenant the operator is that tenant, whose name leads each index."""
+    """Return the store's only tenant in place of None, since each index begins with the tenant."""
     if caller is not None:
         return caller
     ends = "SELECT (SELECT min(tenant) FROM koji_runs), (SELECT max(tenant) FROM koji_runs)"
@@ -68,6 +68,8 @@ def narrowed(session: Session, caller: Caller | None) -> Caller | None:
 
 @dataclass(frozen=True)
 class RunFilter:
+    """The conditions that a run must meet to be listed. None sets no condition."""
+
     agent_id: str | None = None
     since_ms: int | None = None  # of the run's start, inclusive
     until_ms: int | None = None  # exclusive
@@ -101,7 +103,7 @@ class RunFilter:
 
 
 def matching(session: Session, caller: Caller | None, chosen: RunFilter) -> Conditions:
-    """On a row of koji_runs. What the search index answers is left to `search.Search`."""
+    """Return the filters as conditions on koji_runs, but for those that `search.Search` answers."""
     where = visible_to(caller)
     where.equal(session_id=chosen.session_id, user_id=chosen.user_id, error_key=chosen.error)
     where.equal(agent_id=chosen.agent_id, status=chosen.status, version=chosen.version)
@@ -135,7 +137,7 @@ def score_range(chosen: RunFilter) -> tuple[float, float] | None:
 
 
 def stage_measure(session: Session, measure: str) -> str:
-    """SQL for a stage's longest time, or its cost, in a run. The stage is its one value."""
+    """Return SQL for a stage's longest time, or its cost, in a run. Its `?` is the stage's name."""
     at = StoredPlace.__struct_fields__.index("longest_ms" if measure == TIME else "cost_usd")
     if session.dialect == "postgres":
         return (
@@ -149,7 +151,7 @@ def stage_measure(session: Session, measure: str) -> str:
 
 
 def _model_sets(session: Session, caller: Caller | None, model: str) -> list[str]:
-    """The combinations of models that include this one. There are few; hop between them."""
+    """Return the stored sets of models that include this one, with one index seek for each set."""
     where = Conditions().equal(tenant=caller and caller.tenant)
     following = f"SELECT min(model_set) FROM koji_runs WHERE {where} AND model_set >"
     sets = session.run(

@@ -1,12 +1,14 @@
-"""The terms of the search index: words, split alike for both engines, and tags.
+"""The tags of the search index, which stand beside a run's words.
 
 A tag is a term that no text can spell, and stands for a label, a stage or a kind of PII. So those
 filters need no index of their own, and the engine intersects them with the words.
+
+A stage's time and cost are tagged by *level*: the number of the histogram bin that the figure falls
+in. A range of figures is then a choice among a few tags.
 """
 
 import hashlib
-import re
-import unicodedata
+from collections.abc import Sequence
 from functools import lru_cache
 
 import msgspec
@@ -18,39 +20,29 @@ TIME, COST = "t", "c"
 LEVELS = 1024  # of a stage's time or cost, each 2% above the last
 RAN = "cfro"  # the initials of a stage's statuses, and `o` for any other place that took time
 _COARSE = 16  # levels that also share a tag, so that a range needs few
-_UNITS = {TIME: 1, COST: 10**7}
-_MAX_WORD = 200
+_UNITS = {TIME: 1, COST: 10**7}  # levels count milliseconds, or ten-millionths of a dollar
+_MAX_WORD = 200  # characters; Postgres refuses a word of 2,047 bytes
 MAX_PLACES = 2000  # of a run that get tags: Postgres refuses a document over a megabyte
 
-# Scripts that are written without spaces. Each character is a word, and a phrase finds any stretch.
-_UNSPACED = "\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff\uac00-\ud7af"
-_WORD = re.compile(rf"(?=\w)[{_UNSPACED}]|[^\W_{_UNSPACED}]+")
-_ASCII_WORD = re.compile(r"[a-z0-9]+")
-_ACCENTS = re.compile("[\u0300-\u036f]")
 
-
-def words_of(text: str) -> list[str]:
-    """Letters and digits, without case or accents."""
-    if text.isascii():
-        return _ASCII_WORD.findall(text.lower())
-    plain = _ACCENTS.sub("", unicodedata.normalize("NFKD", text).casefold())
-    return _WORD.findall(unicodedata.normalize("NFC", plain))
-
-
-def shortened(word: str) -> str:
-    """For Postgres, which refuses a long one."""
-    return word[:_MAX_WORD]
+def shortened(words: Sequence[str]) -> list[str]:
+    """Cut each word to a length that Postgres accepts."""
+    return [word[:_MAX_WORD] for word in words]
 
 
 @lru_cache(maxsize=4096)
 def tag(*parts: str) -> str:
+    """Return the tag for a kind of fact and its values, such as `tag("label", key, value)`."""
     return "§" + hashlib.blake2b(msgspec.json.encode(parts), digest_size=7).hexdigest()
 
 
 def tags_of(
     tenant: str, app: str, agent_id: str | None, places: str, labels: str, pii: str, doubts: str
 ) -> str:
-    """Of a run, from the columns of its row. Changing them takes a migration that reindexes."""
+    """Return a run's tags, from the columns of its row.
+
+    A release that changes them must build the index again, in `search_index.upgrade`.
+    """
     tags = [_shared_tags(tenant, app, agent_id, labels, pii, doubts)]
     for place in unpack_places(places)[:MAX_PLACES]:
         stem = tag("stage", place.name)
@@ -77,6 +69,7 @@ def _shared_tags(
 
 
 def level_of(measure: str, amount: float) -> int:
+    """Return the level of a time in milliseconds, or of a cost in dollars."""
     return min(bin_of(int(min(max(amount, 0), 1e15) * _UNITS[measure])), LEVELS - 1)
 
 
@@ -86,7 +79,7 @@ def _level_tags(stem: str, measure: str, amount: float) -> str:
 
 
 def tags_between(stage: str, measure: str, low: int, high: int) -> list[str]:
-    """A run has one of these if the stage's level is from `low` to `high`."""
+    """Return tags of which a run has one if the stage's level is from `low` to `high`."""
     stem, tags = tag("stage", stage) + measure, []
     while low <= high:
         is_whole = low % _COARSE == 0 and low + _COARSE - 1 <= high

@@ -11,17 +11,20 @@ from otel_koji.dialects import read_content
 from otel_koji.dialects.facts import Content
 from otel_koji.formats.details import answering_call
 from otel_koji.runs.model import Run
+from otel_koji.store.records.json_text import parsed, unescaped
 
 PREVIEW = 120  # characters
 _HEAD, _TAIL = 12_000, 4_000  # of a longer text, only these characters are kept
-_MAX_JSON = 1_000_000
+_JSON_IN_JSON = 4  # how many times a string inside JSON is itself read as JSON
 _USERS = ("user", "human")
 _CHAT_ROLES = (*_USERS, "assistant", "ai", "system", "developer", "tool", "model")
-_HIDDEN = "__REDACTED__"  # OpenInference's, in place of a text
+_HIDDEN = "__REDACTED__"  # what OpenInference sends in place of a hidden text
 _local = threading.local()
 
 
 class Texts(NamedTuple):
+    """The searchable texts of one run."""
+
     input: str = ""
     output: str = ""
     error: str = ""
@@ -33,7 +36,7 @@ class Texts(NamedTuple):
     def pack(self) -> bytes:
         if not any(self):
             return b""
-        if not hasattr(_local, "compressor"):  # making one costs as much as using it
+        if not hasattr(_local, "compressor"):  # kept, since making one costs as much as using it
             _local.compressor = zstd.ZstdCompressor(1)
         compressor: zstd.ZstdCompressor = _local.compressor
         return compressor.compress(msgspec.msgpack.encode(self), compressor.FLUSH_FRAME)
@@ -44,7 +47,10 @@ def unpack_texts(packed: bytes) -> Texts:
 
 
 def texts_of(run: Run) -> Texts:
-    """The root's text, else that of its chat calls. Of a conversation, only the newest turn."""
+    """Return the root span's input and output, or else those of the first and last chat calls.
+
+    Of a conversation, only the newest turn is kept.
+    """
     root = run.nodes[0]
     content = read_content(*(root.call.spans if root.call else [root.span]))
     asked, answered = _asked(content), _answered(content)
@@ -59,23 +65,24 @@ def texts_of(run: Run) -> Texts:
     question = asked.partition("\n")[0]
     answered = answered.removeprefix(question + "\n") if question else answered
     errors = dict.fromkeys([run.error_type, run.error, *(stage.error for stage in run.stages)])
-    return Texts(_bounded(asked), _bounded(answered), _bounded("\n".join(filter(None, errors))))
+    error = "\n".join(map(unescaped, filter(None, errors)))
+    return Texts(_bounded(asked), _bounded(answered), _bounded(error))
 
 
 def _asked(content: Content) -> str:
     if not content.input_messages:
         return _readable(content.input, asked=True)
     turn = _newest_turn([(message.role, message.text) for message in content.input_messages])
-    return "\n".join(filter(None, turn))
+    return "\n".join(map(unescaped, filter(None, turn)))
 
 
 def _answered(content: Content) -> str:
-    said = "\n".join(message.text for message in content.output_messages if message.text)
+    said = "\n".join(unescaped(message.text) for message in content.output_messages if message.text)
     return said or _readable(content.output, asked=False)
 
 
 def _newest_turn(messages: list[tuple[Any, Any]]) -> list[Any]:
-    """The last stretch of the user's messages; with none of those, the last message."""
+    """Return the user's last consecutive messages, or the last message if the user sent none."""
     turn = []
     for role, said in reversed(messages):
         if role in _USERS:
@@ -86,24 +93,22 @@ def _newest_turn(messages: list[tuple[Any, Any]]) -> list[Any]:
 
 
 def _readable(text: str | None, asked: bool) -> str:
-    """JSON gives its values, so that its keys and escapes are neither shown nor searched."""
+    """Return plain text as it is, and of JSON only the values: its keys are not worth searching."""
     if not text or text == _HIDDEN:
         return ""
-    if text[0] in '{["' and len(text) <= _MAX_JSON:
-        try:
-            values = dict.fromkeys(_values(msgspec.json.decode(text), asked))
-            # Words first, since the start is what a list shows.
-            return "\n".join(sorted(values, key=_is_number)).replace("\0", " ")
-        except (msgspec.DecodeError, RecursionError, UnicodeError):
-            pass
-    return text
+    if (value := parsed(text)) is None:
+        return unescaped(text)
+    values = dict.fromkeys(_values(value, asked, _JSON_IN_JSON))
+    # Numbers go last, since the start is what a list shows.
+    return "\n".join(sorted(values, key=_is_number)).replace("\0", " ")
 
 
 def _is_number(value: str) -> bool:
     return value.replace(".", "").lstrip("-").isdigit()
 
 
-def _values(value: Any, asked: bool) -> Iterator[str]:
+def _values(value: Any, asked: bool, depth: int) -> Iterator[str]:
+    """Yield the strings and numbers in a JSON value. Of a conversation, only one turn counts."""
     waiting = [value]
     while waiting:
         value = waiting.pop()
@@ -115,12 +120,17 @@ def _values(value: Any, asked: bool) -> Iterator[str]:
             if value and len(messages) == len(value):
                 value = _newest_turn(messages) if asked else [messages[-1][1]]
             waiting += reversed(value)
-        elif value not in (None, "") and not isinstance(value, bool):
+        elif isinstance(value, str):
+            if depth and (inner := parsed(value)) is not None:
+                yield from _values(inner, asked, depth - 1)
+            elif value:
+                yield unescaped(value)
+        elif value is not None and not isinstance(value, bool):
             yield str(value)
 
 
 def _message(value: Any) -> tuple[str, Any] | None:
-    """The role and the content of a chat message in JSON, as frameworks keep them in a state."""
+    """Return the role and content of a chat message in JSON, or None if the value is not one."""
     if isinstance(value, list) and len(value) == 2 and value[0] in _CHAT_ROLES:
         return value[0], value[1]
     if not isinstance(value, dict):

@@ -43,9 +43,9 @@ class Doomed:
     runs: list[RunRow] = field(default_factory=list)
     asked_for: set[str] = field(default_factory=set)  # run ids; the other runs share their traces
     traces: dict[int, str] = field(default_factory=dict)  # with each one's tenant
-    verdicts: list[int] = field(default_factory=list)  # traces that only score those
-    feedback: dict[str, str] = field(default_factory=dict)  # posted entries, likewise
-    user_id: str | None = None  # whose alerts go too
+    verdicts: list[int] = field(default_factory=list)  # traces that hold only scores of those
+    feedback: dict[str, str] = field(default_factory=dict)  # posted entries, with each one's tenant
+    user_id: str | None = None  # the user whose alerts are deleted too
     spans: int = 0
     queued: int = 0
 
@@ -55,7 +55,10 @@ class Doomed:
 
 
 def find(database: Database, caller: Caller | None, by: Field, wanted: str) -> Doomed:
-    """For a user or a session it reads every span, since a run's row names only its first."""
+    """Find everything that erasing this user, session or run would remove.
+
+    For a user or a session it reads every span, since a run's row names only the first of each.
+    """
     if not wanted.strip():
         raise BadInput("the id to erase is empty")
     doomed, wanted = Doomed(), wanted[:_MAX_ID]
@@ -90,7 +93,10 @@ def find(database: Database, caller: Caller | None, by: Field, wanted: str) -> D
 
 
 def erase(database: Database, doomed: Doomed, purge_search: Callable[[], None]) -> None:
-    """If it is interrupted, finding and erasing again completes it, even when nothing is found."""
+    """Delete what `find` found, then remove its bytes from the store's files.
+
+    If it is interrupted, finding and erasing again completes it, even when nothing is found.
+    """
     with database.write() as session:
         session.run("DELETE FROM koji_feedback WHERE id IN ?", list(doomed.feedback))
     refs = [*doomed.verdicts, *doomed.traces]  # verdicts first: they are found through the rest
@@ -107,14 +113,16 @@ def erase(database: Database, doomed: Doomed, purge_search: Callable[[], None]) 
         time.sleep(0.001)
     try:
         purge_search()
-        with database.write() as session:  # after that fold, which could bring them back
+        with database.write() as session:  # after the roll-up, which could recreate these
             for tenant in doomed.tenants:
                 leftovers.drop_counters(session, tenant)
             if doomed.user_id:
                 leftovers.drop_alerts(session, doomed.tenants, doomed.user_id)
         database.wipe()
     except Unavailable as error:
-        raise Unavailable(f"{error}. The rows are gone, their bytes not yet: erase again") from None
+        raise Unavailable(
+            f"{error}. The rows were deleted, but their data may still be on disk. Run erase again"
+        ) from None
 
 
 def _find_by_rows(
@@ -139,7 +147,7 @@ def _find_by_rows(
 def _traces(
     database: Database, caller: Caller | None, by: Field, wanted: str
 ) -> Iterator[tuple[int, str, list[Span]]]:
-    """Those that may hold the id or a score, in short reads that hold nothing up."""
+    """Yield the traces that may hold the id or a score, in short reads that block no writer."""
     needles = [koji.SCORE_TARGET.encode(), evaluations.RESULT.encode(), *_spellings(wanted)]
     after, where = 0, visible_to(caller)
     if by == "run_id":
@@ -163,7 +171,7 @@ def _traces(
 
 
 def _spellings(wanted: str) -> Iterator[bytes]:
-    """One of these is in any stored span that has the id: as text, inside JSON, or as a number."""
+    """Yield bytes, one of which is in any span that has the id: as text, in JSON or as a number."""
     yield max(re.findall(r"[\w.@:-]*", wanted, re.ASCII), key=len).encode()
     if re.fullmatch(r"-?\d{1,19}", wanted, re.ASCII) and int(wanted) >= -(2**63):
         yield msgspec.msgpack.encode(int(wanted))
@@ -180,7 +188,7 @@ def _judged_by(spans: list[Span]) -> Iterator[str]:
 
 
 def _names(session: Session, doomed: Doomed) -> dict[str, set[str]]:
-    """By tenant, every id by which a score or a feedback entry can point at these runs."""
+    """Return, by tenant, each id by which a score or a feedback entry can point at these runs."""
     names: dict[str, set[str]] = {tenant: set() for tenant in doomed.traces.values()}
     for run in doomed.runs:
         names[run.tenant].update(scores.run_targets(run))
@@ -193,7 +201,7 @@ def _names(session: Session, doomed: Doomed) -> dict[str, set[str]]:
 def _feedback(
     session: Session, caller: Caller | None, by: Field, wanted: str, names: dict[str, set[str]]
 ) -> Iterator[tuple[str, str]]:
-    """Posted entries whose metadata names the user, the session or one of the runs."""
+    """Yield the posted entries whose metadata names the user, the session or one of the runs."""
     where = visible_to(caller)
     sql = f"SELECT id, tenant, entry FROM koji_feedback WHERE {where}"
     for entry_id, tenant, entry in session.run(sql, *where.values):
