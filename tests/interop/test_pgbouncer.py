@@ -5,6 +5,7 @@ import json
 import psycopg
 import pytest
 
+from otel_koji.errors import BadInput
 from otel_koji.store import open_store
 from tests.support.collectors import Collector, cli
 from tests.support.crashes import backlog, kill_with_its_children
@@ -71,3 +72,20 @@ def test_statement_mode_is_refused_at_the_start(tmp_path, postgres):
     with PgBouncer(tmp_path, postgres, "statement") as pooler:
         said = cli("ls", "--db", pooler.through(postgres.new_database()), status=1).stderr
     assert "statement pooling mode" in said
+
+
+def test_a_pooler_that_drops_the_choice_of_schema_is_refused_with_the_way_out(tmp_path, postgres):
+    direct, ignoring = postgres.new_database(), {"ignore_startup_parameters": "options"}
+    with psycopg.connect(direct, autocommit=True) as admin:
+        admin.execute("CREATE SCHEMA team_a")
+        with PgBouncer(tmp_path / "first", postgres, "transaction", **ignoring) as pooler:
+            db = f"{pooler.through(direct)}?options=-csearch_path%3Dteam_a"
+            with pytest.raises(BadInput, match=r"in effect is public.*SET search_path = team_a"):
+                open_store(db)
+        stores = "SELECT schemaname FROM pg_tables WHERE tablename = 'koji_runs'"
+        assert admin.execute(stores).fetchall() == []
+
+        admin.execute(f"ALTER ROLE postgres IN DATABASE {admin.info.dbname} SET search_path=team_a")
+        with PgBouncer(tmp_path / "second", postgres, "transaction", **ignoring) as pooler:
+            open_store(f"{pooler.through(direct)}?options=-csearch_path%3Dteam_a").close()
+        assert admin.execute(stores).fetchall() == [("team_a",)]

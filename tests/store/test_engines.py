@@ -17,7 +17,10 @@ from otel_koji.runs.model import Caller
 from otel_koji.store import RunFilter, open_store
 from otel_koji.store.engines import sqlite
 from otel_koji.store.records.run_tables import RunTables
+from otel_koji.store.write import erasure
+from tests.stores.write import restore
 from tests.support.collectors import Collector, body_of
+from tests.support.run_cases import asked
 from tests.support.servers import wait_for
 from tests.support.span_trees import llm, span, stage, trace
 
@@ -100,6 +103,46 @@ def test_stores_in_the_schemas_of_one_database_share_no_lock_and_no_row(postgres
             stack.enter_context(store.database.write()).exclude_others("migration")
     with pytest.raises(BadInput, match=r"search path \(Other\) names no schema.*capitals"):
         open_store(f"{url}?options=-csearch_path%3DOther")
+
+
+@pytest.mark.parametrize("encoding", ["WIN1252", "LATIN1", "EUC_JP", "SQL_ASCII"])
+def test_a_database_of_any_encoding_holds_any_text(postgres, encoding):
+    name = f"in_{encoding.lower()}"
+    with psycopg.connect(postgres.url, autocommit=True) as admin:
+        admin.execute(f"CREATE DATABASE {name} ENCODING '{encoding}' TEMPLATE template0")
+    url, who = f"{postgres.url.rpartition('/')[0]}/{name}", "Zoë 请 한 😀 \x7f000041"
+    with open_store(url) as store:
+        for text in ("请问退款", "款退 " * 300 + "退款"):
+            step = stage(who, llm(), error=who)
+            store.add(asked(text, step, user_id=who, koji_label_team=who, koji_agent_id=who))
+        chosen = RunFilter(q="退款", user_id=who, stage=who, labels=(("team", who),))
+        rows = store.page(Caller(), chosen, sort="stage_time")[0]
+        assert sorted(row.input_preview[:4] for row in rows) == ["款退 款", "请问退款"]
+        assert store.stats(Caller(), "agent")[who]["count"] == 2
+        assert list(store.database.query("SELECT DISTINCT user_id FROM silver_traces"))[1] == (who,)
+    with psycopg.connect(
+        url, client_encoding="UTF8"
+    ) as other:  # what it can hold is stored plainly
+        assert other.execute("SELECT user_id FROM silver_traces").fetchone()[0].startswith("Zoë ")
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_store_under_a_publication_of_all_tables_is_upgraded_and_works(postgres, version):
+    restore(url := postgres.new_database(), version)
+    with psycopg.connect(url, autocommit=True) as admin:
+        admin.execute("CREATE PUBLICATION everything FOR ALL TABLES")
+        with open_store(url) as store:
+            store.add(trace(llm()))
+            assert store.scrape(Caller(), "here").counters
+            (row,) = store.page(None, limit=1)[0]
+            doomed = erasure.find(store.database, None, "run_id", row.run_id)
+            erasure.erase(store.database, doomed, store.purge_search)
+            assert store.find_runs(None, row.run_id) == []
+        without_a_key = admin.execute(
+            "SELECT relname FROM pg_class c WHERE relname LIKE 'koji%' AND relkind = 'r'"
+            " AND NOT EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisprimary)"
+        )
+        assert without_a_key.fetchall() == []
 
 
 def test_the_longest_names_are_stored_and_can_be_found(db):

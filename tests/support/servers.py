@@ -78,8 +78,8 @@ def require(path_or_name):
         return Path(shutil.which(path_or_name) or _missing(f"install {path_or_name} on PATH"))
     path = ROOT / path_or_name
     if not path.exists():
-        target = f".peers/{path.relative_to(PEERS).parts[0]}" if PEERS in path.parents else "peers"
-        _missing(f"build {path} with `make {target}`")
+        target = f".peers/{path.relative_to(PEERS).parts[0]}" if PEERS in path.parents else None
+        _missing(f"build {path} with `make {target or path.relative_to(ROOT)}`")
     return path
 
 
@@ -313,13 +313,36 @@ class Postgres(_Server):
         return f"postgresql://postgres:{self.password}@{HOST}:{self.port}/{database}"
 
 
+class Nginx(_Server):
+    """One process that serves `url`, with the given `location` blocks."""
+
+    ready_line = "event method"
+
+    def __init__(self, folder, locations):
+        super().__init__(folder)
+        self.url = f"http://{(address := f'{HOST}:{free_port()}')}"
+        buffers = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+        (self.folder / "nginx.conf").write_text(
+            "daemon off; master_process off; pid nginx.pid; error_log stderr notice; events {}\n"
+            f"http {{ access_log off; {' '.join(f'{name}_temp_path {name};' for name in buffers)}\n"
+            f"server {{ listen {address}; {locations} }} }}\n"
+        )
+        program = require(".platforms/nginx") / "usr/sbin/nginx"
+        self.command = [program, "-e", "stderr", "-p", self.folder, "-c", "nginx.conf"]
+
+    def start(self):
+        super().start()
+        wait_for(lambda: (self.folder / "nginx.pid").exists(), what="nginx to listen")
+        return self
+
+
 class PgBouncer(_Server):
     """In front of every database of a `Postgres`. `through(url)` is that database's URL here."""
 
     ready_line = "process up"
     stop_signal = signal.SIGKILL  # what the gentler ones wait for differs between versions
 
-    def __init__(self, folder, postgres, mode):
+    def __init__(self, folder, postgres, mode, **more_settings):
         super().__init__(folder)
         self._ports = f":{postgres.port}/", f":{(port := free_port())}/"
         settings = {
@@ -330,6 +353,7 @@ class PgBouncer(_Server):
             "auth_file": "users.txt",
             "pool_mode": mode,
             "server_round_robin": 1,  # so that a client seldom meets the same server twice
+            **more_settings,
         }
         home = Path(tempfile.mkdtemp(prefix="pgbouncer-", dir=_open_tmp()))
         weakref.finalize(self, shutil.rmtree, home, ignore_errors=True)

@@ -1,4 +1,4 @@
-"""The little that SQLite and Postgres must do differently. All other SQL is shared.
+"""The interface to SQLite and Postgres: what they must do differently. Other SQL is shared.
 
 Shared SQL uses `?` for a value, `IN ?` for a list, and `INDEXED BY name` as a hint for SQLite.
 """
@@ -12,7 +12,7 @@ from otel_koji.errors import Unavailable
 
 Rows = list[Any]  # of tuples
 
-# Connection options, where the URL does not say otherwise.
+# Default connection options, which the URL can override.
 POSTGRES_DEFAULTS = {
     "connect_timeout": 4,
     "application_name": "otel-koji",
@@ -23,7 +23,7 @@ POSTGRES_DEFAULTS = {
 
 
 class DataFault(Unavailable):
-    """The engine objects to a value, so the rest of the same commit may succeed without it."""
+    """The engine refused a value. The rest of the transaction may succeed without that value."""
 
 
 class Session(ABC):
@@ -43,9 +43,10 @@ class Session(ABC):
 
     @abstractmethod
     def exclude_others(self, purpose: str) -> None:
-        """Wait until no other transaction has this purpose."""
+        """Wait for the lock named `purpose`, and hold it until this transaction ends."""
 
     def value(self, sql: str, *values: Any) -> Any:
+        """Run a statement and return the first column of its first row, or None."""
         rows = self.run(sql, *values)
         return rows[0][0] if rows else None
 
@@ -55,28 +56,29 @@ class Database(ABC):
 
     dialect: str
     location: str  # may hold a password
-    label: str  # does not
+    label: str  # the location without its password, for messages
     row_lock: str  # ends a SELECT whose rows the transaction goes on to change
-    skip_locked: str  # the same, passing over rows that another transaction holds
+    skip_locked: str  # the same, but skips rows that another transaction holds
 
     @abstractmethod
     def read(self) -> AbstractContextManager[Session]:
-        """A consistent snapshot that does not hold up writers."""
+        """Begin a read-only transaction: a consistent snapshot that does not block writers."""
 
     @abstractmethod
     def write(self) -> AbstractContextManager[Session]:
-        """A transaction that is on disk when the block has ended."""
+        """Begin a transaction that is committed to disk when the block ends."""
 
     @abstractmethod
-    def tables(self, session: Session) -> set[str]: ...
+    def tables(self, session: Session) -> set[str]:
+        """Return the names of the tables and views in the store's file or schema."""
 
     @abstractmethod
     def query(self, sql: str) -> Iterator[tuple[Any, ...]]:
-        """A user's query, read-only: the column names, then the rows."""
+        """Run a user's query read-only. Yield the column names, then the rows."""
 
     @abstractmethod
     def size(self) -> int:
-        """Bytes of live data."""
+        """Return the bytes of live data, without free space."""
 
     @abstractmethod
     def reclaim(self) -> None:
@@ -87,15 +89,18 @@ class Database(ABC):
         """Leave as little of deleted rows in the files as the engine allows. It may take long."""
 
     def writers(self, session: Session, table: str) -> set[str]:
-        """The open transactions that may yet commit a row with a lower id than one now visible."""
+        """Return the open transactions that may yet commit a lower id than one now visible."""
         return set()
 
     def checkpoint(self) -> None:  # noqa: B027
-        """Do now, off the write path, what a later commit would otherwise have to."""
+        """Copy the write-ahead log into the store now, so that no later commit has to."""
 
     @abstractmethod
     def claim(self, name: str) -> bool:
-        """Become, or confirm to be, the one process that serves `name`, until it closes or dies."""
+        """Try to become the only process that does the job `name`; return whether this one is.
+
+        The claim lasts until this database is closed or the process dies.
+        """
 
     @abstractmethod
     def close(self) -> None: ...
@@ -107,7 +112,7 @@ def insert_statement(table: str, columns: Sequence[str], rows: int, tail: str) -
 
 
 def in_chunks(rows: Sequence[Sequence[Any]]) -> Iterator[Sequence[Sequence[Any]]]:
-    """Few distinct sizes, so that the engines' statement caches keep them all."""
+    """Split rows into chunks of only a few sizes, so that each size's statement stays cached."""
     start = 0
     for size in (128, 32, 8, 2, 1):
         while len(rows) - start >= size:

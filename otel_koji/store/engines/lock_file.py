@@ -23,7 +23,10 @@ _POLL_SECONDS = 0.0005  # a blocking lock could not give up on a process that is
 
 
 class LockFile:
-    """Get it from `lock_file_of`: closing any descriptor of a file frees the process's locks."""
+    """A store's lock file. Get it from `lock_file_of`, which keeps one for each process.
+
+    There must be only one, because closing any descriptor of a file frees all the process's locks.
+    """
 
     def __init__(self, store: Path) -> None:
         self._store = store
@@ -33,11 +36,11 @@ class LockFile:
 
     @contextmanager
     def turn(self, seconds: float) -> Iterator[None]:
-        """Be the one writer. Raises TimeoutError if another process is for `seconds`."""
+        """Hold the write lock. Raises TimeoutError if another process keeps it for `seconds`."""
         with self._turn:
             deadline = time.monotonic() + seconds
             try:
-                # Whoever waits holds the first lock, so the last writer cannot go again before it.
+                # A waiting writer holds _NEXT, so the previous writer cannot go again before it.
                 self._wait_for(_NEXT, deadline)
                 try:
                     self._wait_for(_TURN, deadline)

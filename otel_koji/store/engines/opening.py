@@ -1,11 +1,11 @@
-"""A location to its engine."""
+"""Choose the engine for a path or URL."""
 
 from otel_koji.errors import BadInput
 from otel_koji.store.engines.database import Database
 
 
 def open_database(location: str, *, create: bool = True) -> Database:
-    """Check a path or URL. No connection is made yet."""
+    """Check a path or URL, and return its database. No connection is made yet."""
     scheme, separator, rest = location.partition("://")
     if separator and scheme in ("postgres", "postgresql"):
         from otel_koji.store.engines.postgres import Postgres

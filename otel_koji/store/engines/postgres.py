@@ -2,6 +2,7 @@
 
 import hashlib
 import itertools
+import os
 import re
 import threading
 from collections.abc import Iterator, Sequence
@@ -44,6 +45,8 @@ _TABLES = (
     "SELECT relname FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace"
     " WHERE nspname = current_schema()"
 )
+# The search path among libpq's options, where a backslash escapes a space.
+_SEARCH_PATH = re.compile(r"(?:^|\s)(?:-c\s*|--)search[_-]path=((?:\\.|[^\s\\])+)", re.IGNORECASE)
 # Postgres reuses the space of deleted rows but keeps its files' size, so live data is estimated.
 _LIVE_BYTES = """
     SELECT (SELECT coalesce(sum(octet_length(spans) + 300), 0) FROM koji_fragments)
@@ -62,7 +65,7 @@ def _translate(sql: str) -> str:
 
 
 def _lock_key(name: str) -> str:
-    """As SQL. Advisory locks are the whole database's, which may hold a store in each schema."""
+    """Return SQL for an advisory lock's key. It includes the schema, as each may hold a store."""
     seed = int.from_bytes(hashlib.sha256(f"otel-koji {name}".encode()).digest()[:7])
     return f"hashtextextended(current_schema(), {seed})"
 
@@ -74,7 +77,7 @@ class _Session(Session):
         self._cursor = psycopg.RawCursor(connection)
 
     def run(self, sql: str, *values: Any) -> Rows:
-        # A plan made when a table was empty would scan it for ever, so none is kept.
+        # No statement is prepared: a plan made for an empty table would keep scanning it.
         self._cursor.execute(_translate(sql), values or None, prepare=False)
         return self._cursor.fetchall() if self._cursor.description else []
 
@@ -134,7 +137,23 @@ class Postgres(Database):
                 f"{self.label}: the search path ({path}) names no schema that exists and may be "
                 "used; create it, and put a name with capitals in double quotes (%22 in a URL)"
             )
+        self._require_schema_of_url(session, schema)
         return {name for (name,) in session.run(_TABLES)}
+
+    def _require_schema_of_url(self, session: Session, in_effect: str) -> None:
+        """Refuse to use another schema than the URL asks for: another team's store may be there."""
+        options = self._options.get("options") or os.environ.get("PGOPTIONS", "")
+        if not (paths := _SEARCH_PATH.findall(options)):
+            return
+        wanted = re.sub(r"\\(.)", r"\1", paths[-1])
+        session.run("SELECT set_config('search_path', ?, true)", wanted)
+        if session.value("SELECT current_schema()") != in_effect:
+            raise BadInput(
+                f"{self.label}: the options ask for the search path {wanted}, but the schema in "
+                f"effect is {in_effect}. A pooler such as PgBouncer may ignore options. Give the "
+                f"store a role of its own, and run ALTER ROLE ... SET search_path = {wanted}. To "
+                f"keep using the store in {in_effect}, remove the option"
+            )
 
     def writers(self, session: Session, table: str) -> set[str]:
         # An insert takes this lock before it takes an id, and keeps it until its rows are visible.
@@ -176,13 +195,13 @@ class Postgres(Database):
             )
 
     def wipe(self) -> None:
-        """Nothing: only its administrator can rewrite the tables, and drop the log and backups."""
+        """Do nothing. Only the administrator can rewrite tables, and drop the log and backups."""
 
     def claim(self, name: str) -> bool:
-        """An advisory lock: the server frees it the moment that the holder's connection ends.
+        """Take an advisory lock, which the server frees as soon as our connection ends.
 
-        A pooler keeps a server connection for us only during a transaction, so there the claims
-        are those of one that stays open. It has no snapshot, and so holds up no vacuum.
+        A pooler keeps a server connection for us only during a transaction. So behind one, the
+        locks belong to a transaction that stays open. It has no snapshot, and so blocks no vacuum.
         """
         with self._claiming, self._translated():
             try:
@@ -245,12 +264,16 @@ class Postgres(Database):
         connection.execute(begin + local)
 
     def _connect(self) -> "psycopg.Connection[Any]":
+        # Imported here because it imports psycopg, whose absence is reported above.
+        from otel_koji.store.engines.postgres_encoding import escape_missing_characters
+
         connection = psycopg.connect(autocommit=True, prepare_threshold=None, **self._options)
-        # A pooler makes up the process id that it tells a client.
+        # A pooler is detected by the process id that it reports, which is not the server's.
         served_by = connection.execute("SELECT pg_backend_pid()").fetchall()[0][0]
         self._is_pooled = self._is_pooled or served_by != connection.info.backend_pid
         if not self._is_pooled:
             connection.execute(_SETTINGS.format(scope="SESSION"))
+        escape_missing_characters(connection)
         return connection
 
     @contextmanager
@@ -258,7 +281,7 @@ class Postgres(Database):
         try:
             yield
         except psycopg.Error as error:
-            # Not the detail, which may quote a row.
+            # The error's detail is left out, because it may quote a row.
             cause = self._url.scrub(error.diag.message_primary or error)
             is_the_data = (error.sqlstate or "")[:2] in ("22", "54")
             raise (DataFault if is_the_data else Unavailable)(f"{self.label}: {cause}") from None

@@ -1,7 +1,11 @@
 """The store in one SQLite file."""
 
 import json
+import os
+import shutil
 import sqlite3
+import sys
+import tempfile
 import threading
 import time
 from collections.abc import Iterator, Sequence
@@ -15,10 +19,11 @@ from otel_koji.errors import BadInput, Unavailable
 from otel_koji.store.engines.database import Database, Rows, Session, in_chunks, insert_statement
 from otel_koji.store.engines.lock_file import lock_file_of
 
-_OLDEST = (3, 35)  # RETURNING
-_BUSY_SECONDS = 4  # under the five that otelcol gives a request
+_OLDEST = (3, 35)  # the first version with RETURNING
+_BUSY_SECONDS = 4  # how long a writer waits for its turn; otelcol gives up on a request at 5
 _IDLE_READERS = 4
-_WIPE_SECONDS = 30
+_WIPE_SECONDS = 30  # how long an erasure waits for readers to finish
+_ROOM_TO_SPARE = 1.25  # times the size of the store, since other programs use the folder too
 _READ_ONLY_ACTIONS = frozenset(
     {sqlite3.SQLITE_SELECT, sqlite3.SQLITE_READ, sqlite3.SQLITE_FUNCTION, sqlite3.SQLITE_RECURSIVE}
 )
@@ -26,8 +31,8 @@ _READ_ONLY_ACTIONS = frozenset(
 
 def has_wal_reset_bug(version: tuple[int, ...]) -> bool:
     """Whether a checkpoint that overlaps another connection's write can lose commits."""
-    mended_from = {(3, 44): (3, 44, 6), (3, 50): (3, 50, 7)}
-    return version < mended_from.get((version[0], version[1]), (3, 51, 3))
+    fixed_in = {(3, 44): (3, 44, 6), (3, 50): (3, 50, 7)}
+    return version < fixed_in.get((version[0], version[1]), (3, 51, 3))
 
 
 @lru_cache(maxsize=128)
@@ -139,7 +144,7 @@ class SQLite(Database):
             with self._the_writer() as connection:
                 (free,) = connection.execute("PRAGMA freelist_count").fetchone()
                 if not free or free == before:
-                    # Without waiting for readers: the log is trimmed another time if one is there.
+                    # If a reader still needs the write-ahead log, a later call empties it.
                     _empty_the_log(connection)
                     return
                 connection.executescript("PRAGMA incremental_vacuum(2000)")
@@ -148,7 +153,14 @@ class SQLite(Database):
 
     def wipe(self) -> None:
         # secure_delete would miss the copies that splitting pages and older revisions left behind.
+        size = self.size()
         with self._the_writer() as connection:
+            # VACUUM makes a copy of the store in the temporary folder, which is often small in a
+            # container. SQLite has only one such setting for the whole process.
+            folder = _temporary_folder(connection)
+            if _free_bytes(folder) < min(size * _ROOM_TO_SPARE, _free_bytes(self._path.parent)):
+                quoted = str(self._path.parent).replace("'", "''")
+                connection.execute(f"PRAGMA temp_store_directory = '{quoted}'")
             connection.execute("VACUUM")
         deadline = time.monotonic() + _WIPE_SECONDS
         while time.monotonic() < deadline:
@@ -159,7 +171,7 @@ class SQLite(Database):
         raise Unavailable(f"{self.label}: a long read keeps the old pages in use")
 
     def checkpoint(self) -> None:
-        # The checkpoint that ends a large commit is within the writer's turn already.
+        # An automatic checkpoint needs no such care: it runs while its writer holds the lock.
         alone = self.write() if has_wal_reset_bug(sqlite3.sqlite_version_info) else nullcontext()
         with self._translated(), closing(self._connect()) as connection, alone:
             connection.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
@@ -233,11 +245,42 @@ class SQLite(Database):
                     f"{self.label} is damaged or is not a store ({error}); restore a backup, or "
                     "salvage it with sqlite3's .recover"
                 ) from None
+            if getattr(error, "sqlite_errorname", "") == "SQLITE_FULL":
+                raise Unavailable(f"{self.label}: {error}{self._which_disk()}") from None
             raise Unavailable(f"{self.label}: {error}") from None
+
+    def _which_disk(self) -> str:
+        """Name the temporary folder if it is on another disk. SQLite does not say which is full."""
+        with suppress(OSError), closing(sqlite3.connect(":memory:")) as connection:
+            temporary, own = _temporary_folder(connection), self._path.parent
+            if temporary.stat().st_dev != own.stat().st_dev:
+                return (
+                    f". The store's disk has {_free_bytes(own) >> 20:,} MiB free, and the "
+                    f"temporary folder {temporary} has {_free_bytes(temporary) >> 20:,} MiB "
+                    "(SQLITE_TMPDIR chooses another)"
+                )
+        return ""
+
+
+def _temporary_folder(connection: sqlite3.Connection) -> Path:
+    """Return the folder for temporary files, looking in the order that SQLite documents."""
+    chosen = [row[0] for row in connection.execute("PRAGMA temp_store_directory")]
+    if sys.platform == "win32":
+        chosen.append(tempfile.gettempdir())
+    chosen += [os.getenv("SQLITE_TMPDIR"), os.getenv("TMPDIR"), "/var/tmp", "/usr/tmp", "/tmp"]
+    usable = (name for name in chosen if name and os.path.isdir(name) and os.access(name, os.W_OK))
+    return Path(next(usable, "."))
+
+
+def _free_bytes(folder: Path) -> int:
+    try:
+        return shutil.disk_usage(folder).free
+    except OSError:
+        return 0
 
 
 def _empty_the_log(connection: sqlite3.Connection) -> bool:
-    """False if a reader still needs it."""
+    """Truncate the write-ahead log. Return False if a reader still needs it."""
     connection.execute("PRAGMA busy_timeout = 100")
     try:
         return not connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()[0][0]
