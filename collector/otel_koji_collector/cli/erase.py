@@ -1,4 +1,4 @@
-"""`otel-koji erase`."""
+"""`otel-koji erase`: remove a user, a session or a run from a store."""
 
 import argparse
 import sys

@@ -16,7 +16,7 @@ _LAKE_ROWS = 10_000
 
 
 def export_to(store: Store, pages: Iterable[list[RunRow]], url: str) -> int:
-    """Return the exit status: 1 if the destination refused a run."""
+    """Write the finished runs to the sink at `url`. Return the exit status: 1 if it refused any."""
     label = SinkUrl(url)
     finished = (row for row in chain.from_iterable(pages) if row.status != "running")
     with closing(open_sink(url, store.settings)) as sink:
@@ -31,9 +31,9 @@ def export_to(store: Store, pages: Iterable[list[RunRow]], url: str) -> int:
 
 
 def _to_lake(sink: Sink, rows: Iterator[RunRow]) -> int:
-    """The stored rows say all that a lake holds, so no span is read.
+    """Write runs to a lake from their stored rows, without reading spans; return how many.
 
-    The lake is the only record of what it has: there is no bookmark to lose or to get ahead.
+    The lake itself is asked which runs it has, so there is no bookmark that could be lost or wrong.
     """
     from otel_koji.sinks.lake import LakeSink, lake_row
 

@@ -1,4 +1,4 @@
-"""`otel-koji import`."""
+"""`otel-koji import`: read span files into a store."""
 
 import argparse
 from dataclasses import replace

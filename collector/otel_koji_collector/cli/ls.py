@@ -1,4 +1,4 @@
-"""`otel-koji ls`."""
+"""`otel-koji ls`: list a store's runs."""
 
 import argparse
 import sys
@@ -25,6 +25,13 @@ _COLUMNS = {
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_db(parser)
     options.add_filters(parser)
+    parser.add_argument(
+        "--most-expensive",
+        dest="sort",
+        action="store_const",
+        const="cost",
+        help="list the most expensive runs first; the same as --sort cost",
+    )
     parser.add_argument("--limit", type=int, default=20, help="the first this many (default: 20)")
     parser.add_argument("--json", action="store_true", help="a summary row a line")
 
