@@ -49,7 +49,7 @@ def test_static_files_name_no_other_host_and_write_no_markup():
 def test_with_keys_on_only_the_sign_in_page_and_its_files_are_open(keyed):
     page = keyed.request("GET", "/")
     assert page.status == 401
-    needed = set(re.findall(r'"(/ui/static/[^"]+)"', page.data.decode()))
+    needed = {f"/{path}" for path in re.findall(r'"(ui/static/[^"]+)"', page.data.decode())}
     paths = [re.sub(r"{\w+}", "x", route.path) for route in web.routes if route.method == "GET"]
     statuses = {path: keyed.request("GET", path).status for path in paths}
     assert needed

@@ -1,4 +1,4 @@
-"""What stands in front of every route but the public ones."""
+"""The checks of credentials and origin that precede every route but the public ones."""
 
 from contextlib import suppress
 from urllib.parse import urlsplit
@@ -30,7 +30,7 @@ async def identify(request: web.Request, services: Services, needs: Scopes = REA
 
 
 def may_read(ask: Ask) -> bool:
-    """For a route that a sender may use, but whose answer would show what is stored."""
+    """Return whether the caller may read, on a route that a key for sending alone may also use."""
     token = presented_token(ask.request.headers) or ask.request.cookies.get(KEY_COOKIE)
     try:
         ask.services.access.identify_now(token, READ)
@@ -40,10 +40,13 @@ def may_read(ask: Ask) -> bool:
 
 
 def require_same_origin(request: web.Request) -> None:
+    """Raise a 403 for a request that a page of another site made the browser send."""
+    site = request.headers.get("Sec-Fetch-Site", "none")
+    if site == "same-origin":
+        return  # no page can set this header, and it holds behind a proxy that changes Host
     origin = request.headers.get("Origin")
     foreign = origin is not None and origin.partition("://")[2].lower() != request.host.lower()
-    site = request.headers.get("Sec-Fetch-Site", "none")
-    if foreign or (request.method != "GET" and site not in ("same-origin", "none")):
+    if foreign or (request.method != "GET" and site != "none"):
         raise ApiError(403, "Origin is another site; requests from other sites need an API key")
 
 
