@@ -109,7 +109,7 @@ def test_the_slowest_runs_of_a_file_and_of_a_store_are_explained_alike(command, 
 
 def test_too_few_runs_for_a_twentieth_are_refused(command):
     _, err = command([planting.spans(1, 5, USUAL)], "--dearest", status=1)
-    assert "--dearest needs 20 finished runs with a cost of one agent" in err
+    assert "--most-expensive needs 20 finished runs with a cost of one agent" in err
 
 
 def test_a_stored_run_is_read_again_when_a_late_span_changes_it(tmp_path):

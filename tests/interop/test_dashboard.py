@@ -273,7 +273,7 @@ def test_compare_names_the_planted_regressions(page, collector):
     wait_for(lambda: len(collector.get("/ui/versions")["items"]) == 2)
     page.goto(f"{collector.url}/#/compare")
     findings = page.locator(".finding")
-    expect(findings).to_contain_text(["parseslower", "extractmore tokens", "extractdearer"])
+    expect(findings).to_contain_text(["parseslower", "extractmore tokens", "extractmore expensive"])
     page.get_by_label("After", exact=True).select_option("1")
     expect(page.get_by_text("No stage changed by more than noise")).to_be_visible()
     page.get_by_role("button", name="Time ranges").click()

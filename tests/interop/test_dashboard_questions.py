@@ -65,10 +65,10 @@ def names(page):
 
 
 def test_which_runs_cost_the_most(page):
-    expect(page.get_by_role("region", name="Dearest runs").locator("li").first).to_contain_text(
-        "$1.20"
-    )
-    click(page, "All: Dearest runs")
+    expect(
+        page.get_by_role("region", name="Most expensive runs").locator("li").first
+    ).to_contain_text("$1.20")
+    click(page, "All: Most expensive runs")
     expect(names(page)).to_contain_text(["second", "third", "first", "broke", "late 2"])
     expect(page.locator("table.runs tbody tr").first).to_contain_text("Then refund it")
     page.get_by_label("Sort").select_option("latency")
@@ -132,7 +132,7 @@ def test_a_stage_leads_to_its_figures_its_inside_and_its_worst_runs(page):
     expect(page.locator("h1")).to_have_text("extract")
     expect(page.locator(".tiles")).to_contain_text("Times run7")
     expect(page.locator(".inside tbody th")).to_contain_text(["Model calls", "rerank", "own time"])
-    for title, first in (("Slowest", "third"), ("Dearest", "second"), ("Failed", "late 2")):
+    for title, first in (("Slowest", "third"), ("Most expensive", "second"), ("Failed", "late 2")):
         listed = page.get_by_role("region", name=f"{title} here")
         expect(listed.locator("a.name").first).to_have_text(first)
     click(page, "All: Failed here")
@@ -219,7 +219,7 @@ def test_markup_in_ids_labels_searches_and_snippets_stays_text(page, collector):
         expect(page.locator(selector).first).to_contain_text(MARKUP)
         expect(page.locator("main img, .planted")).to_have_count(0)
 
-    for region, selector in (("Top spenders", ".spending"), ("Commonest errors", "td.stages")):
+    for region, selector in (("Top spenders", ".spending"), ("Most common errors", "td.stages")):
         page.goto(f"{collector.url}/#/overview")
         page.get_by_role("region", name=region).locator("a.name").click()
         is_text(selector)

@@ -138,7 +138,7 @@ def test_the_session_the_user_and_labels_are_links_and_stay_text(page, open_run)
 def test_a_finding_says_why_and_leads_to_runs_of_both_sides(page, served):
     for side, version in (("Before", "1"), ("After", "2")):
         page.goto(f"{served.url}/#/compare?agent_id=shop&by=version&before=1&after=2")
-        finding = page.locator(".finding", has_text="dearer")
+        finding = page.locator(".finding", has_text="more expensive")
         expect(finding.get_by_label("Causes")).to_contain_text("longer prompts")
         finding.locator(".examples div", has_text=side).get_by_role("link").first.click()
         expect(page.locator(".inline")).to_contain_text(f"Version{version}")

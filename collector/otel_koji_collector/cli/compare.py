@@ -1,6 +1,7 @@
 """`otel-koji compare`."""
 
 import argparse
+import math
 import re
 import sys
 from typing import NamedTuple
@@ -23,6 +24,7 @@ from otel_koji_collector.terminal.progress import Progress
 
 _BUDGET = re.compile(r"(?:([a-z_]+)=)?(\d{1,6}(?:\.\d{1,6})?)%", re.ASCII)
 _SIDES = ("BEFORE", "AFTER")
+_FLAGS = {"slowest": "--slowest", "dearest": "--most-expensive"}
 
 
 class _Found(NamedTuple):
@@ -43,13 +45,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=options.argument_type(observations.parse_range),
         help="two time ranges in the store, such as 2h..1h 1h..",
     )
-    for question in ("slowest", "dearest"):
+    for flag, question, text in (
+        ("--slowest", "slowest", "slowest 5%% of runs take longer"),
+        ("--most-expensive", "dearest", "most expensive 5%% of runs cost more"),
+        ("--dearest", "dearest", None),  # the released name of --most-expensive
+    ):
         stored.add_argument(
-            f"--{question}",
+            flag,
             dest="question",
             action="store_const",
             const=question,
-            help=f"why the {question} 5%% of an agent's runs are so, in files or the store",
+            help=f"explain why an agent's {text}" if text else argparse.SUPPRESS,
         )
     options.add_db(parser)
     options.add_tenant(parser)
@@ -95,7 +101,9 @@ def _parse_dashboard(text: str) -> str:
 def run(arguments: argparse.Namespace) -> int:
     has_sides = bool(arguments.versions or arguments.ranges)
     if arguments.question and arguments.budget:
-        arguments.usage_error(f"--{arguments.question} has no before and after for a --budget")
+        arguments.usage_error(
+            f"{_FLAGS[arguments.question]} has no before and after for a --budget"
+        )
     if not arguments.question and len(arguments.files) != (0 if has_sides else 2):
         arguments.usage_error("give two files, or --versions, or --ranges, or --slowest")
     given = dict(arguments.budget)
@@ -166,8 +174,8 @@ def _extremes(arguments: argparse.Namespace, progress: Progress) -> Comparison:
     if not result.run.after_runs:
         priced = " with a cost" * (arguments.question == "dearest")
         raise BadInput(
-            f"--{arguments.question} needs {standouts.MIN_RUNS} finished runs{priced} of one "
-            f"agent; {len(runs):,} runs match in all"
+            f"{_FLAGS[arguments.question]} needs {standouts.MIN_RUNS} finished runs{priced} "
+            f"of one agent; {len(runs):,} runs match in all"
         )
     return result
 
@@ -187,8 +195,17 @@ def _from_files(paths: list[str], arguments: argparse.Namespace, progress: Progr
 def _judge(
     result: Comparison, budgets: dict[str, float], named: set[str | None]
 ) -> tuple[bool, list[str]]:
-    """Whether every budget is met, and why. One that cannot be judged is not met."""
+    """Return whether every budget is met, and why. A budget that cannot be judged is not met."""
     passed, notes = True, []
+    for finding in result.findings:
+        if finding.growth <= (allowed := budgets.get(finding.metric, math.inf)):
+            continue
+        if finding.is_mix:
+            notes.append(f"not counted, as only the mix of runs changed: {finding.sentence}")
+        elif finding.within and finding.statistic != "per_run":
+            passed = False
+            notes.append(f"over the budget of {allowed * 100:g}%: {finding.sentence}")
+    confined = {(m.stage, m.metric) for m in result.findings if m.within and m.verdict == "worse"}
     for metric in sorted(budgets.keys() & named - {m.metric for m in result.run.measures}):
         passed = False
         call = "streamed call's first token" if metric == FIRST_TOKEN else "model call"
@@ -199,6 +216,7 @@ def _judge(
             if (limit := budgets.get(measure.metric)) is None or measure.statistic == "per_run":
                 continue
             sentence = wording.sentence(measure)
+            is_located = (measure.stage, measure.metric) in confined
             if measure.verdict == "too_few":
                 # A rare stage must not block every build, and neither must a figure that few runs
                 # report, unless it was asked for by name.
@@ -212,6 +230,6 @@ def _judge(
             elif measure.growth > limit and measure.verdict == "worse":
                 passed = False
                 notes.append(f"over the budget of {limit * 100:g}%: {sentence}")
-            elif measure.growth > limit and row.is_stage:
+            elif measure.growth > limit and row.is_stage and not is_located:
                 notes.append(f"within noise: {sentence}")
     return passed, notes + ["within budget"] * passed

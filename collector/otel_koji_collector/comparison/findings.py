@@ -27,6 +27,7 @@ Valued = list[tuple[float, Work]]
 
 
 def explain_change(measure: Measure, old: Runs, new: Runs, *, reach_changed: bool) -> None:
+    """Give a changed measure its effect, examples, causes and sentence."""
     place, metric = measure.stage, measure.metric
     is_per_run = measure.statistic == "per_run"
     samples = [(side.in_completed if is_per_run else side.samples)[place] for side in (old, new)]
@@ -35,14 +36,16 @@ def explain_change(measure: Measure, old: Runs, new: Runs, *, reach_changed: boo
     for side, each, pairs in zip((old, new), samples, valued, strict=True):
         described = _described(pairs, measure.statistic)
         absent = side.completed - len(each) if is_per_run else 0
-        sides.append(Side(described, len(described) + absent, side.works(place)))
+        sides.append(
+            Side(described, len(described) + absent, (side.drawn_from or side).works(place))
+        )
     reaches = [old.reach(place), new.reach(place)]
     if not reach_changed:
         reaches = [sum(reaches) / 2] * 2
     if metric == "failures":
         burdens = [sum(w.ended_the_run for w in s.works(place)) / len(s.all) for s in (old, new)]
     else:
-        statistic = "median" if measure.statistic == "median" else "mean"
+        statistic = "mean" if measure.statistic == "p95" else measure.statistic
         means = [_mean_burden(_described(pairs, statistic), metric) for pairs in valued]
         burdens = [reach * mean for reach, mean in zip(reaches, means, strict=True)]
     measure.effect = burdens[1] - burdens[0] if any(valued) else measure.step
@@ -56,9 +59,10 @@ def explain_change(measure: Measure, old: Runs, new: Runs, *, reach_changed: boo
 
 
 def discount_overtaking(rows: Sequence[StageComparison], old: Runs, new: Runs) -> None:
-    """A branch that overtakes another gains all its time on the path, and adds only its lead.
+    """Correct the effect of a parallel branch that has become the slowest one.
 
-    What the unchanged places lost or gained there is set against those that changed.
+    All of its time is now on the critical path, but it delays the run only by its lead over the
+    branch that it replaced. So subtract the time on the path that unchanged places lost.
     """
     displaced, overtaking = 0.0, []
     for row in rows:
@@ -93,7 +97,7 @@ def describe(measure: Measure, before: Side, after: Side) -> None:
 
 
 def choose_examples(measure: Measure, before: Valued, after: Valued) -> Examples:
-    """Runs that show the figure. A mean can move by its tail alone, so those are preferred."""
+    """Choose runs near each side's figure, or from the tail if only the tail moved the mean."""
     chosen = []
     for own, other, target, is_higher in (
         (before, after, measure.before or 0, measure.step < 0),
@@ -110,20 +114,30 @@ def choose_examples(measure: Measure, before: Valued, after: Valued) -> Examples
                 if len(beyond) > 2 * _TWENTIETH * len(own) and target <= edge:
                     target = beyond[len(beyond) // 2][0]
             ranked = sorted(own, key=lambda pair: abs(pair[0] - target))
-        sources = [(work.source, value) for value, work in ranked[:_EXAMPLES]]
+        distinct = {id(work): (work.source, value) for value, work in ranked}
+        sources = list(distinct.values())[:_EXAMPLES]
         chosen.append([Example(s.trace_id, s.run_id, value) for s, value in sources if s.run_id])
     return Examples(*chosen)
 
 
-def assemble(rows: list[StageComparison], old: Runs, new: Runs, question: Question) -> Comparison:
-    """`rows` begins with the whole run. Metrics go by how much their first finding grew."""
+def assemble(
+    rows: list[StageComparison],
+    old: Runs,
+    new: Runs,
+    question: Question,
+    confined: Sequence[Measure] = (),
+) -> Comparison:
+    """Put the findings and the rows in order. `rows` begins with the whole run.
+
+    Findings of one metric stay together, and the metric whose first finding grew most leads.
+    """
     run, *stages = rows
     groups = defaultdict(list)
-    for measure in (m for row in stages for m in row.measures if m.sentence):
+    for measure in (*(m for row in stages for m in row.measures if m.sentence), *confined):
         groups[measure.verdict, measure.metric].append(measure)
     for (verdict, _), group in groups.items():
         sign = 1 if verdict == "worse" else -1
-        group.sort(key=lambda m: (-sign * (m.effect or 0), -abs(m.step), m.stage))
+        group.sort(key=lambda m: (-sign * (m.effect or 0), -abs(m.step), m.stage or ""))
     ranked = sorted(groups.values(), key=lambda g: (g[0].verdict != "worse", -abs(g[0].growth)))
     findings = [measure for group in ranked for measure in group]
     places = {m.stage: place for place, m in reversed(list(enumerate(findings)))}
@@ -144,9 +158,13 @@ def _works(pairs: Valued) -> list[Work]:
 
 
 def _described(pairs: Valued, statistic: str) -> list[Work]:
-    """The runs whose mean stands for the statistic: a median is not moved by a few stalls."""
+    """Choose the runs whose mean is divided into causes.
+
+    A median ignores a few stalled runs, so its causes come from the middle 80%. Those of a p95
+    come from the slowest tenth.
+    """
     cut = math.ceil(_TWENTIETH * len(pairs))
-    if statistic == "median":
+    if statistic in ("median", "trimmed_mean"):
         return _works(pairs[2 * cut : len(pairs) - 2 * cut] or pairs)
     return _works(pairs[-2 * cut :] if statistic == "p95" else pairs)
 

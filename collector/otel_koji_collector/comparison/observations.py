@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 
 from otel_koji.runs.model import Caller, Run
 from otel_koji.store import RunFilter, RunRow, Store
-from otel_koji_collector.comparison.work import Work, work_of
+from otel_koji_collector.comparison.work import Source, Work, work_of
 from otel_koji_collector.quantities import parse_moment
 
 NEWEST = 500  # runs a side, from a store
@@ -48,6 +48,11 @@ def of_run(run: Run) -> Observation:
         if whole.error and not work.is_stage:
             observed[name] = Sample(None, None, None, 0, None, work)
     return observed
+
+
+def source_of(run: Observation) -> Source | None:
+    """Which run this is. None for an observation that holds only numbers."""
+    return work.source if None in run and (work := run[None].work) else None
 
 
 def newest(

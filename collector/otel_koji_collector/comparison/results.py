@@ -10,11 +10,17 @@ METRICS = ("latency", "tokens", "cost", "failures", FIRST_TOKEN)
 
 Verdict = Literal["worse", "better", "same", "too_few"]
 # `per_run` is a mean over every run, with zero for a run that never reached the place.
-Statistic = Literal["median", "p95", "mean", "rate", "per_run"]
+# `trimmed_mean` leaves out the lowest and the highest tenth.
+Statistic = Literal["median", "p95", "mean", "trimmed_mean", "rate", "per_run"]
 Question = Literal["change", "slowest", "dearest", "run"]
 
 
+MIX = "mix"  # the cause of a change that comes from the shares of the jobs
+
+
 class Cause(Struct):
+    """One part of a change, such as longer prompts."""
+
     kind: str
     name: str | None
     share: float  # of the change; negative for what worked against it
@@ -32,6 +38,13 @@ class Example(Struct):
 class Examples(Struct):
     before: list[Example] = []
     after: list[Example] = []
+
+
+class Within(Struct, frozen=True):
+    """The runs that a change is confined to, such as those with one `cloud.region`."""
+
+    key: str
+    value: str
 
 
 class Measure(Struct):
@@ -56,6 +69,7 @@ class Measure(Struct):
     examples: Examples = field(default_factory=Examples)
     repeats: tuple[float, float] | None = None  # times a run on each side, if that changed
     sentence: str | None = None
+    within: Within | None = None  # if set, the figures are those of these runs alone
 
     def __post_init__(self) -> None:
         before, after = self.before, self.after
@@ -72,6 +86,14 @@ class Measure(Struct):
     def step(self) -> float:
         return (self.after or 0) - (self.before or 0)
 
+    @property
+    def has_changed(self) -> bool:
+        return self.verdict in ("worse", "better")
+
+    @property
+    def is_mix(self) -> bool:
+        return any(cause.kind == MIX for cause in self.causes)
+
 
 class StageComparison(Struct):
     stage: str | None
@@ -81,6 +103,26 @@ class StageComparison(Struct):
     is_stage: bool = True
 
 
+class JobShare(Struct):
+    """How many runs of one name each side has."""
+
+    name: str
+    before_runs: int
+    after_runs: int
+
+
+class Runaway(Struct):
+    """A run so expensive that it is left out of its side's tokens and cost."""
+
+    side: Literal["before", "after"]
+    metric: str
+    trace_id: str
+    run_id: str
+    value: float
+    share: float  # of its side's total
+    sentence: str = ""
+
+
 class Comparison(Struct):
     findings: list[Measure]  # worse before better; in a metric, by their effect on the run
     run: StageComparison
@@ -88,3 +130,5 @@ class Comparison(Struct):
     question: Question = "change"
     doubts: dict[str, int] = {}  # how many of the runs have each
     envelopes: int = 0  # runs that came without their spans
+    jobs: list[JobShare] = []  # empty if all runs were compared as one job
+    runaways: list[Runaway] = []

@@ -6,15 +6,16 @@ from collections.abc import Iterable, Sequence
 from msgspec.structs import replace
 
 from otel_koji.runs.places import UNTRACED
-from otel_koji_collector.comparison.observations import Observation, Sample
+from otel_koji_collector.comparison.observations import Observation, Sample, source_of
 from otel_koji_collector.comparison.work import Work
 
 
 class Runs:
-    """One side of a comparison."""
+    """One side of a comparison. `drawn_from` is the real side, if this one repeats its runs."""
 
-    def __init__(self, runs: Iterable[Observation]) -> None:
+    def __init__(self, runs: Iterable[Observation], drawn_from: "Runs | None" = None) -> None:
         self.all = list(runs)
+        self.drawn_from = drawn_from
         self.samples = _by_place(self.all)
         # A run that failed says nothing of how often a later stage is reached.
         completed = [run for run in self.all if None not in run or not run[None].failures]
@@ -23,21 +24,27 @@ class Runs:
     def works(self, place: str | None) -> list[Work]:
         return [sample.work for sample in self.samples[place] if sample.work]
 
+    def values(self, place: str | None, metric: str) -> list[float]:
+        """The known values of one metric in one place, sorted."""
+        return sorted(x for s in self.samples[place] if (x := getattr(s, metric)) is not None)
+
     def partial(self, place: str | None, metric: str) -> int:
+        """The number of runs in which this figure is incomplete or in doubt."""
         return sum(metric in work.partial for work in self.works(place))
 
     def reach(self, place: str | None) -> float:
+        """The share of completed runs that went through the place."""
         return len(self.in_completed[place]) / self.completed if self.completed else 1.0
 
 
 def on_equal_terms(
     before: list[Observation], after: list[Observation]
 ) -> tuple[list[Observation], list[Observation]]:
-    """Spans against envelopes are compared as envelopes, or what these lack would be a change."""
-    sources = [
-        [w.source for run in side if None in run and (w := run[None].work)]
-        for side in (before, after)
-    ]
+    """Reduce both sides to envelopes if only one has spans.
+
+    Otherwise the detail that envelopes lack would look like a change.
+    """
+    sources = [list(filter(None, map(source_of, side))) for side in (before, after)]
     envelopes = {2 * sum(s.is_envelope for s in side) > len(side) for side in sources if side}
     timed = {2 * sum(s.has_latency for s in side) > len(side) for side in sources if side}
     if len(envelopes) < 2 and len(timed) < 2:
@@ -47,7 +54,10 @@ def on_equal_terms(
 
 
 def _as_envelope(run: Observation, with_latency: bool) -> Observation:
-    """Without its latency, a run goes from its first stage to its last."""
+    """Keep what the run's envelope would hold.
+
+    Unless `with_latency`, the run's time goes from its first stage to its last.
+    """
     reduced: Observation = {}
     outside_ms = sum(s.work.critical_ms for s in run.values() if s.work and not s.work.is_stage)
     for place, sample in run.items():
@@ -65,7 +75,7 @@ def _as_envelope(run: Observation, with_latency: bool) -> Observation:
 
 
 def renamed_by_model(before: list[Observation], after: list[Observation]) -> list[Observation]:
-    """`before`, under the names of `after` where a new model renamed a place: `chat gpt-4o`."""
+    """Rename the places of `before` that are named for a replaced model, as `chat gpt-4o` is."""
     sides = []
     for runs, others in ((before, after), (after, before)):
         elsewhere = {place for run in others for place in run}
@@ -87,7 +97,11 @@ def renamed_by_model(before: list[Observation], after: list[Observation]) -> lis
 
 
 def places_of(old: Runs, new: Runs) -> dict[str | None, bool]:
-    """Whether each is a stage. Outside the stages, trifles would only dull every test."""
+    """Return the places to compare, and whether each is a stage.
+
+    A place outside the stages needs a model call or 0.5% of the time, because each further test
+    makes all the others less sensitive.
+    """
     found: dict[str | None, bool] = {None: True}
     totals = [sum(work.latency for work in side.works(None)) for side in (old, new)]
     for place in dict.fromkeys([*old.samples, *new.samples]):

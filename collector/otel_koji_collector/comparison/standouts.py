@@ -12,7 +12,7 @@ from typing import Literal
 
 from otel_koji.runs.model import Caller, Run
 from otel_koji.store import RunFilter, Store
-from otel_koji_collector.comparison import MIN_SAMPLES, SMALLEST_STEP, observations
+from otel_koji_collector.comparison import observations
 from otel_koji_collector.comparison.causes import Side
 from otel_koji_collector.comparison.findings import (
     Valued,
@@ -21,6 +21,7 @@ from otel_koji_collector.comparison.findings import (
     choose_examples,
     describe,
 )
+from otel_koji_collector.comparison.measures import MIN_SAMPLES, SMALLEST_STEP
 from otel_koji_collector.comparison.observations import Observation
 from otel_koji_collector.comparison.results import Comparison, Measure, Question, StageComparison
 from otel_koji_collector.comparison.sides import Runs, places_of

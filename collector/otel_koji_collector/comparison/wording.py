@@ -1,7 +1,8 @@
 """A measure and its causes as one plain sentence."""
 
 from otel_koji.runs.places import UNTRACED
-from otel_koji_collector.comparison.results import FIRST_TOKEN, Cause, Measure
+from otel_koji_collector.comparison.results import FIRST_TOKEN, MIX, Cause, Measure, Runaway
+from otel_koji_collector.comparison.traits import NAME
 from otel_koji_collector.figures import format_cost, format_duration
 
 _WORTH_NAMING = 0.1
@@ -15,11 +16,28 @@ def place(stage: str | None) -> str:
 
 def metric(measure: Measure) -> str:
     name = measure.metric.replace("_", " ")
-    return {"p95": f"p95 {name}", "per_run": f"{name} a run"}.get(measure.statistic, name)
+    named = {"p95": f"p95 {name}", "per_run": f"{name} a run", "trimmed_mean": f"typical {name}"}
+    return named.get(measure.statistic, name)
 
 
 def subject(measure: Measure) -> str:
     return f"{place(measure.stage)} {metric(measure)}"
+
+
+def within(measure: Measure) -> str:
+    """Which runs a finding is confined to; empty if it holds for all."""
+    if measure.within is None:
+        return ""
+    key, value = measure.within.key, _cut(measure.within.value)
+    return f"in runs named {value}" if key == NAME else f"where {_cut(key)} is {value}"
+
+
+def runaway(run: Runaway) -> str:
+    amount = figure(run.metric, run.value) + " tokens" * (run.metric == "tokens")
+    return (
+        f"One runaway run {run.side} ({run.trace_id}) used {amount}, {run.share:.0%} of its "
+        "side's total. It is left out of tokens and cost."
+    )
 
 
 def figure(metric: str, value: float | None) -> str:
@@ -62,6 +80,7 @@ def effect(measure: Measure) -> str:
 
 def sentence(measure: Measure) -> str:
     said = f"{subject(measure)} {change(measure)} ({' -> '.join(sides(measure))})"
+    said = f"{said} {within(measure)}".rstrip()
     large = [cause for cause in measure.causes if cause.share >= _WORTH_NAMING]
     named = large[:_MOST_NAMED] or [cause for cause in measure.causes[:1] if cause.share > 0]
     parts = [f"{cause.share:.0%} from {phrase(measure, cause)}" for cause in named]
@@ -87,6 +106,8 @@ def phrase(measure: Measure, cause: Cause) -> str:
     if isinstance(old, str) or isinstance(new, str) or old is None or new is None:
         return f"the price of {name}" if old == new else f"another model ({_cut(old)} -> {name})"
     grew, moved = new > old, f"{figure(metric, old)} -> {figure(metric, new)}"
+    if cause.kind == MIX:
+        return f"more runs of {name} ({old:.0%} -> {new:.0%} of runs)"
     if cause.kind == "calls":
         if abs(new - old) < 0.05 * old and metric == "latency":
             return "how far its model calls overlap with other work"

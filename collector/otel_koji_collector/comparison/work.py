@@ -12,6 +12,7 @@ from otel_koji.runs.failure import error_message
 from otel_koji.runs.model import Call, Run, Stage, Totals, run_id
 from otel_koji.runs.names import error_group, general_name
 from otel_koji.runs.places import UNTRACED, critical_path, place_name, span_name, stage_paths
+from otel_koji_collector.comparison.traits import Trait, traits_of
 from otel_koji_collector.figures import SHORT_OF_TOKENS
 
 _MS = 1_000_000
@@ -29,6 +30,11 @@ class Source(Struct, frozen=True, gc=False):
     has_latency: bool
     beyond_stages_ms: int  # before the first stage and after the last
     start_ms: int
+    traits: tuple[Trait, ...] = ()
+
+    @property
+    def job(self) -> tuple[str | None, str]:
+        return self.agent_id, general_name(self.name)
 
 
 class Use(Struct, gc=False):
@@ -73,7 +79,15 @@ def work_of(run: Run) -> tuple[Work, dict[str, Work]]:
     ids = run.trace_id, run_id(run.otel_trace_id, run.root_id)
     beyond = (run.duration_ms or 0) - (run.trace_duration_ms or 0)
     source = Source(
-        *ids, run.agent_id, run.name, run.doubts, is_envelope, run.has_latency, beyond, run.start_ms
+        *ids,
+        run.agent_id,
+        run.name,
+        run.doubts,
+        is_envelope,
+        run.has_latency,
+        beyond,
+        run.start_ms,
+        traits_of(run),
     )
     whole = Work(source, True, run.duration_ms or 0, critical_ms=run.duration_ms or 0)
     _add_usage(whole, _as_summary(run.totals))

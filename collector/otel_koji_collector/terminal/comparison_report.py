@@ -4,7 +4,8 @@ import re
 from collections.abc import Sequence
 
 from otel_koji.runs.doubts import DOUBTS
-from otel_koji_collector.comparison import MIN_SAMPLES, SMALLEST_CHANGE, standouts, wording
+from otel_koji_collector.comparison import standouts, wording
+from otel_koji_collector.comparison.measures import MIN_SAMPLES, SMALLEST_CHANGE
 from otel_koji_collector.comparison.results import Comparison, Example, Measure, StageComparison
 from otel_koji_collector.figures import counted
 from otel_koji_collector.terminal import tables
@@ -14,7 +15,7 @@ _VERDICTS = {"worse": "WORSE", "better": "better", "same": "", "too_few": "too f
 _SIDES = {
     "change": ("before", "after"),
     "slowest": ("others", "slowest"),
-    "dearest": ("others", "dearest"),
+    "dearest": ("others", "most expensive"),
     "run": ("usual", "this run"),
 }
 # GitHub refuses a comment of more than 65,536 characters.
@@ -30,7 +31,7 @@ def as_text(result: Comparison, dashboard: str | None = None) -> str:
         sides = [f"EXAMPLE {side.upper()}" for side in _SIDES[result.question]]
         rows = [
             [
-                wording.subject(m),
+                f"{wording.subject(m)} {wording.within(m)}".rstrip(),
                 wording.effect(m),
                 *(_address(side[0], dashboard) if side else "" for side in _examples(m)),
             ]
@@ -42,7 +43,7 @@ def as_text(result: Comparison, dashboard: str | None = None) -> str:
 
 
 def as_markdown(result: Comparison, verdicts: Sequence[str], dashboard: str | None = None) -> str:
-    """`verdicts` are the budget's notes."""
+    """Write the comparison for a pull request. `verdicts` are the budget's notes."""
     parts = [f"### otel-koji compare: {_heading(result)}"]
     parts += ["\n".join(f"- {_escaped(note)}" for note in verdicts[:_MARKDOWN_FINDINGS])]
     if shown := result.findings[:_MARKDOWN_FINDINGS]:
@@ -69,14 +70,14 @@ def as_markdown(result: Comparison, verdicts: Sequence[str], dashboard: str | No
 
 
 def against_usual(result: Comparison, *, failed: bool) -> list[str]:
-    """What `show` says beneath a stored run. Nothing, where there is too little to go by."""
+    """The lines that `show` prints beneath a stored run; none if its agent has too few runs."""
     run = result.run
     if run.before_runs < MIN_SAMPLES:
         return []
     title = f"Against {counted(run.before_runs, 'usual run')} of this agent"
     lines = [f"in all: {moved}"] if (moved := _in_all(run)) else []
-    dearer = {m.stage for m in result.findings if m.metric == "cost"}
-    told = [m for m in result.findings if m.metric != "tokens" or m.stage not in dearer]
+    costlier = {m.stage for m in result.findings if m.metric == "cost"}
+    told = [m for m in result.findings if m.metric != "tokens" or m.stage not in costlier]
     lines += [m.sentence or "" for m in told]
     alone = "only its failure" if failed else "nothing"
     return [f"{title}:", *lines] if lines else [f"{title}, {alone} stands out."]
@@ -87,19 +88,22 @@ def _heading(result: Comparison) -> str:
     if result.question == "change":
         return f"{run.before_runs:,} runs before, {run.after_runs:,} after"
     total = run.before_runs + run.after_runs
-    return f"the {result.question} {run.after_runs:,} of {total:,} runs, against the others"
+    return (
+        f"the {_SIDES[result.question][1]} {run.after_runs:,} of {total:,} runs, against the others"
+    )
 
 
 def _remarks(result: Comparison) -> list[str]:
     run, lines = result.run, []
     if all(measure.verdict == "too_few" for measure in run.measures):
         lines.append(f"Too few runs to tell: each side needs {MIN_SAMPLES} or more.")
-    elif not result.findings and result.question == "change":
+    elif all(m.is_mix for m in result.findings) and result.question == "change":
         lines.append("No stage that ran on both sides changed by more than noise.")
     elif not result.findings:
         lines.append(f"No place accounts for {standouts.WORTH_NAMING:.0%} of a difference.")
     if moved := _in_all(run):
-        lines.append(f"In all: {moved}")
+        lines.append(f"In all{', at the same mix of runs' * bool(result.jobs)}: {moved}")
+    lines += [runaway.sentence for runaway in result.runaways]
     lines += [measure.sentence for measure in run.measures if measure.sentence]
     return lines + [f"{only}: {row.stage}" for row in result.stages if (only := _only(result, row))]
 
@@ -114,6 +118,11 @@ def _in_all(run: StageComparison) -> str:
 
 def _caveats(result: Comparison) -> list[str]:
     lines = []
+    if result.jobs:
+        lines.append(
+            "Runs of the same name are compared with each other, so the table shows both sides "
+            "at the same mix of runs."
+        )
     measures = (m for row in (result.run, *result.stages) for m in row.measures)
     if any(measure.before_partial or measure.after_partial for measure in measures):
         left_out = " A cost that lacks a call is left out." * (result.question == "change")
@@ -173,7 +182,7 @@ def _table(columns: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
 
 
 def _escaped(text: str) -> str:
-    """Users' text as text: no markup, and no link, mention or reference that a forge would make."""
+    """Escape users' text, so that GitHub makes no markup, link, mention or reference of it."""
     text = re.sub(
         r"[\\`*\[\]<|~&$]|(?<![A-Za-z0-9])_|^[#>+=-](?=[ #])", r"\\\g<0>", printable(text)
     )

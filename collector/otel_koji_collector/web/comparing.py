@@ -65,10 +65,11 @@ def comparison(ask: Ask) -> Row:
 
 
 def shown(result: Comparison) -> Row:
-    """With the words that the terminal uses, so that both say the same."""
+    """Add the words that the terminal uses, so that the page says the same."""
     row: Row = msgspec.to_builtins(result)
     for finding, fields in zip(result.findings, row["findings"], strict=True):
         fields["effect_text"] = wording.effect(finding)
+        fields["within_text"] = wording.within(finding)
         fields["repeats_text"] = wording.repeats(finding)
         for cause, told in zip(finding.causes, fields["causes"], strict=True):
             told["text"] = wording.phrase(finding, cause)

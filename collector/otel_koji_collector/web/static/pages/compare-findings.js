@@ -14,7 +14,7 @@ export const METRICS = {
     better: "earlier first token",
   },
   tokens: { name: "Tokens", show: format.count, worse: "more tokens", better: "fewer tokens" },
-  cost: { name: "Cost", show: format.cost, worse: "dearer", better: "cheaper" },
+  cost: { name: "Cost", show: format.cost, worse: "more expensive", better: "cheaper" },
   failures: {
     name: "Failure rate",
     show: format.percent,
@@ -25,7 +25,7 @@ export const METRICS = {
 export const SIDES = {
   change: ["Before", "After"],
   slowest: ["Others", "Slowest"],
-  dearest: ["Others", "Dearest"],
+  dearest: ["Others", "Top 5%"],
 };
 const WORTH_NAMING = 0.1;
 
@@ -82,14 +82,18 @@ export function findingCard(measure, question, scope) {
     median: measure.metric === "latency" ? "Median latency" : "Median time to first token",
     p95: "p95 latency",
     rate: metric.name,
+    trimmed_mean: `Typical ${metric.name.toLowerCase()} a run`,
   }[measure.statistic];
+  const isMix = measure.causes[0]?.kind === "mix";
+  const tone = isMix ? "mix" : measure.verdict;
   return h(
-    `li.card.finding.${measure.verdict}`,
+    `li.card.finding.${tone}`,
     h(
       "div.line",
-      h("h2.clip", stageLink(measure.stage, scope)),
-      h(`span.badge.${measure.verdict}`, metric[measure.verdict]),
+      h("h2.clip", measure.stage == null ? "Whole run" : stageLink(measure.stage, scope)),
+      h(`span.badge.${isMix ? "same" : tone}`, isMix ? "another mix" : metric[measure.verdict]),
     ),
+    measure.within && h("p.within", `Only ${measure.within_text}`),
     h(
       "p",
       h("span.figure", changeOf(measure)),

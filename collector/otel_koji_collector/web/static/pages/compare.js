@@ -18,7 +18,7 @@ const MODES = {
   version: "Versions",
   time: "Time ranges",
   slowest: "Slowest 5%",
-  dearest: "Dearest 5%",
+  dearest: "Most expensive 5%",
 };
 const COLUMNS = {
   latency: "Median latency",
@@ -112,6 +112,7 @@ export async function comparePage({ params, context, signal }) {
   return [
     top,
     verdict(result, { agent_id }),
+    runaways(result),
     !isEmpty && stageTable(result, lists, { agent_id }),
     failedEarly(result, "They count as failed runs here, and are in no list."),
     doubts(result, context),
@@ -146,6 +147,11 @@ function periodControls(before, after, set) {
     isCustom && [ends("Before", "before", before), ends("After", "after", after)],
   ];
 }
+
+const runaways = (result) =>
+  result.runaways.map(({ sentence, run_id }) =>
+    notice("info", sentence, " ", h("a", { href: link(`runs/${run_id}`) }, "See the run")),
+  );
 
 const doubts = (result, context) =>
   Object.entries(result.doubts).map(([code, runs]) =>
@@ -204,7 +210,7 @@ function verdict({ findings, run, stages, min_samples, question }, scope) {
   ];
 }
 
-function stageTable({ run, stages, newest, question }, [beforeLink, afterLink], scope) {
+function stageTable({ run, stages, jobs, newest, question }, [beforeLink, afterLink], scope) {
   const isChange = question === "change";
   const [first, second] = SIDES[question].map((side) => side.toLowerCase());
   const measured = [run, ...stages].flatMap((row) => row.measures);
@@ -256,6 +262,8 @@ function stageTable({ run, stages, newest, question }, [beforeLink, afterLink], 
     isChange
       ? "A change is coloured when it is 10% or more and too large to be chance; grey ones may be noise."
       : "A stage is coloured when it accounts for a tenth of the difference. Failed runs count too.",
+    jobs.length > 1 &&
+      "Runs of the same name are compared with each other, so both sides are shown at the same mix.",
     measured.some((m) => m.before_partial || m.after_partial) &&
       "* Partial or in doubt in some runs.",
     newest &&

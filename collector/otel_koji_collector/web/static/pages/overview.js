@@ -127,7 +127,7 @@ const outdated = (runs) =>
     " Until then they are missing from shares of time, search, spenders and errors.",
   );
 
-/** One notice, with a line for each doubt: how many runs, what it means, and what mends it. */
+/** One notice, with a line for each doubt: how many runs, what it means, and what fixes it. */
 function doubts({ doubts: found, unpriced }, scope, context) {
   const runs = (filter, text) => h("a", { href: link("runs", { ...scope, ...filter }) }, text);
   const models = unpriced.length > 0 && [
@@ -160,7 +160,7 @@ function answers({ dearest, spenders, errors }, scope, context) {
   return h(
     "div.short-lists",
     shortList(
-      "Dearest runs",
+      "Most expensive runs",
       link("runs", { ...scope, sort: "cost" }),
       dearest.map((run) => runLine(run, costOfRun(run, context))),
       "No run has a known cost.",
@@ -172,7 +172,7 @@ function answers({ dearest, spenders, errors }, scope, context) {
       ["Set ", h("code", "user.id"), " or a label on your runs to see who spends."],
     ),
     shortList(
-      "Commonest errors",
+      "Most common errors",
       link("errors", scope),
       errors.map((group) => errorLine(group, scope)),
       "No run failed.",

@@ -12,11 +12,11 @@ const RARER = [
 export const SORTS = [
   ["", "Newest"],
   ["oldest", "Oldest"],
-  ["cost", "Dearest"],
+  ["cost", "Most expensive"],
   ["latency", "Slowest"],
   ["tokens", "Most tokens"],
   ["stage_time", "Slowest in the stage"],
-  ["stage_cost", "Dearest in the stage"],
+  ["stage_cost", "Most expensive in the stage"],
 ];
 const number = (placeholder, more) => ({
   type: "number",

@@ -99,7 +99,7 @@ function figures(data, scope) {
       ),
       is_stage && [
         shortList(
-          "Dearest here",
+          "Most expensive here",
           link("runs", { ...runs, sort: "stage_cost" }),
           data.dearest.map((run) =>
             runLine(run, format.cost(run.stage.cost_usd, run.cost_partial)),
