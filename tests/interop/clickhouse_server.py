@@ -1,6 +1,6 @@
 """ClickHouse's real engine, from chdb, behind as much of its HTTP interface as the driver uses.
 
-No registry has a ClickHouse server, and chdb listens on no port.
+No registry has a current ClickHouse server, and chdb listens on no port.
 """
 
 import json
@@ -16,7 +16,10 @@ from tests.support.servers import HOST, free_port
 _CONFIG = """<clickhouse>
   <send_crash_reports><enabled>false</enabled></send_crash_reports>
 </clickhouse>"""
-_SETTINGS = ("date_time_input_format", "wait_for_async_insert", "distributed_foreground_insert")
+_SETTINGS = (
+    *("date_time_input_format", "wait_for_async_insert", "distributed_foreground_insert"),
+    *("input_format_skip_unknown_fields", "max_partitions_per_insert_block"),
+)
 
 
 class ClickHouse:
@@ -27,6 +30,7 @@ class ClickHouse:
         (config := folder / "config.xml").write_text(_CONFIG)
         self._engine = sqlitelike.connect(f"{folder / 'data'}?config-file={config}")
         self._lock = threading.Lock()
+        self.may_only_insert = False
         self.port, self.lose_answers, self.credentials = free_port(), 0, set()
 
     def __enter__(self):
@@ -85,6 +89,8 @@ class ClickHouse:
         is_insert = sql.lstrip().startswith("INSERT")
         form = "Native" if not is_insert and "FORMAT Native" in sql else "TabSeparated"
         settings = {name: options[name] for name in _SETTINGS if name in options}
+        if self.may_only_insert and sql.lstrip().startswith(("CREATE", "ALTER")):
+            return 403, "497", b"Code: 497. DB::Exception: Not enough privileges. (ACCESS_DENIED)"
         try:
             reply = self.run(options.get("database", "default"), sql, form, settings)
         except RuntimeError as error:

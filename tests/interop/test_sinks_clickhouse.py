@@ -3,23 +3,28 @@
 import itertools
 import json
 import random
+import re
 import shutil
 from contextlib import ExitStack
+from pathlib import Path
 
 import pytest
 from msgspec.structs import replace
 
 from otel_koji import core
 from otel_koji.errors import BadInput, Unavailable
+from otel_koji.runs.duplicates import Sighting, is_same_call
+from otel_koji.runs.model import withdrawal
 from otel_koji.settings import Settings
 from otel_koji.sinks import open_sink
 from otel_koji.sinks.clickhouse import statements
 from otel_koji.store import open_store
+from otel_koji.times import timestamp
 from tests.interop.clickhouse_server import ClickHouse
 from tests.interop.test_scale_out import pipeline_in_a_request, start_otelcol, stored_spans
 from tests.support import corpus_cases
 from tests.support.collectors import Collector, body_of, cli, cli_rows
-from tests.support.servers import CONFIGS, Kafka, Otelcol, wait_for
+from tests.support.servers import CONFIGS, ROOT, Kafka, Otelcol, wait_for
 from tests.support.sink_cases import (
     corpus_runs,
     corpus_spans,
@@ -30,7 +35,7 @@ from tests.support.sink_cases import (
     unordered,
     write,
 )
-from tests.support.span_trees import span, trace
+from tests.support.span_trees import llm, pipeline, span, trace
 
 VIEWS = ("traces", "trace_stages", "silver_traces", "run_places", "llm_calls")
 OF_ARRIVAL = ("ingested_at", "created_at")
@@ -156,9 +161,9 @@ def unsettled(collector):
     return cli_rows("sql", "--db", collector.db, "--json", sql)
 
 
-def test_a_revision_replaces_its_run_even_across_midnight_and_in_any_order(clickhouse, name):
+def test_a_revision_replaces_its_run_even_across_partitions_and_in_any_order(clickhouse, name):
     run = small_run()
-    later = revised(run, earlier_ms=2 * 86_400_000)
+    later = revised(run, earlier_ms=9 * 86_400_000)
     write(clickhouse.url(name), [run], [later], [run], [small_run(tenant="other")])
 
     stages = "SELECT stage_name FROM trace_stages WHERE tenant_id = 'default' ORDER BY 1"
@@ -197,10 +202,101 @@ def test_the_overviews_queries_give_the_stores_figures(clickhouse, name, tmp_pat
     assert sum(row["failed"] for row in runs) == total["errors"]
     for rows in (money, by_model):
         assert sum(row["usd"] or 0 for row in rows) == pytest.approx(total["cost_usd"])
-    for rows in (by_stage, by_agent):  # the 50 dearest
+    for rows in (by_stage, by_agent):  # the 50 most expensive
         assert 0.5 < sum(row["usd"] or 0 for row in rows) / total["cost_usd"] < 1 + 1e-9
     assert places[0]["share"] == pytest.approx(places[0]["total_ms"] / total["total_ms"])
     assert stages[0]["p95_ms"] >= stages[-1]["p95_ms"]
+
+
+def test_money_is_counted_when_each_call_began_whenever_its_run_did(clickhouse, name):
+    spans = trace(pipeline("agent", llm(), llm()))
+    root, late = spans[0], spans[-1]
+    for moved in (root, late):
+        moved.end_ns += 7200 * 10**9
+    late.start_ns += 7200 * 10**9
+    (run,) = corpus_cases.runs_of(spans)
+    write(clickhouse.url(name), [run])
+    since = timestamp(run.start_ms + 3_600_000)[:19].replace("T", " ")
+    runs, money, _, _, by_stage, by_model, by_agent, _ = (
+        clickhouse.rows(name, query, tenant="default", since=since)
+        for query in statements("overview.sql")
+    )
+
+    assert runs == [] and by_agent[0]["runs"] == 0 and run.calls[1].cost_usd > 0
+    for rows in (money, by_stage, by_model, by_agent):
+        assert [row["usd"] for row in rows] == [pytest.approx(run.calls[1].cost_usd)]
+
+
+def test_a_range_hides_a_call_that_only_an_old_revision_had_in_it(clickhouse, name):
+    run = small_run()
+    gone = withdrawal(run.otel_trace_id, run.root_id, run.trace_id, run.start_ms - 10**10)
+    sql = "SELECT id FROM llm_calls_between(since = '2020-01-01', until = '2100-01-01')"
+    write(clickhouse.url(name), [run])
+    assert clickhouse.rows(name, sql)
+    write(clickhouse.url(name), [replace(gone, revision=1, trace_span_count=9)], [run])
+
+    assert clickhouse.rows(name, sql) == []
+    assert not any(in_clickhouse(clickhouse, name).values())
+
+
+def test_the_views_call_two_calls_one_exactly_when_a_store_would(clickhouse, name):
+    write(clickhouse.url(name), [small_run()])
+    chance, rows, expected = random.Random(0), [], set()
+    for pair in range(2000):
+        sightings = [
+            Sighting(
+                chance.choice([None, f"a{pair}", f"a{pair}", f"b{pair}"]),
+                chance.choice([0, pair + 1, pair + 1]),
+                chance.choice([1, 2]),
+                chance.randrange(3),
+                1_700_000_000_000 + chance.choice([0, 30, 60, 1000, 2500, 9000]),
+                *(chance.choice(values) for values in ([0, 10, 40, 1000], [None, 5, 6], [1, 2])),
+            )
+            for _ in range(2)
+        ]
+        if is_same_call(*sightings):
+            expected.add(pair)
+        for side, seen in enumerate(sightings):
+            fields, uid = seen._asdict(), f"{pair}-{side}"
+            keys = {field: fields.pop(field) for field in ("key", "scope", "recorded")}
+            rows.append({"run_id": uid, "calls": [fields | {"uid": uid}], "call_keys": [keys]})
+    lines = "\n".join(map(json.dumps, rows))
+    clickhouse.run(name, f"INSERT INTO koji_runs FORMAT JSONEachRow\n{lines}")
+    found = clickhouse.rows(name, "SELECT id FROM llm_calls WHERE duplicate")
+
+    assert sorted(int(row["id"].partition("-")[0]) for row in found) == sorted(expected)
+    assert 200 < len(expected) < 1800
+
+
+def test_a_table_of_the_previous_release_keeps_its_rows_and_takes_new_ones(clickhouse, name):
+    clickhouse.run("default", f"CREATE DATABASE `{name}`")
+    for statement in (Path(__file__).parent / "clickhouse_d700f07.sql").read_text().split(";")[:-1]:
+        clickhouse.run(name, statement)
+    clickhouse.may_only_insert = True
+    try:
+        write(clickhouse.url(name), [small_run()])
+    finally:
+        clickhouse.may_only_insert = False
+    (before,) = clickhouse.rows(name, "SELECT * FROM silver_traces")
+    write(clickhouse.url(name), [replace(small_run(), cancelled=True, sample_weight=10)])
+    old, new = clickhouse.rows(name, "SELECT * FROM silver_traces ORDER BY sample_weight")
+
+    assert "cancelled" not in before and old == before | {"cancelled": False, "sample_weight": 1}
+    assert (new["cancelled"], new["sample_weight"]) == (True, 10)
+    assert len(clickhouse.rows(name, "SELECT * FROM llm_calls WHERE NOT duplicate")) == 2
+
+
+@pytest.mark.parametrize("table", ["koji_runs", "koji_runs_shard"])
+def test_the_documented_ttl_deletes_old_runs(clickhouse, name, table):
+    documented = (ROOT / "docs/sinks.md").read_text()
+    (statement,) = re.findall(rf"ALTER TABLE {table} MODIFY TTL [^;`]+", documented)
+    write(clickhouse.url(name), [revised(small_run(), earlier_ms=2000 * 86_400_000)])
+    if table == "koji_runs_shard":  # as on a cluster, but not replicated, which chdb cannot do
+        clickhouse.run(name, f"RENAME TABLE koji_runs TO {table}")
+    assert clickhouse.rows(name, f"SELECT 1 FROM {table}")
+    clickhouse.run(name, f"{statement} SETTINGS mutations_sync = 1")
+
+    assert clickhouse.rows(name, f"SELECT 1 FROM {table}") == []
 
 
 def test_the_clusters_statements_parse(clickhouse):

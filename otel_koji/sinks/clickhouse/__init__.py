@@ -9,7 +9,7 @@ from urllib.parse import unquote, urlsplit
 from otel_koji.errors import BadInput, Refused, Unavailable, import_extra
 from otel_koji.runs.model import Run
 from otel_koji.settings import Settings
-from otel_koji.sinks.clickhouse.rows import COLUMNS, rows_of
+from otel_koji.sinks.clickhouse.rows import rows_of
 from otel_koji.sinks.transport import take_tls_files
 from otel_koji.spans.values import dump_json
 from otel_koji.urls import SinkUrl
@@ -23,10 +23,15 @@ _INSERT_SETTINGS = {
     # Either would otherwise let the server confirm rows that it has only queued.
     "wait_for_async_insert": 1,
     "distributed_foreground_insert": 1,
+    # A table of an earlier release, which this user may not alter, takes the columns that it has.
+    "input_format_skip_unknown_fields": 1,
+    "max_partitions_per_insert_block": 0,  # an export's runs may span years
 }
 # The server's codes for a value that it cannot parse or hold, and for a missing privilege.
 _REFUSALS = (6, 25, 26, 27, 38, 41, 69, 72, 117, 131, 321, 407)
 _ACCESS_DENIED = 497
+# These are made last, and the first is new in this release. With both, the schema is up to date.
+_LAST_VIEWS = ("llm_calls_between", "llm_calls")
 
 
 def open_sink(url: SinkUrl, settings: Settings) -> "ClickHouseSink":
@@ -88,7 +93,7 @@ class ClickHouseSink:
 
     def _insert(self, lines: bytes) -> None:
         try:
-            self._client.raw_insert("koji_runs", COLUMNS, lines, _INSERT_SETTINGS, "JSONEachRow")
+            self._client.raw_insert("koji_runs", None, lines, _INSERT_SETTINGS, "JSONEachRow")
         except _errors.DatabaseError as error:
             if error.code in _REFUSALS:
                 raise Refused(self._url.scrub(error)[:500]) from None
@@ -103,14 +108,24 @@ class ClickHouseSink:
             client_name="otel-koji",
         )
         try:
-            # The last that is made, so a making that was cut short is taken up again.
-            if not int(client.command(f"EXISTS `{self._database}`.llm_calls")):
-                if not int(client.command(f"EXISTS DATABASE `{self._database}`")):
-                    client.command(f"CREATE DATABASE IF NOT EXISTS `{self._database}`")
-                client.database = self._database
-                for statement in statements("columns.sql", "server.sql", "views.sql"):
-                    client.command(statement)
+            if not all(map(self._exists, _LAST_VIEWS)):
+                self._create_or_upgrade()
         except _errors.DatabaseError as error:
             if error.code != _ACCESS_DENIED:  # a user that may only insert can do without
                 raise
         client.database = self._database
+
+    def _exists(self, table: str) -> bool:
+        return bool(int(self._client.command(f"EXISTS `{self._database}`.{table}")))
+
+    def _create_or_upgrade(self) -> None:
+        """Every step can be repeated, so an attempt that was cut short is simply made again."""
+        client = self._client
+        if not int(client.command(f"EXISTS DATABASE `{self._database}`")):
+            client.command(f"CREATE DATABASE IF NOT EXISTS `{self._database}`")
+        client.database = self._database
+        (add_columns,) = statements("upgrade.sql")
+        for table in filter(self._exists, ("koji_run_columns", "koji_runs_shard", "koji_runs")):
+            client.command(add_columns.replace("{table:Identifier}", table))
+        for statement in statements("columns.sql", "server.sql", "views.sql"):
+            client.command(statement)

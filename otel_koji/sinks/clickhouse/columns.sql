@@ -4,7 +4,7 @@ CREATE TABLE IF NOT EXISTS koji_run_columns (
     tenant_id LowCardinality(String),
     run_id String,
     row_version UInt64 COMMENT 'the spans of the whole trace, then the revision',
-    is_withdrawn UInt8 COMMENT 'its spans have since found their pipeline',
+    is_withdrawn UInt8 COMMENT 'its spans now belong to another run',
     app_id LowCardinality(String),
     revision UInt32,
     ingested_at DateTime64(3, 'UTC'),
@@ -88,5 +88,9 @@ CREATE TABLE IF NOT EXISTS koji_run_columns (
         time_to_first_token_ms Nullable(Float64),
         output_tokens_per_second Nullable(Float64),
         doubts Array(LowCardinality(String))
-    ))
+    )),
+    cancelled Bool DEFAULT false,
+    sample_weight Float64 DEFAULT 1,
+    call_keys Array(Tuple(key UInt32, scope UInt32, recorded UInt8))
+        COMMENT 'for each call, what identifies it where it has no response id'
 ) ENGINE = Null;

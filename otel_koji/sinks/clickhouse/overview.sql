@@ -3,7 +3,8 @@
 --   clickhouse-client --database koji --param_tenant default \
 --     --param_since '2026-09-21 00:00:00' --queries-file overview.sql
 --
--- Money comes from the calls, where one that two runs recorded counts once.
+-- Money and tokens come from the calls, and belong to the time at which each call began, whenever
+-- its run did. A call that two runs recorded counts once. Runs and latency go by the run's start.
 
 -- Runs, failures and latency by the hour.
 SELECT toStartOfHour(started_at) AS hour, count() AS runs, countIf(status = 'failed') AS failed,
@@ -12,10 +13,11 @@ FROM silver_traces
 WHERE tenant_id = {tenant:String} AND started_at >= {since:DateTime('UTC')}
 GROUP BY hour ORDER BY hour;
 
--- Cost and tokens by the hour.
-SELECT toStartOfHour(started_at) AS hour, sum(cost_usd) AS usd, sum(total_tokens) AS tokens
-FROM llm_calls
-WHERE tenant_id = {tenant:String} AND started_at >= {since:DateTime('UTC')} AND NOT duplicate
+-- Cost and tokens by the hour. The estimate adds the runs that a sampler dropped.
+SELECT toStartOfHour(started_at) AS hour, sum(cost_usd) AS usd, sum(total_tokens) AS tokens,
+    sum(cost_usd * sample_weight) AS estimated_usd
+FROM llm_calls_between(since = {since:DateTime('UTC')}, until = '2262-01-01 00:00:00')
+WHERE tenant_id = {tenant:String} AND NOT duplicate
 GROUP BY hour ORDER BY hour;
 
 -- Where the time went: each place's share of the critical path.
@@ -33,31 +35,41 @@ GROUP BY stage_name ORDER BY p95_ms DESC LIMIT 50;
 
 -- Which stage cost the money.
 SELECT stage_name, count() AS calls, sum(cost_usd) AS usd
-FROM llm_calls
-WHERE tenant_id = {tenant:String} AND started_at >= {since:DateTime('UTC')} AND NOT duplicate
+FROM llm_calls_between(since = {since:DateTime('UTC')}, until = '2262-01-01 00:00:00')
+WHERE tenant_id = {tenant:String} AND NOT duplicate
 GROUP BY stage_name ORDER BY usd DESC LIMIT 50;
 
 -- Which model did, and which has no price.
 SELECT model, count() AS calls, sum(total_tokens) AS tokens, sum(cost_usd) AS usd,
     countIf(cost_usd IS NULL AND total_tokens > 0) AS unpriced_calls
-FROM llm_calls
-WHERE tenant_id = {tenant:String} AND started_at >= {since:DateTime('UTC')} AND NOT duplicate
+FROM llm_calls_between(since = {since:DateTime('UTC')}, until = '2262-01-01 00:00:00')
+WHERE tenant_id = {tenant:String} AND NOT duplicate
 GROUP BY model ORDER BY usd DESC LIMIT 50;
 
 -- Which agent did. Group by r.user_id, r.session_id or r.labels['KEY'] in the same way.
-SELECT r.agent_id AS agent, count() AS runs, countIf(r.status = 'failed') AS failed,
-    quantile(0.95)(r.duration_ms) AS p95_ms, sum(c.spent) AS usd
+WITH r.started_at >= {since:DateTime('UTC')} AS is_in_range
+SELECT r.agent_id AS agent, countIf(is_in_range) AS runs,
+    countIf(is_in_range AND r.status = 'failed') AS failed,
+    quantileIf(0.95)(r.duration_ms, is_in_range) AS p95_ms, sum(c.spent) AS usd
 FROM silver_traces AS r
 GLOBAL LEFT JOIN (
-    SELECT run_id, sum(cost_usd) AS spent FROM llm_calls
-    WHERE tenant_id = {tenant:String} AND started_at >= {since:DateTime('UTC')} AND NOT duplicate
+    SELECT run_id, sum(cost_usd) AS spent
+    FROM llm_calls_between(since = {since:DateTime('UTC')}, until = '2262-01-01 00:00:00')
+    WHERE tenant_id = {tenant:String} AND NOT duplicate
     GROUP BY run_id
 ) AS c ON c.run_id = r.run_id
-WHERE r.tenant_id = {tenant:String} AND r.started_at >= {since:DateTime('UTC')}
+WHERE r.tenant_id = {tenant:String} AND (is_in_range OR c.spent IS NOT NULL)
 GROUP BY agent ORDER BY usd DESC LIMIT 50;
 
 -- Which figures may be wrong, and why.
-SELECT doubt, count() AS runs, sum(cost_usd) AS usd
-FROM silver_traces ARRAY JOIN doubts AS doubt
-WHERE tenant_id = {tenant:String} AND started_at >= {since:DateTime('UTC')}
+WITH r.started_at >= {since:DateTime('UTC')} AS is_in_range
+SELECT arrayJoin(r.doubts) AS doubt, countIf(is_in_range) AS runs, sum(c.spent) AS usd
+FROM silver_traces AS r
+GLOBAL LEFT JOIN (
+    SELECT run_id, sum(cost_usd) AS spent
+    FROM llm_calls_between(since = {since:DateTime('UTC')}, until = '2262-01-01 00:00:00')
+    WHERE tenant_id = {tenant:String} AND NOT duplicate
+    GROUP BY run_id
+) AS c ON c.run_id = r.run_id
+WHERE r.tenant_id = {tenant:String} AND (is_in_range OR c.spent IS NOT NULL)
 GROUP BY doubt ORDER BY runs DESC;

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from otel_koji.formats import Row, koji, summary
+from otel_koji.runs.duplicates import sighting
 from otel_koji.runs.model import Run, run_id
 from otel_koji.spans.values import json_text
 from otel_koji.store.records.digests import stored_places
@@ -10,11 +11,6 @@ from otel_koji.store.records.rows import call_rows
 from otel_koji.store.records.traces import TraceRow
 from otel_koji.times import now_ms, timestamp
 
-COLUMNS = (
-    *("tenant_id", "app_id", "row_version", "is_withdrawn", "revision", "ingested_at"),
-    *summary.COLUMNS,
-    *("trace_started_at", "trace_duration_ms", "stages", "places", "calls"),
-)
 _NO_TRACE = TraceRow._make([0] * len(TraceRow._fields))
 _CALL_FIELDS = (
     *("uid", "span_id", "stage_name", "kind", "provider", "model", "response_id", "started_ms"),
@@ -23,14 +19,24 @@ _CALL_FIELDS = (
     *("carbon_kgco2eq_min", "carbon_kgco2eq_max", "time_to_first_token_ms"),
     "output_tokens_per_second",
 )
+_KEY_FIELDS = ("key", "scope", "recorded")
 _PLACE_FIELDS = ("name", "is_stage", "ms", "calls_ms", "own_ms", "spans_ms")
 
 
 def rows_of(run: Run) -> Iterator[Row]:
-    trace = koji.trace(run)
     # A span that comes after its trace was pruned starts again at revision 0, and must not win.
     version = run.trace_span_count << 32
     key = {"tenant_id": run.caller.tenant, "trace_id": run.otel_trace_id}
+
+    def withdrawal(root_id: str, row_version: int) -> Row:
+        identity = {"run_id": run_id(run.otel_trace_id, root_id), "row_version": row_version}
+        # It needs a time, for a TTL to go by.
+        return key | identity | {"is_withdrawn": 1, "started_at": timestamp(run.start_ms)}
+
+    if run.withdrawn:
+        yield withdrawal(run.root_id, version + run.revision + 1)
+        return
+    trace = koji.trace(run)
     yield (
         {"ingested_at": timestamp(now_ms())}
         | summary.rows(run)[0]
@@ -49,14 +55,14 @@ def rows_of(run: Run) -> Iterator[Row]:
                 _fields(row, _CALL_FIELDS) | {"doubts": call.doubts}
                 for call, row in zip(run.calls, call_rows(run, _NO_TRACE), strict=True)
             ],
+            "call_keys": [_fields(sighting(run, call), _KEY_FIELDS) for call in run.calls],
         }
     )
     # Spans that came long before their pipeline were sent as a run of their own. Only a store,
-    # which sees every service's spans, can tell that this run is no more.
+    # which sees every service's spans, can tell that this run no longer exists. A collector sends
+    # a withdrawal for it, but an export does not.
     if run.ingested_ms is not None and "" not in run.trace_root_ids:
-        loose = run_id(run.otel_trace_id, "")
-        when = {"started_at": timestamp(run.start_ms)}  # for a TTL to go by
-        yield key | when | {"run_id": loose, "row_version": version, "is_withdrawn": 1}
+        yield withdrawal("", version)
 
 
 def _fields(record: object, names: tuple[str, ...]) -> Row:
