@@ -44,3 +44,4 @@ $(BIN)/python:
 	touch $@
 
 include peers.mk
+-include platforms.mk

@@ -58,7 +58,7 @@ def _keep_documents(session: Session) -> None:
     session.run("CREATE TABLE documents (entry INTEGER PRIMARY KEY, words TEXT)")
     sql = f"SELECT entry, texts, {', '.join(TAGGED)} FROM koji_texts JOIN koji_runs ON id = run"
     rows = [
-        (entry, search_index.document(session, texts, tags_of(*tagged)))
+        (entry, search_index.document(texts, tags_of(*tagged)))
         for entry, texts, *tagged in session.run(sql)
     ]
     session.insert("documents", ("entry", "words"), rows)

@@ -38,6 +38,60 @@ tests:
               summary: new spent $40.00 in the last hour
       - {eval_time: 160m, alertname: KojiSpendHigh, exp_alerts: []}
 
+  - name: a new stage is a surge, since it had no spend before
+    interval: 1m
+    input_series:
+      - series: otel_koji_cost_usd_total{job="k", agent="a", stage="steady"}
+        values: 0+0.03125x1560
+      - series: otel_koji_cost_usd_total{job="k", agent="a", stage="new"}
+        values: _x1500 0.1+0.1x60
+    alert_rule_test:
+      - eval_time: 1529m
+        alertname: KojiStageSpendSurge
+        exp_alerts:
+          - exp_labels: {job: k, agent: a, stage: new, severity: warning}
+            exp_annotations:
+              summary: Stage new of a spent $3.00 in the last hour, over three times its usual
+
+  - name: the first series of a collector that was started minutes ago count whole
+    interval: 1m
+    input_series:
+      - series: up{job="k", instance="one"}
+        values: 1x30
+      - series: otel_koji_pending_bytes{job="k", instance="one"}
+        values: 0x30
+      - series: otel_koji_unpriced_calls_total{job="k", instance="one", model="mine"}
+        values: _x10 1x20
+      - series: otel_koji_run_duration_seconds_count{job="k", instance="one", agent="a"}
+        values: _x10 20x20
+      - series: otel_koji_run_failures_total{job="k", instance="one", agent="a"}
+        values: _x10 20x20
+    alert_rule_test:
+      - eval_time: 16m
+        alertname: KojiModelUnpriced
+        exp_alerts:
+          - exp_labels: {job: k, model: mine, severity: info}
+            exp_annotations:
+              summary: mine has no price, so the spend alerts leave it out
+      - eval_time: 16m
+        alertname: KojiRunsFailing
+        exp_alerts:
+          - exp_labels: {job: k, agent: a, severity: critical}
+            exp_annotations:
+              summary: 100% of the runs of a fail
+
+  - name: old totals are no rise when Prometheus first scrapes them
+    interval: 1m
+    input_series:
+      - series: up{job="k", instance="one"}
+        values: _x10 0x4 1x20
+      - series: otel_koji_pending_bytes{job="k", instance="one"}
+        values: _x15 0x20
+      - series: otel_koji_cost_usd_total{job="k", instance="one", agent="a"}
+        values: _x15 900x20
+    alert_rule_test:
+      - {eval_time: 25m, alertname: KojiSpendHigh, exp_alerts: []}
+
   - name: a collector that takes over brings no rise with it
     interval: 1m
     input_series:

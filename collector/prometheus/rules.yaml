@@ -3,23 +3,112 @@
 groups:
   - name: otel-koji-pipelines
     rules:
-      - alert: KojiSpendHigh
-        # `increase` misses what a series began with, so one that is new this hour counts whole.
+      # `increase` misses a series' first sample, and a new agent, stage or model is a new series.
+      # So a series counts whole if it is new: it has no sample from before the window, and fewer
+      # within it than its collector has scrapes. That leaves out the totals that a collector
+      # brings when it is first scraped, or when it takes over the reporting under a new `term`.
+      - record: otel_koji:scrapes:count1h
+        expr: |
+          sum_over_time(up[1h]) and on (job, instance) otel_koji_pending_bytes
+          or on (job, instance, term) max by (job, instance, term) (
+            count_over_time(otel_koji_cost_usd_total[1h])
+            or count_over_time(otel_koji_unpriced_calls_total[1h])
+            or count_over_time(otel_koji_run_duration_seconds_count[1h])
+          )
+      - record: otel_koji:scrapes:count15m
+        expr: |
+          sum_over_time(up[15m]) and on (job, instance) otel_koji_pending_bytes
+          or on (job, instance, term) max by (job, instance, term) (
+            count_over_time(otel_koji_cost_usd_total[15m])
+            or count_over_time(otel_koji_unpriced_calls_total[15m])
+            or count_over_time(otel_koji_run_duration_seconds_count[15m])
+          )
+      - record: otel_koji:cost_usd:increase1h
+        expr: |
+          sum by (job, agent, stage) (
+            otel_koji_cost_usd_total
+            unless last_over_time(otel_koji_cost_usd_total[1d] offset 1h)
+            and count_over_time(otel_koji_cost_usd_total[1h])
+              < on (job, instance, term) group_left otel_koji:scrapes:count1h
+            or increase(otel_koji_cost_usd_total[1h])
+          )
+      - record: otel_koji:unpriced_calls:increase1h
+        expr: |
+          sum by (job, model) (
+            otel_koji_unpriced_calls_total
+            unless last_over_time(otel_koji_unpriced_calls_total[1d] offset 1h)
+            and count_over_time(otel_koji_unpriced_calls_total[1h])
+              < on (job, instance, term) group_left otel_koji:scrapes:count1h
+            or increase(otel_koji_unpriced_calls_total[1h])
+          )
+      - record: otel_koji:runs:increase15m
         expr: |
           sum by (job, agent) (
-            (otel_koji_cost_usd_total unless last_over_time(otel_koji_cost_usd_total[1d] offset 1h))
-              and on (job, instance, term) otel_koji_cost_usd_total offset 1h
-            or increase(otel_koji_cost_usd_total[1h])
-          ) > 10
+            otel_koji_run_duration_seconds_count
+            unless last_over_time(otel_koji_run_duration_seconds_count[1d] offset 15m)
+            and count_over_time(otel_koji_run_duration_seconds_count[15m])
+              < on (job, instance, term) group_left otel_koji:scrapes:count15m
+            or increase(otel_koji_run_duration_seconds_count[15m])
+          )
+      - record: otel_koji:run_failures:increase15m
+        expr: |
+          sum by (job, agent) (
+            otel_koji_run_failures_total
+            unless last_over_time(otel_koji_run_failures_total[1d] offset 15m)
+            and count_over_time(otel_koji_run_failures_total[15m])
+              < on (job, instance, term) group_left otel_koji:scrapes:count15m
+            or increase(otel_koji_run_failures_total[15m])
+          )
+      - record: otel_koji:run_duration_seconds_bucket:increase15m
+        expr: |
+          sum by (job, agent, le) (
+            otel_koji_run_duration_seconds_bucket
+            unless last_over_time(otel_koji_run_duration_seconds_bucket[1d] offset 15m)
+            and count_over_time(otel_koji_run_duration_seconds_bucket[15m])
+              < on (job, instance, term) group_left otel_koji:scrapes:count15m
+            or increase(otel_koji_run_duration_seconds_bucket[15m])
+          )
+      - record: otel_koji:stages:increase15m
+        expr: |
+          sum by (job, agent, stage) (
+            otel_koji_stage_duration_seconds_count
+            unless last_over_time(otel_koji_stage_duration_seconds_count[1d] offset 15m)
+            and count_over_time(otel_koji_stage_duration_seconds_count[15m])
+              < on (job, instance, term) group_left otel_koji:scrapes:count15m
+            or increase(otel_koji_stage_duration_seconds_count[15m])
+          )
+      - record: otel_koji:stage_failures:increase15m
+        expr: |
+          sum by (job, agent, stage) (
+            otel_koji_stage_failures_total
+            unless last_over_time(otel_koji_stage_failures_total[1d] offset 15m)
+            and count_over_time(otel_koji_stage_failures_total[15m])
+              < on (job, instance, term) group_left otel_koji:scrapes:count15m
+            or increase(otel_koji_stage_failures_total[15m])
+          )
+      - record: otel_koji:stage_duration_seconds_bucket:increase15m
+        expr: |
+          sum by (job, agent, stage, le) (
+            otel_koji_stage_duration_seconds_bucket
+            unless last_over_time(otel_koji_stage_duration_seconds_bucket[1d] offset 15m)
+            and count_over_time(otel_koji_stage_duration_seconds_bucket[15m])
+              < on (job, instance, term) group_left otel_koji:scrapes:count15m
+            or increase(otel_koji_stage_duration_seconds_bucket[15m])
+          )
+
+      - alert: KojiSpendHigh
+        expr: sum by (job, agent) (otel_koji:cost_usd:increase1h) > 10
         labels: {severity: warning}
         annotations:
           summary: '{{ $labels.agent }} spent ${{ $value | printf "%.2f" }} in the last hour'
 
       - alert: KojiStageSpendSurge
-        # Over $1 an hour, and three times the hourly mean of the day before that hour.
+        # Over $1 an hour, and three times the hourly mean of the day before that hour. A new stage
+        # has no mean, so $1 is enough.
         expr: |
-          sum by (job, agent, stage) (increase(otel_koji_cost_usd_total[1h])) > 1
-          > 3 * sum by (job, agent, stage) (increase(otel_koji_cost_usd_total[1d] offset 1h)) / 24
+          otel_koji:cost_usd:increase1h > 1
+          unless otel_koji:cost_usd:increase1h
+            <= 3 * sum by (job, agent, stage) (increase(otel_koji_cost_usd_total[1d] offset 1h)) / 24
           and on (job) count by (job) (otel_koji_cost_usd_total offset 1d)
         for: 5m
         labels: {severity: warning}
@@ -29,10 +118,7 @@ groups:
             in the last hour, over three times its usual
 
       - alert: KojiRunsFailing
-        expr: |
-          sum by (job, agent) (increase(otel_koji_run_failures_total[15m]))
-          / (sum by (job, agent) (increase(otel_koji_run_duration_seconds_count[15m])) >= 10)
-          > 0.1
+        expr: otel_koji:run_failures:increase15m / (otel_koji:runs:increase15m >= 10) > 0.1
         for: 5m
         labels: {severity: critical}
         annotations:
@@ -48,10 +134,7 @@ groups:
             in the last 15 minutes
 
       - alert: KojiStageFailing
-        expr: |
-          sum by (job, agent, stage) (increase(otel_koji_stage_failures_total[15m]))
-          / (sum by (job, agent, stage) (increase(otel_koji_stage_duration_seconds_count[15m])) >= 10)
-          > 0.1
+        expr: otel_koji:stage_failures:increase15m / (otel_koji:stages:increase15m >= 10) > 0.1
         for: 5m
         labels: {severity: warning}
         annotations:
@@ -61,9 +144,8 @@ groups:
 
       - alert: KojiRunsSlow
         expr: |
-          histogram_quantile(0.95,
-            sum by (job, agent, le) (rate(otel_koji_run_duration_seconds_bucket[15m]))) > 30
-          and sum by (job, agent) (increase(otel_koji_run_duration_seconds_count[15m])) >= 10
+          histogram_quantile(0.95, otel_koji:run_duration_seconds_bucket:increase15m) > 30
+          and otel_koji:runs:increase15m >= 10
         for: 5m
         labels: {severity: warning}
         annotations:
@@ -71,9 +153,8 @@ groups:
 
       - alert: KojiStageSlow
         expr: |
-          histogram_quantile(0.95,
-            sum by (job, agent, stage, le) (rate(otel_koji_stage_duration_seconds_bucket[15m]))) > 20
-          and sum by (job, agent, stage) (increase(otel_koji_stage_duration_seconds_count[15m])) >= 10
+          histogram_quantile(0.95, otel_koji:stage_duration_seconds_bucket:increase15m) > 20
+          and otel_koji:stages:increase15m >= 10
         for: 5m
         labels: {severity: warning}
         annotations:
@@ -82,7 +163,7 @@ groups:
             {{ $value | humanizeDuration }}
 
       - alert: KojiModelUnpriced
-        expr: sum by (job, model) (increase(otel_koji_unpriced_calls_total[1h])) > 0
+        expr: otel_koji:unpriced_calls:increase1h > 0
         labels: {severity: info}
         annotations:
           summary: "{{ $labels.model }} has no price, so the spend alerts leave it out"

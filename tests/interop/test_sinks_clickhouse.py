@@ -35,7 +35,7 @@ from tests.support.sink_cases import (
     unordered,
     write,
 )
-from tests.support.span_trees import llm, pipeline, span, trace
+from tests.support.span_trees import llm, span, trace
 
 VIEWS = ("traces", "trace_stages", "silver_traces", "run_places", "llm_calls")
 OF_ARRIVAL = ("ingested_at", "created_at")
@@ -209,7 +209,7 @@ def test_the_overviews_queries_give_the_stores_figures(clickhouse, name, tmp_pat
 
 
 def test_money_is_counted_when_each_call_began_whenever_its_run_did(clickhouse, name):
-    spans = trace(pipeline("agent", llm(), llm()))
+    spans = trace(span("agent", llm(), llm()))
     root, late = spans[0], spans[-1]
     for moved in (root, late):
         moved.end_ns += 7200 * 10**9

@@ -10,11 +10,15 @@ from tests.support.collectors import Collector, wait_for
 from tests.support.span_trees import llm, trace
 
 
-def table(input_mtok):
-    model = {"id": "gpt-next", "match": {"equals": "gpt-next"}}
-    model["prices"] = {"input_mtok": input_mtok, "output_mtok": 0}
+def table(input_mtok, dated=None):
+    prices = [{"prices": {"input_mtok": input_mtok, "output_mtok": 0}}]
+    if dated:
+        prices.append(prices[0] | {"constraint": {"start_date": dated}})
+    models = [
+        {"id": id, "match": {"equals": id}, "prices": prices} for id in ("gpt-next", "gpt-4o")
+    ]
     provider = {"id": "openai", "name": "OpenAI", "api_pattern": "https://api\\.openai\\.com"}
-    return json.dumps([provider | {"model_match": {"starts_with": "gpt"}, "models": [model]}])
+    return json.dumps([provider | {"model_match": {"starts_with": "gpt"}, "models": models}])
 
 
 @pytest.fixture
@@ -39,8 +43,8 @@ def prices():
         server.shutdown()
 
 
-def cost(collector):
-    spans = trace(llm(1_000_000, 1, model="gpt-next"))
+def cost(collector, model="gpt-next"):
+    spans = trace(llm(1_000_000, 0, model=model))
     collector.send(spans)
     return collector.get(f"/v1/traces/{spans[0].trace_id}?format=summary")["cost_usd"]
 
@@ -59,6 +63,20 @@ def test_new_prices_apply_without_a_restart_and_a_broken_table_changes_nothing(
             wait_for(lambda asked=asked: prices.asked > asked + 3)
             assert cost(collector) == 3
         assert 1 in {row["cost_usd"] for row in collector.get("/v1/traces?limit=1000")["items"]}
+
+
+def test_an_older_table_replaces_no_price_and_the_log_says_so(tmp_path, prices):
+    prices.body = table(7, dated="2020-01-01")
+    flags = "--update-prices", prices.url, "--update-prices-every", "100ms"
+    with Collector(tmp_path, *flags) as collector:
+        wait_for(lambda: cost(collector) == 7)
+        assert cost(collector, "gpt-4o") == 2.5 and cost(collector, "claude-3-haiku-20240307")
+        assert "the prices in use were kept" in collector.log
+        prices.body = table(9, dated="2099-01-01")
+        wait_for(lambda: cost(collector, "gpt-4o") == 9)
+        prices.body, asked = table(7, dated="2098-01-01"), prices.asked
+        wait_for(lambda: prices.asked > asked + 3)
+        assert cost(collector, "gpt-4o") == 9
 
 
 def test_prices_are_not_updated_unless_asked(collector):
