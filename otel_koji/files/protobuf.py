@@ -1,7 +1,11 @@
-"""OTLP protobuf of any size: the outer fields are walked here, and the library reads records."""
+"""Read an OTLP protobuf file of any size, a batch of spans at a time.
+
+The resources and scopes are walked here. The protobuf library parses only the records in them.
+"""
 
 import re
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Any
 
 from opentelemetry.proto.logs.v1.logs_pb2 import ScopeLogs
@@ -11,14 +15,13 @@ from otel_koji.errors import BadInput
 from otel_koji.files import limits
 from otel_koji.files.backlog import Backlog, Batch
 from otel_koji.files.json_shapes import METRICS
+from otel_koji.files.protobuf_wire import SIZED, measure, walk
 from otel_koji.files.streams import ByteStream
 from otel_koji.spans import otlp_logs, otlp_proto
 from otel_koji.spans.record import Origin, Span
 
 # ResourceSpans and ScopeSpans number their fields alike.
 _HEADER, _CHILD, _SCHEMA_URL = 1, 2, 3
-_VARINT, _SIZED = 0, 2
-_FIXED_SIZES = {1: 8, 5: 4}
 _LONGEST_START = 20  # a tag and a length
 _NO_END = 2**70
 _CUT = "the data ends in the middle of this message"
@@ -36,7 +39,7 @@ _Scope = tuple[bytes, list[bytes], int]  # its own fields, some of its spans, an
 
 
 class ProtobufReader:
-    """Requests that follow each other are one request, so each resource counts as a message."""
+    """Reads concatenated requests. These have no borders, so problems are numbered by resource."""
 
     def __init__(self, stream: ByteStream, report: Callable[[int, str], None]) -> None:
         self._stream = stream
@@ -88,14 +91,14 @@ class ProtobufReader:
                 scopes.add((header, messages, size + len(header)), size + len(header))
 
     def _fields(self, end: int) -> Iterator[tuple[int, int]]:
-        """The number and end of each sized field, with the stream at the field's tag."""
+        """Yield the number and end of each sized field, with the stream at the field's tag."""
         stream = self._stream
         while stream.position < end and not self._is_cut:
             head = stream.peek(_LONGEST_START)
             if not head and end == _NO_END:
                 return
             try:
-                tag, _, size = _measure(head, 0)
+                tag, _, size = measure(head, 0)
             except IndexError:
                 self._cut()
                 return
@@ -105,16 +108,16 @@ class ProtobufReader:
                 self._problem(f"{_DAMAGED}; the rest of the message is not read")
                 return
             field_end = stream.position + size
-            if tag & 7 == _SIZED or end == _NO_END:
-                yield tag >> 3 if tag & 7 == _SIZED else 0, field_end
+            if tag & 7 == SIZED or end == _NO_END:
+                yield tag >> 3 if tag & 7 == SIZED else 0, field_end
             if not stream.skip_to(field_end):
                 self._cut()
 
     def _enter(self) -> None:
-        self._stream.read(_measure(self._stream.peek(_LONGEST_START), 0)[1])
+        self._stream.read(measure(self._stream.peek(_LONGEST_START), 0)[1])
 
     def _take(self, end: int, parent: Any) -> bytes:
-        """A whole field with its tag; nothing if it is cut short or over a limit."""
+        """Read a whole field with its tag. Return b"" if it is cut short or over a limit."""
         size = end - self._stream.position
         if size > limits.MAX_SPAN_BYTES:
             self._problem(limits.TOO_LARGE)
@@ -122,8 +125,8 @@ class ProtobufReader:
         field = self._stream.read(size)
         if size > limits.MAX_SPAN_VALUES:
             is_log = parent is ScopeSpans.DESCRIPTOR and _signal_of(field) == "logs"
-            if _has_too_many_values(field, ScopeLogs.DESCRIPTOR if is_log else parent):
-                self._problem(limits.TOO_MANY_VALUES)
+            if cause := _refusal(field, ScopeLogs.DESCRIPTOR if is_log else parent):
+                self._problem(cause)
                 return b""
         return field if len(field) == size else b""
 
@@ -167,35 +170,13 @@ class ProtobufReader:
         self._report(self._number, cause)
 
 
-def _varint(data: bytes, position: int) -> tuple[int, int]:
-    value = 0
-    for shift in range(0, 70, 7):
-        byte = data[position]
-        position += 1
-        value |= (byte & 0x7F) << shift
-        if byte < 0x80:
-            return value, position
-    raise ValueError("a number is too long")
-
-
-def _measure(data: bytes, position: int) -> tuple[int, int, int]:
-    """The tag of the field at `position`, where its content starts, and where it ends."""
-    tag, position = _varint(data, position)
-    if tag > 7 and tag & 7 in (_VARINT, _SIZED):
-        value, position = _varint(data, position)
-        return tag, position, position + (value if tag & 7 == _SIZED else 0)
-    if tag > 7 and tag & 7 in _FIXED_SIZES:
-        return tag, position, position + _FIXED_SIZES[tag & 7]
-    raise ValueError("not a tag")
-
-
 def _signal_of(field: bytes) -> str:
-    """The requests of the three signals are alike down to the record, whose fields differ."""
+    """Tell a span, a log record and a metric apart. Only the record's own fields differ."""
     values: dict[int, bytes] = {}
     try:
-        position = _measure(field, 0)[1]
+        position = measure(field, 0)[1]
         for _ in range(_TELLING_FIELDS):
-            tag, start, position = _measure(field, position)
+            tag, start, position = measure(field, position)
             values.setdefault(tag, field[start : min(position, start + 256)])
     except (IndexError, ValueError):
         pass  # its end, or damage that the library will name
@@ -208,26 +189,19 @@ def _signal_of(field: bytes) -> str:
 
 
 def _sized(number: int, content: bytes) -> bytes:
-    start, size = bytearray([number << 3 | _SIZED]), len(content)
+    start, size = bytearray([number << 3 | SIZED]), len(content)
     while size >= 0x80:
         start.append(size & 0x7F | 0x80)
         size >>= 7
     return bytes([*start, size]) + content
 
 
-def _has_too_many_values(data: bytes, descriptor: Any) -> bool:
-    values, pending = 0, [(0, len(data), descriptor)]
-    while pending:
-        position, end, descriptor = pending.pop()
-        while position < end:
-            try:
-                tag, start, position = _measure(data, position)
-            except (IndexError, ValueError):
-                break  # the library will name the damage
-            if (values := values + 1) > limits.MAX_SPAN_VALUES:
-                return True
-            may_nest = start < position and tag < 2**31
-            field = descriptor.fields_by_number.get(tag >> 3) if may_nest else None
-            if field and field.message_type:
-                pending.append((start, min(position, end), field.message_type))
-    return False
+def _refusal(field: bytes, descriptor: Any) -> str | None:
+    """Say why a large field must not be parsed, if there is a reason."""
+    try:
+        has_too_many = any(
+            True for _ in islice(walk(field, descriptor), limits.MAX_SPAN_VALUES, None)
+        )
+    except BadInput:
+        return f"a span or its scope is {_DAMAGED}"
+    return limits.TOO_MANY_VALUES if has_too_many else None

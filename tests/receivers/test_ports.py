@@ -5,7 +5,6 @@ from contextlib import ExitStack
 
 import grpc
 import pytest
-from google.rpc import status_pb2
 
 from otel_koji_collector.service.addresses import parse_origins
 from tests.support.certificates import write_certificate
@@ -137,22 +136,22 @@ def test_past_the_cap_a_sender_is_told_to_retry_and_is_served_once_another_leave
     def export():
         with connect() as channel:
             call = channel.unary_unary(EXPORT).future(body, timeout=60)
-            return call.code(), call.details()
+            return call.code()
 
     with Collector(tmp_path, *flags, ca=cert if is_tls else None) as server:
         with ExitStack() as crowd:
             channels = [crowd.enter_context(connect()) for _ in range(3)]
             assert [channel.unary_unary(EXPORT)(b"") for channel in channels] == [b""] * 3
-            code, details = export()
-            assert code is grpc.StatusCode.UNAVAILABLE and "limit of 3 connections" in details
+            assert export() is grpc.StatusCode.UNAVAILABLE
+            assert "limit of 3 connections" in server.log
             assert channels[0].unary_unary(EXPORT)(body) == b""
 
             for _ in range(3):  # over TLS, they count before any handshake
                 crowd.enter_context(socket.create_connection(address_of(server.url), 60))
             answer = server.post_otlp(body)
             assert (answer.status, answer.headers["Retry-After"]) == (503, "1")
-            assert "limit of 3 connections" in status_pb2.Status.FromString(answer.data).message
+            assert "limit of 3 connections" in answer.json()["message"]
             assert "--max-connections" in server.get("/v1/traces", status=503)["message"]
         wait_for(lambda: server.post_otlp(body).status == 200)
-        wait_for(lambda: export()[0] is grpc.StatusCode.OK)
+        wait_for(lambda: export() is grpc.StatusCode.OK)
         assert b'outcome="too_many_connections"' in server.request("GET", "/metrics").data

@@ -15,7 +15,7 @@ from otel_koji_collector.api import cors
 from otel_koji_collector.api.guard import identify
 from otel_koji_collector.api.routing import ApiError, Route, Services, problem
 from otel_koji_collector.receivers import answers, over_http
-from otel_koji_collector.receivers.door import Door
+from otel_koji_collector.receivers.listener import Listener, limit_reached
 from otel_koji_collector.service.ingest import RETRY_SECONDS
 
 logger = logging.getLogger("otel_koji")
@@ -50,10 +50,11 @@ def make_app(services: Services) -> web.Application:
 
 
 def start(
-    runner: web.AppRunner, listener: socket.socket, tls: ssl.SSLContext | None, max_connections: int
-) -> Door:
+    runner: web.AppRunner, bound: socket.socket, tls: ssl.SSLContext | None, max_connections: int
+) -> Listener:
     assert runner.server is not None
-    return Door("http", listener, tls, max_connections, runner.server, over_http.turn_away)
+    refusal = over_http.unavailable_response(limit_reached(max_connections))
+    return Listener("http", bound, tls, max_connections, runner.server, refusal)
 
 
 async def _set(event: asyncio.Event) -> None:
@@ -79,7 +80,10 @@ async def _answer_errors(request: web.Request, handler: Handler) -> web.StreamRe
             return cors.preflight(request, services.cors_origins)
         return await handler(request)
     except answers.REFUSALS as error:
-        status, detail = answers.answer_to(error).http, answers.told(error, services.store)
+        status, detail = (
+            answers.answer_to(error).http,
+            answers.public_message(error, services.store),
+        )
         if is_otlp:
             return over_http.failure(request, error, detail)
         if isinstance(error, Unavailable):

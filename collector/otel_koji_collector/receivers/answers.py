@@ -1,4 +1,4 @@
-"""The one table from an outcome to its codes on the wire."""
+"""Map each kind of error to its HTTP status, gRPC code and metric label."""
 
 from typing import NamedTuple
 
@@ -28,7 +28,7 @@ _ANSWERS = (
     (Denied, Answer("denied", 401, code_pb2.UNAUTHENTICATED)),
     (Unavailable, Answer("retry", 503, code_pb2.UNAVAILABLE)),
 )
-# 16 KiB of the sender's own, and room for what its library adds.
+# This allows 16 KiB of the sender's own headers, and room for those that its library adds.
 MAX_HEADER_BYTES = 18 * 2**10
 REFUSALS = (BadInput, Denied, Unavailable)
 RETRY_INFO = error_details_pb2.RetryInfo(retry_delay=Duration(seconds=RETRY_SECONDS))
@@ -39,6 +39,7 @@ def answer_to(error: Exception) -> Answer:
 
 
 def status_message(code: int, message: str) -> status_pb2.Status:
+    """Build the status that OTLP sends with an error, with a retry delay where one applies."""
     status = status_pb2.Status(code=code, message=message[:1000].encode(errors="replace").decode())
     if code == code_pb2.UNAVAILABLE:
         status.details.add().Pack(RETRY_INFO)
@@ -49,12 +50,12 @@ def status_message(code: int, message: str) -> status_pb2.Status:
     return status
 
 
-def told(error: Exception, store: Store) -> str:
-    """What the caller may know of an error: never where the store is."""
+def public_message(error: Exception, store: Store) -> str:
+    """Return the error's message for the caller, without the store's path or address."""
     message, label = str(error), store.database.label
     if not message.startswith((f"{label}: ", f"{label} is ")):
         return message
     if store.database.dialect == "sqlite":
         return "the store" + message.removeprefix(label)
-    throttled_log.warn("the store failed", message)  # a driver's own words name hosts and users
+    throttled_log.warn("the store failed", message)  # the driver's message names hosts and users
     return "the store failed or does not answer; the collector's log says why"

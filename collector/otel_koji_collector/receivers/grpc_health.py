@@ -13,7 +13,8 @@ from otel_koji_collector.service.health import OK, Health
 
 SERVICE = "grpc.health.v1.Health"
 
-# On the wire its request and response are these two wrappers, which saves a dependency.
+# The service's request and response encode as StringValue and UInt32Value do. Using those saves a
+# dependency on its generated classes.
 _SERVING, _NOT_SERVING, _UNKNOWN = (UInt32Value(value=n).SerializeToString() for n in (1, 2, 3))
 _NAMES = {"", *(endpoint.grpc_service for endpoint in ENDPOINTS)}
 _MAX_REQUEST_BYTES = 1024
@@ -21,7 +22,7 @@ _WATCH_SECONDS = 1
 
 
 def handlers(health: Health, read: Any) -> grpc.GenericRpcHandler:
-    """`read` takes a call's message within the server's budget of memory."""
+    """Return the handlers of Check and Watch. `read` reads a call's message, in bounded memory."""
 
     async def is_known(context: Any) -> bool:
         try:
@@ -39,11 +40,11 @@ def handlers(health: Health, read: Any) -> grpc.GenericRpcHandler:
         return await status()
 
     async def watch(_: Any, context: Any) -> AsyncIterator[bytes]:
-        known, told = await is_known(context), None
+        known, sent = await is_known(context), None
         while True:
             is_last = health.is_draining  # an open stream would hold up the exit
-            if (now := await status() if known else _UNKNOWN) != told:
-                yield (told := now)
+            if (now := await status() if known else _UNKNOWN) != sent:
+                yield (sent := now)
             if is_last:
                 return
             await asyncio.sleep(_WATCH_SECONDS)

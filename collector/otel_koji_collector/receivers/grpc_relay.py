@@ -1,8 +1,8 @@
 """The gRPC port itself: a relay in front of grpcio, so that senders may use zstd.
 
 grpcio fails a call whose `grpc-encoding` it does not know, before any of our code runs, and
-otelcol then drops the spans. The relay passes every byte through, but calls zstd gzip in that one
-header. grpcio is told not to inflate, and ingest knows each format by its first bytes.
+otelcol then drops the spans. The relay passes every byte through, except that it changes zstd
+to gzip in that header. grpcio is told not to decompress, and ingest detects the real format.
 """
 
 import asyncio
@@ -14,7 +14,7 @@ import hpack
 
 _PREFACE_BYTES = 24
 _FRAME_HEAD = 9
-_HEADERS, _SETTINGS, _GOAWAY, _CONTINUATION = 1, 4, 7, 9
+_HEADERS, _CONTINUATION = 1, 9
 _END_STREAM, _END_HEADERS, _PADDED, _PRIORITY = 0x1, 0x4, 0x8, 0x20
 _FRAME_BYTES = 2**14  # the largest frame that every HTTP/2 server takes
 _MAX_HEADERS = 2**16  # past grpcio's limit, so that it is grpcio that refuses, with a status
@@ -22,15 +22,15 @@ _READ_BYTES = 2**18
 
 
 class BadFrames(Exception):
-    """Not HTTP/2, or headers past the limit."""
+    """The client's bytes are not HTTP/2, or its headers are over the limit."""
 
 
 class HeaderRewriter:
-    """Takes a client's bytes, however they are cut, and gives the bytes for the server."""
+    """Turns a client's bytes, in pieces of any size, into the bytes to send to grpcio."""
 
     def __init__(self) -> None:
         self._decoder = hpack.Decoder(_MAX_HEADERS)
-        self._passing = _PREFACE_BYTES  # bytes to hand on before the next frame begins
+        self._passing = _PREFACE_BYTES  # bytes to pass through before the next frame begins
         self._held = b""
         self._block: bytes | None = None  # a header block that has not ended yet
         self._stream, self._flags = b"", 0
@@ -74,7 +74,7 @@ class HeaderRewriter:
         except (hpack.HPACKError, ValueError):
             raise BadFrames from None
         self._block = None
-        # Spelled out in full, so that the server's table of headers need not follow the client's.
+        # Headers are written without HPACK's indexing, so no table must be kept in step.
         block = b"".join(_literal(*header) for header in headers)
         parts = [block[at : at + _FRAME_BYTES] for at in range(0, len(block) or 1, _FRAME_BYTES)]
         return b"".join(
@@ -93,52 +93,31 @@ def _frame(kind: int, flags: int, stream: bytes, payload: bytes) -> bytes:
 
 
 def _literal(name: bytes, value: bytes) -> bytes:
+    """Encode one header as an HPACK literal, with zstd renamed to gzip."""
     if (name, value) == (b"grpc-encoding", b"zstd"):
         value = b"gzip"
     lengths = [hpack.hpack.encode_integer(len(text), 7) for text in (name, value)]
     return b"".join((b"\0", lengths[0], name, lengths[1], value))
 
 
-GREETING = _frame(_SETTINGS, 0, bytes(4), b"")  # a client waits for it before its first call
-
-
-def turn_away(received: bytes, reason: str) -> bytes | None:
-    """Fail the first call with UNAVAILABLE and the reason, and allow no other."""
-    position = _PREFACE_BYTES
-    while len(head := received[position : position + _FRAME_HEAD]) == _FRAME_HEAD:
-        if head[3] == _HEADERS:
-            status = {
-                ":status": "200",
-                "content-type": "application/grpc",
-                "grpc-status": "14",
-                "grpc-message": reason,
-            }
-            block = b"".join(_literal(name.encode(), v.encode()) for name, v in status.items())
-            return (
-                _frame(_SETTINGS, 1, bytes(4), b"")  # acknowledges the client's
-                + _frame(_HEADERS, _END_STREAM | _END_HEADERS, head[5:], block)
-                + _frame(_GOAWAY, 0, bytes(4), head[5:] + bytes(4) + reason.encode())
-            )
-        position += _FRAME_HEAD + int.from_bytes(head[:3])
-    return None
-
-
 def relay_to(family: int, address: str | tuple[str, int]) -> Callable[[], asyncio.Protocol]:
+    """Return a factory of protocols, each of which relays one client to grpcio at `address`."""
+
     async def relay(client_in: asyncio.StreamReader, client_out: asyncio.StreamWriter) -> None:
-        # A bare socket: once grpcio has closed, a transport that failed to write a client's ping
-        # would stop reading too, and lose the end of the last answer.
+        # This is a plain socket, not an asyncio transport. Once grpcio has closed, a transport that
+        # failed to write a client's ping would stop reading, and lose the end of the last answer.
         with suppress(OSError, asyncio.CancelledError), socket.socket(family) as server:
             server.setblocking(False)
             if family == socket.AF_INET:
                 server.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             await asyncio.get_running_loop().sock_connect(server, address)
-            await asyncio.gather(_inward(client_in, server), _outward(server, client_out))
+            await asyncio.gather(_to_server(client_in, server), _to_client(server, client_out))
         client_out.close()
 
     return lambda: asyncio.StreamReaderProtocol(asyncio.StreamReader(_READ_BYTES), relay)
 
 
-async def _inward(client: asyncio.StreamReader, server: socket.socket) -> None:
+async def _to_server(client: asyncio.StreamReader, server: socket.socket) -> None:
     rewriter, loop = HeaderRewriter(), asyncio.get_running_loop()
     with suppress(OSError, BadFrames):
         while data := await client.read(_READ_BYTES):
@@ -147,7 +126,7 @@ async def _inward(client: asyncio.StreamReader, server: socket.socket) -> None:
         server.shutdown(socket.SHUT_RDWR)  # ends the other direction, once that has read all
 
 
-async def _outward(server: socket.socket, client: asyncio.StreamWriter) -> None:
+async def _to_client(server: socket.socket, client: asyncio.StreamWriter) -> None:
     loop = asyncio.get_running_loop()
     with suppress(OSError), closing(client):  # which ends the other direction
         while (data := await loop.sock_recv(server, _FRAME_BYTES)) and not client.is_closing():

@@ -15,7 +15,7 @@ from otel_koji.errors import BadInput, Unavailable
 from otel_koji.runs.model import Caller
 from otel_koji.store.state.keys import SEND
 from otel_koji_collector.receivers import answers, grpc_health, grpc_relay
-from otel_koji_collector.receivers.door import MAX_CONNECTIONS, Door
+from otel_koji_collector.receivers.listener import MAX_CONNECTIONS, Listener
 from otel_koji_collector.receivers.signals import ENDPOINTS, Endpoint
 from otel_koji_collector.service import metrics
 from otel_koji_collector.service.access import Access, presented_token
@@ -25,14 +25,18 @@ from otel_koji_collector.service.ingest import Ingest, Request
 _CODES = {code.value[0]: code for code in grpc.StatusCode}
 # gRPC shows a message only when it is whole, so memory is bounded by how many are read at once.
 _READERS = 8
-_WAITERS = 256  # each may have sent its first 128 KiB
-_TURN_SECONDS = 2
-_SLOW_SECONDS = 1
+_WAITERS = 256  # calls that wait for a slot; each may have sent its first 128 KiB
+_WAIT_SECONDS = 2  # the longest wait for a slot
+_SLOW_SECONDS = 1  # a read that has taken this long may be cancelled for a waiting call
 _READ_SECONDS = 15
 
 
-class _Turns:
-    """Lets a few calls read at once. One that is slow gives way when another is kept waiting."""
+class _ReadSlots:
+    """Lets a few calls read their message at once, and cancels a slow one when another waits.
+
+    Without that, eight stalled senders would shut out all others for `_READ_SECONDS`, which is
+    longer than the SDK's exporter retries.
+    """
 
     def __init__(self) -> None:
         self._free = asyncio.Semaphore(_READERS)
@@ -44,13 +48,13 @@ class _Turns:
             raise Unavailable("the collector is busy")
         self._calls += 1
         loop = asyncio.get_running_loop()
-        nudge = (
-            loop.call_later(_SLOW_SECONDS, self._end_a_slow_turn) if self._free.locked() else None
+        timer = (
+            loop.call_later(_SLOW_SECONDS, self._cancel_slow_read) if self._free.locked() else None
         )
         try:
-            async with asyncio.timeout(_TURN_SECONDS) as limit, self._free:
-                if nudge:
-                    nudge.cancel()
+            async with asyncio.timeout(_WAIT_SECONDS) as limit, self._free:
+                if timer:
+                    timer.cancel()
                 limit.reschedule(loop.time() + _READ_SECONDS)
                 self._began[limit] = loop.time()
                 try:
@@ -61,16 +65,16 @@ class _Turns:
             raise Unavailable("the collector is busy, or the request arrived too slowly") from None
         finally:
             self._calls -= 1
-            if nudge:
-                nudge.cancel()
+            if timer:
+                timer.cancel()
         if not isinstance(body, bytes):
             raise BadInput("the call carried no message")
         return body
 
-    def _end_a_slow_turn(self) -> None:
+    def _cancel_slow_read(self) -> None:
         now = asyncio.get_running_loop().time()
         slow = [limit for limit, began in self._began.items() if now - began >= _SLOW_SECONDS]
-        # The latest, and never the earlier half, so that senders on a slow link still finish.
+        # Cancel the newest, and never the oldest four, so that senders on a slow link still finish.
         for limit in slow[_READERS // 2 :][-1:]:
             del self._began[limit]
             if not limit.expired():
@@ -78,19 +82,22 @@ class _Turns:
 
 
 def make_server(ingest: Ingest, access: Access) -> grpc.aio.Server:
-    turns, probes = _Turns(), _Turns()  # a probe must not wait behind senders
+    """Build the server, with the three OTLP services and the health service."""
+    exports, probes = _ReadSlots(), _ReadSlots()  # a probe must not wait behind senders
 
     async def export(endpoint: Endpoint, _: Any, context: Any) -> bytes:
         try:
             token = presented_token(dict(context.invocation_metadata() or ()))
             caller = await access.identify(token, SEND) or Caller()
             with ingest.admit(Request(caller, signal=endpoint.signal)) as request:
-                ingest.receive(request, await turns.read(context))
+                ingest.receive(request, await exports.read(context))
                 request.encoding = _encoding(request.chunks[0])
                 rejected = await ingest.commit(request)
         except answers.REFUSALS as error:
             # gRPC keeps the error in a cycle, and its traceback would keep the body with it.
-            await _abort(context, error.with_traceback(None), answers.told(error, access.store))
+            await _abort(
+                context, error.with_traceback(None), answers.public_message(error, access.store)
+            )
         metrics.REQUESTS.labels("grpc", "ok").inc()
         return endpoint.success(rejected).SerializeToString()
 
@@ -122,7 +129,8 @@ def make_server(ingest: Ingest, access: Access) -> grpc.aio.Server:
             ("grpc.http2.max_ping_strikes", 0),
         ]
     )
-    # On the wire a stream of one is a unary call; declared so, the body is read only when allowed.
+    # Export is declared as streaming, which looks the same on the wire as a unary call. grpcio then
+    # reads the message only when asked to, after the key and the memory limit have been checked.
     handlers = [grpc_health.handlers(Health(access.store, ingest), read_a_probe)]
     for endpoint in ENDPOINTS:
         method: Any = grpc.stream_unary_rpc_method_handler(partial(export, endpoint))
@@ -135,12 +143,15 @@ def make_server(ingest: Ingest, access: Access) -> grpc.aio.Server:
 
 async def start(
     server: grpc.aio.Server,
-    listener: socket.socket,
+    bound: socket.socket,
     tls: ssl.SSLContext | None,
     max_connections: int = MAX_CONNECTIONS,
-) -> Door:
-    """Start grpcio on a private address, with the relay on `listener` in front of it."""
-    if sys.platform == "linux":  # a name outside the file system leaves nothing behind in a crash
+) -> Listener:
+    """Start grpcio on a private address, with the relay on `bound` in front of it.
+
+    A connection beyond the limit is closed, which a gRPC client reports as UNAVAILABLE.
+    """
+    if sys.platform == "linux":  # an abstract socket leaves no file behind after a crash
         name = f"otel-koji-{secrets.token_hex(16)}"
         server.add_insecure_port(f"unix-abstract:{name}")
         relay = grpc_relay.relay_to(socket.AF_UNIX, f"\0{name}")
@@ -148,13 +159,11 @@ async def start(
         port = server.add_insecure_port("127.0.0.1:0")
         relay = grpc_relay.relay_to(socket.AF_INET, ("127.0.0.1", port))
     await server.start()
-    return Door(
-        "grpc", listener, tls, max_connections, relay, grpc_relay.turn_away, grpc_relay.GREETING
-    )
+    return Listener("grpc", bound, tls, max_connections, relay)
 
 
 def _encoding(body: bytes) -> str | None:
-    """gRPC does not pass on its encoding header, but no real request starts as these do."""
+    """Detect the compression from the first bytes, since grpcio hides the encoding header."""
     is_zlib = body[:1] == b"\x78" and int.from_bytes(body[:2]) % 31 == 0
     return "deflate" if is_zlib else sniff(body)
 

@@ -1,7 +1,7 @@
 """OTLP over HTTP."""
 
 import asyncio
-import re
+import json
 import time
 from collections.abc import AsyncIterator
 
@@ -19,8 +19,8 @@ from otel_koji_collector.receivers.signals import ENDPOINTS, Endpoint
 from otel_koji_collector.service import metrics
 from otel_koji_collector.service.ingest import RETRY_SECONDS, Ingest, Request
 
-STALL_SECONDS = 10  # without a byte of the body
-BODY_SECONDS = 120  # for all of it
+STALL_SECONDS = 10  # the longest wait for the body's next byte
+BODY_SECONDS = 120  # the longest wait for the whole body
 
 _JSON = "application/json"
 _PROTOBUF = "application/x-protobuf"
@@ -28,12 +28,13 @@ _BY_PATH = {endpoint.path: endpoint for endpoint in ENDPOINTS}
 
 
 def endpoint_of(request: web.Request) -> Endpoint | None:
-    """None unless this is OTLP or its preflight: `GET /v1/traces` is the API's."""
+    """Return the endpoint of an export or its CORS preflight. `GET /v1/traces` is neither."""
     is_export = request.method not in ("GET", "HEAD")
     return _BY_PATH.get(request.path.rstrip("/")) if is_export else None
 
 
 async def export(request: web.Request, ingest: Ingest, caller: Caller) -> web.Response:
+    """Read an export request, and answer once it is committed."""
     if request.content_type not in (_JSON, _PROTOBUF, "application/protobuf"):
         return refusal(request, 415, f"Content-Type must be {_PROTOBUF} or {_JSON}")
     encoding = request.headers.get("Content-Encoding", "").strip().lower()
@@ -52,6 +53,7 @@ async def export(request: web.Request, ingest: Ingest, caller: Caller) -> web.Re
 
 
 async def body_chunks(request: web.Request) -> AsyncIterator[bytes]:
+    """Yield the body as it arrives. A slow or broken one raises an HTTP error."""
     deadline = time.monotonic() + BODY_SECONDS
     while not request.content.at_eof():
         try:
@@ -65,6 +67,7 @@ async def body_chunks(request: web.Request) -> AsyncIterator[bytes]:
 
 
 def failure(request: web.Request, error: Exception, message: str) -> web.Response:
+    """Return the OTLP response for one of `answers.REFUSALS`."""
     answer = answers.answer_to(error)
     response = refusal(request, answer.http, message, answer.grpc, answer.outcome)
     if isinstance(error, Unavailable):
@@ -83,27 +86,17 @@ def refusal(
     return _reply(request, status, answers.status_message(code, message))
 
 
-def turn_away(received: bytes, reason: str) -> bytes | None:
-    """The whole response for a connection that the server will not take."""
-    head, ended, _ = received.partition(b"\r\n\r\n")
-    if not ended:
-        return None
-    status = answers.status_message(code_pb2.UNAVAILABLE, reason)
-    if re.search(rb"(?im)^content-type:\s*application/(x-)?protobuf", head):
-        kind, body = _PROTOBUF, bytes(status.SerializeToString())
-    else:
-        kind, body = _JSON, json_format.MessageToJson(status, indent=None).encode()
-    lines = (
-        "HTTP/1.1 503 Service Unavailable",
-        f"Retry-After: {RETRY_SECONDS}",
-        "Connection: close",
-        f"Content-Type: {kind}",
-        f"Content-Length: {len(body)}",
-    )
-    return "\r\n".join((*lines, "", "")).encode() + body
+def unavailable_response(reason: str) -> bytes:
+    """Return a whole 503 response, for a connection that the server will not take."""
+    body = json.dumps({"code": code_pb2.UNAVAILABLE, "message": reason})
+    return (
+        f"HTTP/1.1 503 Service Unavailable\r\nRetry-After: {RETRY_SECONDS}\r\nConnection: close\r\n"
+        f"Content-Type: {_JSON}\r\nContent-Length: {len(body)}\r\n\r\n{body}"
+    ).encode()
 
 
 def _reply(request: web.Request, status: int, message: Message) -> web.Response:
+    """Answer in the request's own format, JSON or protobuf."""
     if request.content_type == _JSON:
         body = json_format.MessageToJson(message, indent=None).encode()
         return web.Response(status=status, body=body, content_type=_JSON)

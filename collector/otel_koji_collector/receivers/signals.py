@@ -28,6 +28,7 @@ class Endpoint(NamedTuple):
         return f"opentelemetry.proto.collector.{self.service}"
 
     def success(self, rejected: list[str]) -> Message:
+        """Build the response. `rejected` has a reason for each record that was not kept."""
         if not rejected:
             whole: Message = self.response()
             return whole
