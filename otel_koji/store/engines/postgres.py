@@ -191,7 +191,7 @@ class Postgres(Database):
         with self._translated(), self._connect() as connection:
             connection.execute(
                 "VACUUM koji_fragments, koji_runs, koji_calls, koji_traces, koji_search,"
-                " koji_texts, koji_spenders, koji_spending"
+                " koji_texts, koji_spending"
             )
 
     def wipe(self) -> None:

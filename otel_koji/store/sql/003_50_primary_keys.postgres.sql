@@ -3,5 +3,5 @@
 ALTER TABLE koji_schema ADD PRIMARY KEY (version);
 ALTER TABLE koji_reporter ADD PRIMARY KEY (term);
 ALTER TABLE koji_set_aside ADD COLUMN id {id};
-ALTER TABLE koji_fragments ADD PRIMARY KEY (trace_ref, position);
-ALTER TABLE koji_fragments DROP CONSTRAINT koji_fragments_trace_ref_position_key;
+ALTER TABLE koji_fragments DROP CONSTRAINT koji_fragments_trace_ref_position_key,
+    ADD CONSTRAINT koji_fragments_trace_ref_position_key PRIMARY KEY (trace_ref, position);
