@@ -30,6 +30,7 @@ from otel_koji.store.records.rows import RUN_COLUMNS, RunRow
 from otel_koji.store.state import marks, saved_settings, scores, scrapes
 from otel_koji.store.state.alerts import Alerts
 from otel_koji.store.state.keys import Keys
+from otel_koji.store.write import recount
 from otel_koji.store.write.writer import Writer
 from otel_koji.times import now_ms
 
@@ -52,7 +53,9 @@ def open_store(
     """
     database = open_database(location, create=create)
     try:
-        schema.migrate(database, create=create, steps=[search_index.upgrade])
+        schema.migrate(
+            database, create=create, steps=[search_index.upgrade, recount.after_migration]
+        )
         settings, saved_idle = saved_settings.load(database, IDLE_SECONDS, settings, writes=create)
     except BaseException:
         database.close()
@@ -202,7 +205,8 @@ class Store(Writer):
         """See `statistics.gather`. While spans pour in, the figures may be a sweep behind."""
         self.fold_if_quiet()
         scope = Scope(caller, since_ms, until_ms, agent_id)
-        return statistics.gather(self.database, scope, dimension, step_minutes, latency, name)
+        with self.database.read() as session:
+            return statistics.gather(session, scope, dimension, step_minutes, latency, name)
 
     def spenders(
         self,
@@ -216,15 +220,22 @@ class Store(Writer):
         name: str | None = None,
         user_id: str | None = None,
     ) -> tuple[list[Row], bool]:
-        """The dearest by `user`, `session` or `label.KEY`, and whether there are more.
+        """The most expensive by `user`, `session` or `label.KEY`, and whether there are more.
 
         `name` asks for one of them, and `user_id` for those of one user's runs.
         """
         self.fold_if_quiet()
         with self.database.read() as session:
             scope = Scope(caller, since_ms, until_ms, agent_id)
-            found = spenders.dearest(session, scope, dimension, limit + 1, name, user_id)
+            found = spenders.most_expensive(session, scope, dimension, limit + 1, name, user_id)
         return found[:limit], len(found) > limit
+
+    def spend_by_stage(
+        self, caller: Caller, chosen: RunFilter, limit: int
+    ) -> tuple[dict[str | None, float], int | None]:
+        """See `spenders.by_stage`."""
+        with self.database.read() as session:
+            return spenders.by_stage(session, caller, chosen, limit)
 
     def errors(
         self,
@@ -236,11 +247,11 @@ class Store(Writer):
         *,
         stage: str | None = None,
     ) -> tuple[list[Row], bool]:
-        """The commonest groups of errors, and whether there are more."""
+        """The most common groups of errors, and whether there are more."""
         self.fold_if_quiet()
         with self.database.read() as session:
             scope = Scope(caller, since_ms, until_ms, agent_id)
-            return errors.commonest(session, scope, limit, stage)
+            return errors.most_common(session, scope, limit, stage)
 
     def early_failures(
         self,

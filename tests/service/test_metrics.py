@@ -159,10 +159,8 @@ def test_a_fall_is_set_against_later_rises_and_then_written_off(store, monkeypat
     series = counters.Series("default", "", "call", "app", "ask", "m")
 
     def cost_after(dollars):
-        changes = counters.Changes()
-        changes.use(series, 1, counters.CallFigures(*[0] * 7, dollars * counters.PICO, 0))
         with store.database.write() as session:
-            changes.save(session, now_ms())
+            counters.add(session, [{series: [*[0] * 7, dollars * counters.PICO, 0]}], now_ms())
         return scraped(store).sum(COST)
 
     assert [cost_after(dollars) for dollars in (10, -3, 2, 2, -9)] == [10, 10, 10, 11, 11]

@@ -71,6 +71,8 @@ def assert_holds(now, then, rules=None):
 
 def assert_reads_as_it_did(db, then, rules):
     now = printed(db)
+    for request, old in zip(now["otlp"], then["printed"]["otlp"], strict=True):
+        del request["resourceSpans"][len(old["resourceSpans"]) :]  # scores now follow the spans
     for name, rows in then["printed"].items():
         assert rows
         assert_holds(now[name], rows, rules.get(name))

@@ -58,7 +58,7 @@ def cost(runs):
 def test_the_dearest_in_any_range_are_those_of_a_plain_loop(store, monkeypatch):
     for case, (caller, scope, runs) in enumerate(scopes(store, 40)):
         # Small limits take the plans that a large store would.
-        monkeypatch.setattr(spenders, "_FEW_RUNS", (0, 0, 10_000)[case % 3])
+        monkeypatch.setattr(spenders, "_FEW_ROWS", (0, 0, 10_000)[case % 3])
         monkeypatch.setattr(spenders, "_MAX_TRIED", (4, 4000)[case % 2])
         for dimension, name_of in NAMES.items():
             groups = defaultdict(list)

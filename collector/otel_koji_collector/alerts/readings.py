@@ -15,7 +15,7 @@ MAX_FIRING = 100
 _MINUTE_MS = 60_000
 _LONG_MS = 3_600_000
 _AHEAD_MS = 300_000  # a sender's clock may run ahead
-_RUNS_READ = 200
+_RUNS_READ, _CALLS_READ = 200, 5000
 
 
 class Reading(NamedTuple):
@@ -23,6 +23,7 @@ class Reading(NamedTuple):
     runs: int = 0
     is_partial: bool = False
     failed_early: int = 0  # of `runs`, the requests that failed before they made one
+    is_estimate: bool = False  # the spend includes that of runs which a sampler dropped
 
     def is_over(self, rule: Rule) -> bool:
         return self.value > rule.limit
@@ -36,7 +37,7 @@ class Culprit(NamedTuple):
 
 
 class Window:
-    """The runs of one tenant that began within a rule's window."""
+    """The runs and the calls of one tenant that began within a rule's window."""
 
     def __init__(self, store: Store, rule: Rule, tenant: str, now_ms: int) -> None:
         self._store, self._rule, self._caller = store, rule, Caller(tenant)
@@ -75,12 +76,12 @@ class Window:
             return self._failing(runs, reading)
         if self._rule.measure == "p95":
             return self._slow(runs, reading)
-        return self._dear(runs, reading)
+        return self._expensive(runs, reading)
 
     def _add_early_failures(self, found: dict[str, Reading]) -> None:
         for agent, early in self._store.early_failures(self._caller, *self._scope).items():
             subject = agent if self._rule.per else ""
-            rate, runs, _, before = found.get(subject, Reading())
+            rate, runs, _, before, _ = found.get(subject, Reading())
             failures = round(rate * runs) + early
             found[subject] = Reading(failures / (runs + early), runs + early, False, before + early)
 
@@ -91,7 +92,9 @@ class Window:
 
     def _reading(self, group: Row, runs: int) -> Reading:
         if self._rule.measure == "spend_usd":
-            return Reading(group["cost_usd"] or 0, runs, bool(group["cost_partial"]))
+            spend, is_partial = group["estimated_cost_usd"], group["cost_partial"]
+            runs = max(runs, int(bool(spend)))  # a run that began before the window can spend in it
+            return Reading(spend or 0, runs, is_partial, is_estimate=spend != group["cost_usd"])
         if self._rule.measure == "p95":
             return Reading(group["p95_ms"] or 0, runs)
         return Reading(group["errors"] / max(runs, 1), runs)
@@ -110,18 +113,16 @@ class Window:
         rows, _ = self._store.page(self._caller, runs, slowest, sort="latency")
         return _largest((place.name, place.ms) for row in rows for place in row.read_places() or ())
 
-    def _dear(self, runs: RunFilter, reading: Reading) -> Culprit | None:
+    def _expensive(self, runs: RunFilter, reading: Reading) -> Culprit | None:
         if self._rule.per in (None, "agent"):
             scope = runs.since_ms, runs.until_ms, runs.agent_id
             stages = self._store.stats(self._caller, "stage", *scope, latency=False)
             return _largest(
-                ((name, s["cost_usd"] or 0) for name, s in stages.items()), reading.value
+                ((name, s["estimated_cost_usd"] or 0) for name, s in stages.items()), reading.value
             )
-        # The store sums no user's spend by stage.
-        rows, more = self._store.page(self._caller, runs, _RUNS_READ, sort="cost")
-        costs = [(p.name, p.cost_usd or 0) for row in rows for p in row.read_places() or ()]
-        found = _largest(costs, sum(row.cost_usd or 0 for row in rows))
-        return found and found._replace(among=len(rows) if more else None)
+        costs, among = self._store.spend_by_stage(self._caller, runs, _CALLS_READ)
+        found = _largest(costs.items())
+        return found and found._replace(among=among)
 
 
 def _largest(amounts: Iterable[tuple[str | None, float]], whole: float = 0) -> Culprit | None:

@@ -11,7 +11,7 @@ from otel_koji.formats import summary
 from otel_koji.spans.values import clean_text
 from otel_koji.store import RunFilter
 from otel_koji.store.queries.call_lists import CallFilter
-from otel_koji.store.records.spending import LABEL
+from otel_koji.store.records.tally import LABEL
 from otel_koji_collector.api.routing import Ask
 from otel_koji_collector.quantities import parse_moment
 

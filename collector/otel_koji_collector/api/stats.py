@@ -8,8 +8,8 @@ from otel_koji.errors import BadInput
 from otel_koji.formats import Row
 from otel_koji.store.queries import spenders
 from otel_koji.store.queries.statistics import figures
-from otel_koji.store.records.buckets import Bucket
-from otel_koji.store.records.spending import LABEL
+from otel_koji.store.records.sums import Sums
+from otel_koji.store.records.tally import LABEL
 from otel_koji_collector.api import stats_shapes as shapes
 from otel_koji_collector.api.parameters import (
     Limit,
@@ -61,8 +61,10 @@ class ErrorsQuery(_Range):
 def statistics(ask: Ask) -> Row:
     """Runs, errors, tokens, cost, energy and latency percentiles: in total, and for each group.
 
+    Tokens and cost count at the time when each call began, and the rest at the run's start.
+    The estimates add what a sampler dropped.
     A call that two traces recorded counts once. Percentiles are within 1%. By user, session or
-    label, the items are the 100 dearest unless `limit` says otherwise, and have sums alone.
+    label, the items are the 100 most expensive unless `limit` says otherwise, and have sums alone.
     """
     query: StatsQuery = ask.query
     by, scope, store = query.by, query.scope(), ask.store
@@ -70,11 +72,11 @@ def statistics(ask: Ask) -> Row:
         raise BadInput(f"parameter by: expected {', '.join(_NAMED_BY)} or {LABEL}KEY")
     whose, name = _one_spender(ask)
     if whose is None:
-        total = store.stats(ask.caller, "run", *scope).get("") or figures(Bucket())
+        total = store.stats(ask.caller, "run", *scope).get("") or figures(Sums())
         total["failed_early"] = store.early_failures(ask.caller, *scope).total()
     else:
         found, _ = store.spenders(ask.caller, whose, *scope, name=name)
-        total = _named(found[0] if found else spenders.NOBODY, None)
+        total = _named(found[0] if found else spenders.figures("", Sums()), None)
     if by in _WITH_PERCENTILES:
         groups = list(store.stats(ask.caller, by, *scope).items())
         more = query.limit is not None and len(groups) > query.limit
@@ -124,7 +126,7 @@ def _named(group: Row, by: str | None) -> Row:
 
 @routes.add("GET", "/v1/errors", query=ErrorsQuery, responses={200: shapes.ErrorGroups})
 def errors(ask: Ask) -> Row:
-    """Errors by stage, type and message less its ids and numbers, the commonest first."""
+    """Errors by stage, type and message less its ids and numbers, the most common first."""
     query: ErrorsQuery = ask.query
     refuse_unknown(ask)
     items, more = ask.store.errors(ask.caller, *query.scope(), query.limit, stage=query.stage)

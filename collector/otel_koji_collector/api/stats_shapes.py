@@ -19,6 +19,8 @@ class _Sums(TypedDict):
     cost_partial: bool
     doubted: int
     partial: int
+    estimated_cost_usd: float | None
+    estimated_runs: NotRequired[int]
 
 
 class Spending(_Sums):

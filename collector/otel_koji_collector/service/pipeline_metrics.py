@@ -12,16 +12,8 @@ from prometheus_client.core import (
 )
 from prometheus_client.registry import Collector
 
-from otel_koji.store.records.counters import (
-    BINS,
-    BOUNDS_MS,
-    CRITICAL_MS,
-    FAILURES,
-    MAX_NAME,
-    PICO,
-    TOTAL_MS,
-    CallFigures,
-)
+from otel_koji.store.records.counters import BOUNDS_MS, MAX_NAME, unpack
+from otel_koji.store.records.sums import Sums
 from otel_koji.store.state.scrapes import Report
 
 _LABELS = {"run": ["agent"], "stage": ["agent", "stage"], "call": ["agent", "stage", "model"]}
@@ -41,8 +33,8 @@ class PipelineMetrics(Collector):
         critical = self._counter(
             "stage_critical_path_seconds", "Time that runs waited for", "stage"
         )
-        for labels, figures in self._rows("stage"):
-            critical.add_metric(labels, figures[CRITICAL_MS] / 1000)
+        for labels, sums in self._rows("stage"):
+            critical.add_metric(labels, sums.critical_ms / 1000)
         yield critical
         yield from self._used()
         yield self._early()
@@ -57,10 +49,11 @@ class PipelineMetrics(Collector):
             gauge.add_metric([label], requests)
         return gauge
 
-    def _rows(self, kind: str) -> Iterator[tuple[list[str], list[int]]]:
+    def _rows(self, kind: str) -> Iterator[tuple[list[str], Sums]]:
         for series, figures in self._counters.items():
             if series.kind == kind:
-                yield [*series[3 : 3 + len(_LABELS[kind])], *self._term.values()], figures
+                labels = [*series[3 : 3 + len(_LABELS[kind])], *self._term.values()]
+                yield labels, unpack(kind, figures)
 
     def _counter(self, name: str, meaning: str, kind: str, *more: str) -> CounterMetricFamily:
         labels = [*_LABELS[kind], *self._term, *more]
@@ -71,10 +64,10 @@ class PipelineMetrics(Collector):
             f"otel_koji_{kind}_duration_seconds", meaning, labels=[*_LABELS[kind], *self._term]
         )
         failures = self._counter(f"{kind}_failures", f"{kind.capitalize()}s that failed", kind)
-        for labels, figures in self._rows(kind):
-            buckets = list(zip(_BOUNDS, accumulate(figures[:BINS]), strict=True))
-            seconds.add_metric(labels, buckets, figures[TOTAL_MS] / 1000)
-            failures.add_metric(labels, figures[FAILURES])
+        for labels, sums in self._rows(kind):
+            buckets = list(zip(_BOUNDS, accumulate(sums.histogram.values()), strict=True))
+            seconds.add_metric(labels, buckets, sums.total_ms / 1000)
+            failures.add_metric(labels, sums.errors)
         yield from (seconds, failures)
 
     def _used(self) -> Iterator[Metric]:
@@ -84,15 +77,14 @@ class PipelineMetrics(Collector):
         cached = self._counter("cached_tokens", "Prompt tokens through a cache", "call", "type")
         cost = self._counter("cost_usd", "Cost in US dollars of the calls with a price", "call")
         unpriced = self._counter("unpriced_calls", "Calls whose model has no price", "call")
-        for labels, figures in self._rows("call"):
-            used = CallFigures(*figures)
+        for labels, used in self._rows("call"):
             calls.add_metric(labels, used.calls)
-            failures.add_metric(labels, used.failures)
+            failures.add_metric(labels, used.failed_calls)
             tokens.add_metric([*labels, "prompt"], used.prompt_tokens)
             tokens.add_metric([*labels, "completion"], used.completion_tokens)
             tokens.add_metric([*labels, "embedding"], used.embedding_tokens)
             cached.add_metric([*labels, "read"], used.cache_read_tokens)
             cached.add_metric([*labels, "write"], used.cache_write_tokens)
-            cost.add_metric(labels, used.cost_pico_usd / PICO)
+            cost.add_metric(labels, used.cost_usd)
             unpriced.add_metric(labels, used.unpriced)
         yield from (calls, failures, tokens, cached, cost, unpriced)

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 
 from otel_koji.store import Store
+from otel_koji.store.write import recount
 from otel_koji.store.write.retention import forget_unused_destinations
 from otel_koji_collector.service import metrics, throttled_log
 from otel_koji_collector.service.retention import Retention
@@ -65,6 +66,9 @@ class Upkeep:
         # In case this fails, or another collector is at it.
         self._upgrade_at = time.monotonic() + _UPGRADE_RETRY_SECONDS
         metrics.OUTDATED_TRACES.set(left := self._store.count_outdated())
+        for _ in recount.repair(self._store.database, resume=True):
+            if self._stopping.is_set():
+                return
         if left:
             if not self._store.database.claim("upgrade"):
                 return

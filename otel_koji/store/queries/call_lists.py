@@ -9,13 +9,13 @@ from otel_koji.settings import Settings
 from otel_koji.store.engines.database import Session
 from otel_koji.store.queries.selection import Conditions, RunFilter, matching, visible_to
 from otel_koji.store.records import reading
+from otel_koji.store.records.rows import first_uid
 from otel_koji.store.state.marks import Chosen
 
 Place = tuple[int, str]  # a call's trace, and its uid
 
 # The calls of fewer runs than this are cheaper to fetch and sort than to meet by walking back.
 _FEW_RUNS = 3000
-_LAST_MS = 2**48 - 1
 _MAX_WALKS = 200
 _BY_START = "started_ms DESC, uid DESC"  # the order of the uids, which begin with the start
 _TRAITS = (  # as the index koji_calls_traits spells it
@@ -145,16 +145,16 @@ def _conditions(session: Session, caller: Caller, chosen: CallFilter) -> Conditi
         finish_reason=chosen.finish_reason,
         episode_id=chosen.episode_id,
     )
-    ends = [chosen.before_uid, _first_uid(chosen.until_ms)]
+    ends = [chosen.before_uid, first_uid(chosen.until_ms)]
     if chosen.agent_id is not None:
         agents = agent_ids(chosen.agent_id)
         where.add("agent_id IN ?", agents)
         # An agent that stopped long ago is found without walking through all that came after.
         sql = "SELECT max(last_call_ms) FROM koji_profiles WHERE tenant = ? AND agent_id IN ?"
-        ends.append(_first_uid((session.value(sql, caller.tenant, agents) or 0) + 1))
+        ends.append(first_uid((session.value(sql, caller.tenant, agents) or 0) + 1))
     if end := min(filter(None, ends), default=None):
         where.add("uid < ? AND started_ms <= ?", end, int(end[:12], 16))
-    where.add("uid >= ? AND started_ms >= ?", _first_uid(chosen.since_ms), chosen.since_ms)
+    where.add("uid >= ? AND started_ms >= ?", first_uid(chosen.since_ms), chosen.since_ms)
     user_id = chosen.user_id
     if user_id is not None and _calls_name_their_users(session):
         where.equal(user_id=user_id)
@@ -200,7 +200,3 @@ def _few_runs(
             if session.value(probe, *where.values) < _FEW_RUNS:
                 return runs, where.values
     return None
-
-
-def _first_uid(ms: int | None) -> str | None:
-    return None if ms is None else f"{min(max(ms, 0), _LAST_MS):012x}" + "0" * 20

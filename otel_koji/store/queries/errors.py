@@ -4,27 +4,27 @@ from otel_koji.formats import Row
 from otel_koji.runs.names import error_group, general_name
 from otel_koji.store.engines.database import Session
 from otel_koji.store.queries.selection import visible_to
-from otel_koji.store.queries.spenders import Sums, figures
+from otel_koji.store.queries.spenders import BY_RUNS, top
 from otel_koji.store.queries.statistics import Scope
 from otel_koji.store.records.rows import RUN_COLUMNS, RunRow
 from otel_koji.times import timestamp
 
 EXAMPLES = 3
-_MAX_FOR_A_STAGE = 1000  # the commonest groups, among which one stage's are looked for
+_MAX_FOR_A_STAGE = 1000  # the most common groups, among which one stage's are looked for
 _A_STATEMENT = 50
 
 
-def commonest(
+def most_common(
     session: Session, scope: Scope, limit: int, stage: str | None
 ) -> tuple[list[Row], bool]:
     stage = stage and general_name(stage)
     wanted = limit + 1 if stage is None else max(_MAX_FOR_A_STAGE, limit + 1)
-    groups = Sums(session, scope, "error").first("runs DESC, cost_usd DESC, name", wanted)
+    groups = top(session, scope, "error", BY_RUNS, wanted)
     items: list[Row] = []
     for start in range(0, len(groups), _A_STATEMENT):
-        batch = [figures(group) for group in groups[start : start + _A_STATEMENT]]
+        batch = groups[start : start + _A_STATEMENT]
         runs = _first_and_newest(session, scope, [sums["name"] for sums in batch])
-        # A group's runs may be gone already, and its sums about to follow.
+        # A group may have only calls in the range. Or its runs are gone, and its sums will follow.
         described = (_item(sums, runs[sums["name"]]) for sums in batch if sums["name"] in runs)
         items += [item for item in described if stage in (None, item["stage"])]
         if len(items) > limit:

@@ -10,6 +10,7 @@ from otel_koji.enrich.totals import call_tokens, impact_fields
 from otel_koji.formats import Row, koji, summary
 from otel_koji.formats.calls import finish_reason
 from otel_koji.formats.details import inherited
+from otel_koji.runs.duplicates import Sighting, sighting
 from otel_koji.runs.model import Run, Stage, run_id
 from otel_koji.runs.names import general_name
 from otel_koji.spans.values import dump_json
@@ -25,7 +26,7 @@ from otel_koji.store.records.profiles import Profile, profile_id
 from otel_koji.store.records.traces import TraceRow
 from otel_koji.times import timestamp
 
-_MS = 1_000_000
+_LAST_MS = 2**48 - 1
 _MAX_RESPONSE_ID = 256
 _NO_TIMES = (None, None)
 _JSON = ("models", "unpriced_models", "pii", "doubts", "labels")
@@ -91,9 +92,11 @@ class RunRow(NamedTuple):
     error_type: str | None
     cancelled: int
     sample_weight: float
+    event_count: int  # a late log record becomes an event, and may change no other column
+    first_span_id: str | None  # tells where the run went if its id changes; None before version 3
 
     def says_the_same_as(self, other: "RunRow") -> bool:
-        return self[_DERIVED:] == other[_DERIVED:]
+        return self[_DERIVED:-1] == other[_DERIVED:-1]
 
     def read_stages(self) -> list[Stage]:
         """The envelope's stages, without their calls."""
@@ -167,12 +170,32 @@ class CallRow(NamedTuple):
     duplicate: int
     finish_reason: str | None
     episode_id: str | None
-    # With defaults, because version 1 left deltas without them.
+    # With defaults, because earlier releases left deltas without them.
     stage_group: str | None = None
     time_to_first_token_ms: float | None = None
     output_tokens_per_second: float | None = None
     doubts: str = "[]"
     user_id: str | None = None
+    match_key: int = 0  # `Sighting.key`
+    recorder: int = 0  # `Sighting.scope` and `Sighting.recorded` in one number
+
+    @property
+    def spent_ms(self) -> int:
+        """When the call began, as its id has it. Sums go by this, since the ids are indexed."""
+        return int(self.uid[:12], 16)
+
+    @property
+    def sighting(self) -> Sighting:
+        when, counts = (
+            (self.started_ms, self.duration_ms),
+            (self.prompt_tokens, self.completion_tokens),
+        )
+        return Sighting(self.response_id, self.match_key, *divmod(self.recorder, 4), *when, *counts)
+
+
+def first_uid(ms: int | None) -> str | None:
+    """Return the lowest id that a call which began at this time can have."""
+    return None if ms is None else f"{min(max(ms, 0), _LAST_MS):012x}" + "0" * 20
 
 
 RUN_COLUMNS = ", ".join(RunRow._fields)
@@ -243,6 +266,8 @@ def run_row(
         error_type=error_type,
         cancelled=int(run.cancelled),
         sample_weight=run.sample_weight,
+        event_count=sum([len(node.span.events) for node in run.nodes]),
+        first_span_id=run.nodes[0].span.span_id,
         **impacts,
     )
 
@@ -253,7 +278,7 @@ def call_rows(run: Run, trace: TraceRow) -> list[CallRow]:
     outside = outside_stages(run)
     for call in run.calls:
         facts, span = call.facts, call.span
-        start, end = call.interval_ns
+        seen = sighting(run, call)
         energy, carbon = call.energy_kwh, call.carbon_kgco2eq
         rows.append(
             CallRow(
@@ -270,8 +295,8 @@ def call_rows(run: Run, trace: TraceRow) -> list[CallRow]:
                 facts.provider,
                 facts.model,
                 facts.response_id and facts.response_id[:_MAX_RESPONSE_ID],
-                start // _MS,
-                end // _MS - start // _MS,
+                seen.started_ms,
+                seen.duration_ms,
                 int(span.failed),
                 facts.prompt_tokens,
                 facts.completion_tokens,
@@ -291,6 +316,8 @@ def call_rows(run: Run, trace: TraceRow) -> list[CallRow]:
                 call.output_tokens_per_second,
                 _json(call.doubts),
                 run.user_id,
+                seen.key,
+                seen.scope * 4 + seen.recorded,
             )
         )
     return rows

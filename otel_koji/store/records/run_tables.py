@@ -61,6 +61,11 @@ class RunTables:
             previous.setdefault(row.trace_ref, {})[row.root_id] = row
         return previous
 
+    def has_calls(self, trace_ref: int, prepared: Prepared) -> bool:
+        sql = f"SELECT {CALL_COLUMNS} FROM koji_calls WHERE trace_ref = ? AND root_id = ?"
+        stored = self._session.run(sql, trace_ref, prepared.row.root_id)
+        return {CallRow(*row)._replace(duplicate=0) for row in stored} == set(prepared.calls)
+
     def keep(self, prepared: Prepared, trace_ref: int, lines: int, updated_ms: int) -> None:
         row, calls, profile, texts = prepared
         self._runs.append(row._replace(trace_ref=trace_ref, lines=lines, updated_ms=updated_ms))
@@ -80,6 +85,10 @@ class RunTables:
         self._census.remove(removed[0])
         return removed
 
+    def silence(self, refs: list[int]) -> None:
+        """Keep these traces' changes out of the metrics, which only count what happens now."""
+        self._delta.silent.update(refs)
+
     def keep_early_failure(self, failure: Run, trace: TraceRow) -> None:
         self._early_failures.append(mark_of(failure, trace))
 
@@ -89,6 +98,9 @@ class RunTables:
 
     def save(self) -> None:
         session = self._session
+        # The fold judges each call again. Until then, one that was a duplicate stays so.
+        if marked := {call[:2] for _, call in self._delta.calls if call.duplicate}:
+            self._calls = [c._replace(duplicate=int(c[:2] in marked)) for c in self._calls]
         session.insert("koji_runs", RunRow._fields, self._runs)
         session.insert("koji_calls", CallRow._fields, self._calls)
         session.insert("koji_early_failures", EarlyFailure._fields, self._early_failures)

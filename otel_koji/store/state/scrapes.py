@@ -1,8 +1,7 @@
 """What Prometheus has been told. It cannot be taken back, and only one collector tells it."""
 
 import json
-from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from operator import add
 from typing import NamedTuple
@@ -10,14 +9,15 @@ from typing import NamedTuple
 from otel_koji.errors import Unavailable
 from otel_koji.runs.model import Caller
 from otel_koji.store.engines.database import Database, Session
-from otel_koji.store.records.counters import BINS, KEY, Series
+from otel_koji.store.records.counters import BINS, KEY, Series, offset
+from otel_koji.store.records.tally import CALL
 from otel_koji.times import now_ms
 
 # Prometheus forgets a series that it has not seen for this long.
 LEASE_MS = 300_000
 _RENEW_MS = 30_000
-# A fall that nothing makes up for, as after a rebuild with lower prices, is then written off:
-# it would otherwise hold the counter still, and hide new spending from alerts.
+# A fall that nothing makes up for within this time is written off.
+# It would otherwise hold the counter still, and hide new spending from alerts.
 OWED_MS = 900_000
 RECENT_MS = 900_000
 
@@ -40,7 +40,9 @@ def scrape(database: Database, caller: Caller, address: str) -> Report:
     """The caller's counters; none if a collector at another `address` reports them."""
     now = now_ms()
     with database.read() as session:
-        reporter, term, scraped_ms = session.run("SELECT * FROM koji_reporter")[0]
+        reporter, term, scraped_ms = session.run(
+            "SELECT address, term, scraped_ms FROM koji_reporter"
+        )[0]
         counters = _load(session, caller)
     # The claim on a term ends with its process, so winning it shows that the reporter has gone.
     is_vacant = database.claim(f"metrics {term}") or 0 < scraped_ms < now - LEASE_MS
@@ -79,22 +81,13 @@ def _load(session: Session, caller: Caller) -> list[_Counter]:
 
 
 def _advance(session: Session, counters: list[_Counter], now: int) -> list[_Counter]:
-    """Report the pending rises, less the pending falls."""
+    """Report each series' pending rises. A fall waits for a later rise of the same series."""
     changed = [counter for counter in counters if any(counter.pending)]
-    families = defaultdict(list)
     for counter in changed:
         if counter.owed_ms is not None and counter.owed_ms < now - OWED_MS:
             counter.pending = [max(value, 0) for value in counter.pending]
-        families[counter.series[:3]].append(counter.pending)
-    for (_, _, kind), family in families.items():
-        # A run that a revision moved to another bin, or to another name, is still one run.
-        bins = range(0 if kind == "call" else BINS)
-        for pending in family:
-            _offset((pending, index) for index in bins)
-        _offset((pending, index) for pending in family for index in bins)
-        for index in range(len(bins), len(family[0])):
-            _offset((pending, index) for pending in family)
-    for counter in changed:
+        if counter.series.kind != CALL:  # a run that moved to another bin is still one run
+            offset((counter.pending, index) for index in range(BINS))
         counter.reported = list(map(add, counter.reported, (max(x, 0) for x in counter.pending)))
         counter.pending = [min(value, 0) for value in counter.pending]
         counter.owed_ms = (counter.owed_ms or now) if any(counter.pending) else None
@@ -109,17 +102,3 @@ def _advance(session: Session, counters: list[_Counter], now: int) -> list[_Coun
         " pending = excluded.pending, owed_ms = excluded.owed_ms",
     )
     return counters
-
-
-def _offset(places: Iterable[tuple[list[int], int]]) -> None:
-    """Cancel the negative figures among these against the positive ones."""
-    places = list(places)
-    rises = [(figures, index) for figures, index in places if figures[index] > 0]
-    for figures, index in places:
-        while figures[index] < 0 and rises:
-            rising, at = rises[-1]
-            amount = min(rising[at], -figures[index])
-            rising[at] -= amount
-            figures[index] += amount
-            if not rising[at]:
-                rises.pop()

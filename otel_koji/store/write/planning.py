@@ -55,6 +55,7 @@ class Plan:
     prepared: Sequence[Prepared] = ()  # one for each run
     early_failure: Run | None = None  # only where there is no run
     closed: bool = False
+    is_rebuilt: bool = False  # its rows are made again by other rules or prices, and not for news
 
 
 class Planner:
@@ -147,6 +148,7 @@ class Planner:
         """Derive a trace from its stored spans, closing it if it has been idle."""
         idle = self._now - trace.touched_ms >= self._idle_ms
         plan = Plan(trace, trace, trace.caller, closed=close or idle or trace.due_ms is None)
+        plan.is_rebuilt = reprice or trace.rules < core.RULES
         try:
             spans = fragments.load(session, [trace.id])[trace.id]
         except fragments.DamagedTrace as damage:

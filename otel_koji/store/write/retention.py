@@ -80,6 +80,7 @@ def delete_traces(
 ) -> tuple[list[RunRow], list[CallRow]]:
     """Delete locked traces with all that they hold. The caller ends with `writing.finish()`."""
     runs, calls = writing.tables.remove("trace_ref IN ?", refs)
+    writing.tables.silence(refs)
     writing.tables.remove_early_failures(refs)
     for table in ("koji_fragments", "koji_span_ids", "koji_set_aside", "koji_outbox"):
         session.run(f"DELETE FROM {table} WHERE trace_ref IN ?", refs)

@@ -16,9 +16,10 @@ from otel_koji.runs.model import Caller
 from otel_koji.settings import Settings
 from otel_koji.spans.record import Span
 from otel_koji.store.engines.database import Database, DataFault, Session
-from otel_koji.store.records import rollups, traces
+from otel_koji.store.records import traces
+from otel_koji.store.records.duplicates import Duplicates
 from otel_koji.store.state import saved_settings
-from otel_koji.store.write import retention
+from otel_koji.store.write import folding, recount, retention
 from otel_koji.store.write.packing import Packer
 from otel_koji.store.write.planning import Batch, Plan, Planner
 from otel_koji.store.write.writing import Writing
@@ -48,7 +49,7 @@ class Writer:
         self._adding = threading.Lock()
         self._adders: list[None] = []  # its length counts; a list is safe across threads
         self._added_at = self._busy_until = 0.0
-        self._constant_response_ids: set[tuple[str, str]] = set()
+        self._duplicates = Duplicates(database.skip_locked)
 
     def save_settings(self) -> None:
         saved_settings.save(self.database, self.settings, self.idle_seconds)
@@ -121,10 +122,14 @@ class Writer:
         self._rederive(_WAITING, caller.tenant, list(otel_trace_ids), close=True)
 
     def rebuild(self) -> int:
-        """Derive every trace again with the present settings; return how many there were."""
+        """Derive every trace again with the present settings, and repair the sums.
+
+        Return the number of traces.
+        """
         self.save_settings()
         count = self._rederive("1 = 1", reprice=True)
-        self.fold()
+        self.sweep()
+        sum(recount.repair(self.database))
         return count
 
     def count_outdated(self) -> int:
@@ -180,7 +185,7 @@ class Writer:
             last = session.value("SELECT max(id) FROM koji_deltas")
         while last is not None:
             with self.database.write() as session:
-                rollups.fold(session, self._constant_response_ids, self.database.skip_locked)
+                folding.fold(session, self._duplicates)
                 if not session.run("SELECT 1 FROM koji_deltas WHERE id <= ? LIMIT 1", last):
                     return
 

@@ -9,7 +9,7 @@ from otel_koji.store.engines.database import Session
 from otel_koji.store.records import fragments, traces
 from otel_koji.store.records.fragments import Fragment
 from otel_koji.store.records.rows import RunRow
-from otel_koji.store.records.run_tables import RunTables
+from otel_koji.store.records.run_tables import Prepared, RunTables
 from otel_koji.store.records.traces import TRACE_COLUMNS, TraceRow
 from otel_koji.store.state import marks, scores
 from otel_koji.store.state.evaluated import Evaluated
@@ -115,6 +115,8 @@ class Writing:
         for plan in derived:
             if plan.early_failure:
                 self.tables.keep_early_failure(plan.early_failure, plan.after)
+            if plan.is_rebuilt and plan.before.due_ms is None:
+                self.tables.silence([plan.after.id])
             # A trace that was still waiting has yet to be sent at all.
             quiet = not send and plan.before.due_ms is None
             self._replace_runs(plan, plan.runs or [], previous.get(plan.after.id, {}), quiet)
@@ -126,7 +128,7 @@ class Writing:
         for run, prepared in zip(runs, plan.prepared, strict=True):
             row, before = prepared.row, previous.get(run.root_id)
             same = before is not None and row.says_the_same_as(before)
-            if same and plan.before.rules == trace.rules:
+            if same and plan.before.rules == trace.rules and self._has_its_calls(plan, prepared):
                 stale.remove(run.root_id)
             elif before and (same or quiet):  # other tables may still differ
                 self.tables.keep(prepared, trace.id, before.lines, before.updated_ms)
@@ -139,6 +141,10 @@ class Writing:
         if stale:
             removed = self.tables.remove("trace_ref = ? AND root_id IN ?", trace.id, sorted(stale))
             marks.follow(self._session, *removed, runs)
+
+    def _has_its_calls(self, plan: Plan, prepared: Prepared) -> bool:
+        """A rebuild also repairs a call's row where its run's is right."""
+        return not plan.is_rebuilt or self.tables.has_calls(plan.after.id, prepared)
 
     def _queue(self, run: Run, trace: TraceRow, closed: bool) -> None:
         if run.status != "running":

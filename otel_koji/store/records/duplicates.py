@@ -1,0 +1,200 @@
+"""Find the calls that two runs recorded, and choose the copy that counts."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from otel_koji.runs.duplicates import IN_A_LOG, LOG_SLACK_MS, is_same_call
+from otel_koji.store.engines.database import Session
+from otel_koji.store.records.deltas import SAMPLE_COLUMNS, Correction, RunSample
+from otel_koji.store.records.rows import CALL_COLUMNS, CallRow
+
+# A response id on more calls than this is a mock's constant, not a sign of a repeat.
+_MAX_SHARING_AN_ID = 64
+_MAX_CONSTANT_IDS = 10_000
+# Copies without a response id are looked for only this near each other's start, and only among
+# so many calls with the same counts. Both bound the work of a fold.
+_NEAR_MS = 300_000
+_MAX_SHARING_A_KEY = 2000
+
+_Found = dict[tuple[int, str], tuple[CallRow, int]]  # each with the number of spans in its run
+_SELECT = (
+    f"SELECT {CALL_COLUMNS}, (SELECT span_count FROM koji_runs r WHERE r.trace_ref = c.trace_ref"
+    " AND r.root_id = c.root_id) FROM koji_calls c"
+)
+
+
+class Duplicates:
+    def __init__(self, skip_locked: str = "") -> None:
+        self._skip_locked = skip_locked
+        self._constant_ids: set[tuple[str, str | None]] = set()
+
+    def mark(self, session: Session, changed: Iterable[CallRow]) -> list[Correction]:
+        """Judge the copies of calls that were stored or deleted, and return what that changes."""
+        by_tenant: dict[str, list[CallRow]] = defaultdict(list)
+        for call in changed:
+            by_tenant[call.tenant].append(call)
+        corrections = []
+        for calls in by_tenant.values():
+            found, judged = self._candidates(session, calls)
+            verdicts = list(_judge(found.values()))
+            # A copy that counts in place of a deleted one is no new call, so metrics ignore it.
+            displacing = {rival for call, rival in verdicts if rival and not call.duplicate}
+            for call, rival in verdicts:
+                is_wrong = call[:2] in judged and bool(rival) != bool(call.duplicate)
+                if is_wrong and (run := self._flip(session, call)):
+                    counts = rival or (call if call in displacing else None)
+                    plain, ref = call._replace(duplicate=0), counts.trace_ref if counts else None
+                    corrections.append(Correction(-1 if rival else 1, run, plain, ref))
+            self._drop_runs_of_logs(session, [call for call, rival in verdicts if rival])
+        return corrections
+
+    def are_all_in_spans(self, session: Session, calls: Sequence[CallRow]) -> bool:
+        """Whether the spans of other traces record every one of these calls from log records."""
+        found, _ = self._candidates(session, calls, stored=0)
+        in_spans = [pair for pair in found.values() if pair[0].sighting.recorded != IN_A_LOG]
+        repeated = {call for call, rival in _judge(in_spans + [(c, 0) for c in calls]) if rival}
+        return repeated.issuperset(calls)
+
+    def _candidates(
+        self, session: Session, calls: Sequence[CallRow], stored: int = 1
+    ) -> tuple[_Found, set[tuple[int, str]]]:
+        """Load the calls that may be copies of these, with their own copies in turn.
+
+        Also return the former alone, since the latter may have copies that are not loaded.
+        `stored` is how many times each of `calls` is in the store itself.
+        """
+        found = self._sharing_an_id(session, calls, stored)
+        judged, recorders = set(found), _recorders(session, calls[0].tenant)
+        by_key: _Found = {}
+        for since, until, near in _periods([*calls, *(call for call, _ in found.values())]):
+            wider = since - _NEAR_MS, until + _NEAR_MS
+            for call, size in _sharing_a_key(session, near, recorders, *wider):
+                by_key[call[:2]] = call, size
+                if since <= call.started_ms <= until:
+                    judged.add(call[:2])
+        others = [call for key, (call, _) in by_key.items() if key not in found]
+        return self._sharing_an_id(session, others, 1) | by_key | found, judged
+
+    def _sharing_an_id(self, session: Session, calls: Sequence[CallRow], stored: int) -> _Found:
+        named = {(call.tenant, call.response_id) for call in calls if call.response_id}
+        if not (ids := [response_id for _, response_id in named - self._constant_ids]):
+            return {}
+        tenant = calls[0].tenant
+        where = "INDEXED BY koji_calls_response WHERE response_id IN ? AND tenant = ?"
+        shared = session.run(
+            f"SELECT response_id, count(*) FROM koji_calls {where}"
+            " GROUP BY response_id HAVING count(*) > ? OR sum(duplicate) > 0",
+            *(ids, tenant, stored),
+        )
+        if len(self._constant_ids) > _MAX_CONSTANT_IDS:
+            self._constant_ids.clear()
+        self._constant_ids.update((tenant, x) for x, n in shared if n > _MAX_SHARING_AN_ID)
+        ids = [response_id for response_id, n in shared if n <= _MAX_SHARING_AN_ID]
+        rows = session.run(f"{_SELECT} {where}", ids, tenant) if ids else ()
+        return {row[:2]: (CallRow(*row[:-1]), row[-1]) for row in rows}
+
+    def _flip(self, session: Session, call: CallRow) -> RunSample | None:
+        """Change a call's mark, and return its run; or None if the call was replaced meanwhile.
+
+        Waiting for a locked call could deadlock. Its replacement is judged by the next fold.
+        """
+        replaced = f"SELECT {CALL_COLUMNS} FROM koji_calls WHERE trace_ref = ? AND span_id = ?"
+        if session.run(f"{replaced} {self._skip_locked}", *call[:2]) != [call]:
+            return None
+        sql = "UPDATE koji_calls SET duplicate = 1 - duplicate WHERE trace_ref = ? AND span_id = ?"
+        session.run(sql, *call[:2])
+        sql = f"SELECT {SAMPLE_COLUMNS} FROM koji_runs WHERE trace_ref = ? AND root_id = ?"
+        return RunSample(*session.run(sql, call.trace_ref, call.root_id)[0])
+
+    def _drop_runs_of_logs(self, session: Session, repeated: list[CallRow]) -> None:
+        """Have a trace derived again if spans record all the calls of one of its runs of logs."""
+        runs = {(c.trace_ref, c.root_id) for c in repeated if c.sighting.recorded == IN_A_LOG}
+        for ref, root_id in sorted(runs):
+            session.run(
+                "UPDATE koji_traces SET due_ms = 0 WHERE id IN (SELECT id FROM koji_traces"
+                f" WHERE id = ? {self._skip_locked}) AND NOT EXISTS (SELECT 1 FROM koji_calls"
+                " WHERE trace_ref = ? AND root_id = ? AND duplicate = 0)",
+                *(ref, ref, root_id),
+            )
+
+
+def _periods(calls: Iterable[CallRow]) -> list[tuple[int, int, list[CallRow]]]:
+    """Group the calls that have a key by the stretches of time in which their copies can lie."""
+    groups: list[list[CallRow]] = []
+    for call in sorted((c for c in calls if c.match_key), key=lambda call: call.started_ms):
+        if not groups or call.started_ms > groups[-1][-1].started_ms + 2 * _NEAR_MS:
+            groups.append([])
+        groups[-1].append(call)
+    return [(g[0].started_ms - _NEAR_MS, g[-1].started_ms + _NEAR_MS, g) for g in groups]
+
+
+def _recorders(session: Session, tenant: str) -> list[int]:
+    """Most tenants have one or two, so hop between them."""
+    following = "SELECT min(recorder) FROM koji_calls WHERE tenant = ? AND match_key <> 0 AND"
+    hops = session.run(
+        f"WITH RECURSIVE hops(found) AS (SELECT ({following} recorder > 0) UNION ALL"
+        f" SELECT ({following} recorder > hops.found) FROM hops WHERE found IS NOT NULL)"
+        " SELECT found FROM hops WHERE found IS NOT NULL",
+        *(tenant, tenant),
+    )
+    return [recorder for (recorder,) in hops]
+
+
+def _sharing_a_key(
+    session: Session, calls: list[CallRow], recorders: list[int], since: int, until: int
+) -> list[tuple[CallRow, int]]:
+    """Load the calls of each key that another recorder has too."""
+    tenant = calls[0].tenant
+    where = (
+        "INDEXED BY koji_calls_recorder WHERE tenant = ? AND recorder IN ?"
+        " AND started_ms BETWEEN ? AND ? AND match_key <> 0 AND match_key IN ?"
+    )
+    keys = {call.match_key for call in calls if call.duplicate}
+    for recorder in recorders:
+        if foreign := list({call.match_key for call in calls if call.recorder != recorder}):
+            sql = f"SELECT DISTINCT match_key FROM koji_calls {where}"
+            keys.update(x for (x,) in session.run(sql, tenant, [recorder], since, until, foreign))
+    if not keys:
+        return []
+    scope = tenant, recorders, since, until
+    sql = f"SELECT match_key FROM koji_calls {where} GROUP BY 1 HAVING count(*) <= ?"
+    few = [key for (key,) in session.run(sql, *scope, list(keys), _MAX_SHARING_A_KEY)]
+    return [(CallRow(*row[:-1]), row[-1]) for row in session.run(f"{_SELECT} {where}", *scope, few)]
+
+
+def _judge(calls: Iterable[tuple[CallRow, int]]) -> Iterator[tuple[CallRow, CallRow | None]]:
+    """Yield each call with the copy that counts in its place, if there is one."""
+
+    def rank(pair: tuple[CallRow, int]) -> tuple[Any, ...]:
+        call, run_size = pair
+        return call.failed, call.sighting.recorded, -run_size, call.uid
+
+    counting: dict[str | int, list[CallRow]] = defaultdict(list)  # by response id, and by key
+    paired = set()  # a call has at most one copy by key from each recorder
+    for call, _ in sorted(calls, key=rank):
+        by_key = (
+            other
+            for other in counting.get(call.match_key, ())
+            if other.recorder != call.recorder
+            and _are_near(call, other)
+            and (other.uid, call.recorder) not in paired
+        )
+        for other in (*counting.get(call.response_id or "", ()), *by_key):
+            # Assembly has already judged the calls of one run.
+            is_apart = (call.trace_ref, call.root_id) != (other.trace_ref, other.root_id)
+            if is_apart and is_same_call(call.sighting, other.sighting):
+                paired.add((other.uid, call.recorder))
+                yield call, other
+                break
+        else:
+            if call.response_id:
+                counting[call.response_id].append(call)
+            if call.match_key:
+                counting[call.match_key].append(call)
+            yield call, None
+
+
+def _are_near(call: CallRow, other: CallRow) -> bool:
+    longest = max(call.duration_ms, other.duration_ms) + LOG_SLACK_MS
+    return abs(call.started_ms - other.started_ms) <= min(longest, _NEAR_MS)
