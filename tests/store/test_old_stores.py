@@ -91,7 +91,7 @@ def test_an_old_store_reads_as_it_did_and_takes_new_spans(tmp_path, db, version)
         assert_holds(stages[item["stage_name"]], figures)
 
     with Collector(tmp_path, "--forward", "grpc://127.0.0.1:1", db=db) as collector:
-        wait_for(lambda: all(row.read_places() is not None for row in rows_of(db)))
+        wait_for(lambda: not count_outdated(db))
         assert_reads_as_it_did(db, then, CORRECTED if version == 1 else {})
         counts = {name: value for name, value in total.items() if not name.endswith("_ms")}
         assert_holds(
@@ -103,7 +103,7 @@ def test_an_old_store_reads_as_it_did_and_takes_new_spans(tmp_path, db, version)
         if "sender" in then:
             collector.get("/v1/traces", then["sender"], status=403)
 
-        collector.send(trace(llm(), trace_id="f" * 32), key)
+        collector.send(trace(llm(10, 77), trace_id="f" * 32), key)
         cli("rebuild", "--db", db)
         assert (
             collector.get("/v1/stats", key)["total"]["prompt_tokens"] == total["prompt_tokens"] + 10
@@ -120,9 +120,9 @@ def test_an_old_store_that_cannot_be_written_is_left_as_it_is_with_the_reason(po
     assert contents(db) == old
 
 
-def rows_of(db):
+def count_outdated(db):
     with open_store(db) as store:
-        return store.page(None)[0]
+        return store.count_outdated()
 
 
 def contents(db):
