@@ -26,7 +26,7 @@ from otel_koji_collector.alerts.watch import Watch
 from otel_koji_collector.api import app
 from otel_koji_collector.api.routing import Services
 from otel_koji_collector.receivers import over_grpc
-from otel_koji_collector.receivers.door import MAX_CONNECTIONS
+from otel_koji_collector.receivers.listener import MAX_CONNECTIONS
 from otel_koji_collector.routes import ROUTES
 from otel_koji_collector.service import interpreter, throttled_log
 from otel_koji_collector.service.access import Access, TokenVerifier

@@ -28,7 +28,7 @@ class Requests(NamedTuple):
 
 
 def stored_side(store: Store, caller: Caller | None, chosen: RunFilter) -> Requests:
-    """The newest of both kinds, from one stretch of time, so that their ratio is the true one."""
+    """Read the newest runs and early failures of one stretch of time, so their ratio is true."""
     runs, is_cut = observations.newest(store, caller, chosen)
     if is_cut and runs:
         chosen = replace(chosen, since_ms=min(_source(run).start_ms for run in runs))
@@ -37,17 +37,17 @@ def stored_side(store: Store, caller: Caller | None, chosen: RunFilter) -> Reque
         failures.pop()
         runs = [run for run in runs if _source(run).start_ms >= failures[-1].start_ms]
         is_cut = True
-    return Requests(runs, list(map(_observed, failures)), is_cut)
+    return Requests(runs, list(map(observed, failures)), is_cut)
 
 
 def like(runs: Iterable[Observation], failures: Iterable[Run]) -> list[Observation]:
     """The failures that have the agent and the name of one of these runs."""
     known = {entry_of(source.agent_id, source.name) for source in map(_source, runs)}
-    return [_observed(run) for run in failures if entry_of(run.agent_id, run.name) in known]
+    return [observed(run) for run in failures if entry_of(run.agent_id, run.name) in known]
 
 
-def _observed(failure: Run) -> Observation:
-    """With no places, and with no id, since there is no run to show as an example."""
+def observed(failure: Run) -> Observation:
+    """Observe an early failure. It has no places, and no id, since there is no run to show."""
     whole = observations.of_run(failure)[None]
     if whole.work:
         whole.work.source = structs.replace(whole.work.source, run_id="")

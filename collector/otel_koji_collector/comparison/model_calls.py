@@ -17,6 +17,7 @@ from msgspec.structs import replace
 from otel_koji_collector.comparison import fitting
 from otel_koji_collector.comparison.results import FIRST_TOKEN, Cause
 from otel_koji_collector.comparison.work import Use
+from otel_koji_collector.savings import growth
 
 _FACTORS = ("calls", "model", "prompt_tokens", "completion_tokens", "cache", "model_speed")
 _SUMMED = ("count", "prompt", "completion", "cache_read", "cache_write", "cost", "ms", "waited_ms")
@@ -67,14 +68,19 @@ def divide(metric: str, before: Calls, after: Calls) -> list[Cause]:
         model.name: model.calls[1] / counts[1] - model.calls[0] / counts[0] for model in models
     }
     came, went = max(gains, key=gains.__getitem__), min(gains, key=gains.__getitem__)
+    turns = [[use.turn for use in side.uses if use.turn] for side in sides]
+    is_resized = abs(new.prompt - old.prompt) > 0.02 * old.prompt
+    is_less_cached = metric == "cost" and _cached(new) < _cached(old) - 0.05
+    source = growth.changed_source(*turns) if is_resized else None
+    spot = growth.changed_spot(turns[1]) if is_less_cached else None
     return [
         calls,
         Cause("model", came, parts["model"], went, came),
-        Cause("prompt_tokens", None, parts["prompt_tokens"], old.prompt, new.prompt),
+        Cause("prompt_tokens", source, parts["prompt_tokens"], old.prompt, new.prompt),
         Cause(
             "completion_tokens", None, parts["completion_tokens"], old.completion, new.completion
         ),
-        Cause("cache", None, parts["cache"], _cached(old), _cached(new)),
+        Cause("cache", spot, parts["cache"], _cached(old), _cached(new)),
         *_speeds(metric, models, parts["model_speed"]),
     ]
 

@@ -16,6 +16,7 @@ NEWEST = 500  # runs a side, from a store
 _MOST_SPANS, _FEWEST = 100_000, 30  # fewer runs are taken if they are huge, down to this
 _LOADED_AT_ONCE = 25  # an agent's spans can take megabytes a run
 _REMEMBERED = 100_000  # places and calls, of a few hundred bytes each
+_FOR_TEXT = 20  # the start of a run's prompts takes as much memory as this many of those
 
 
 @dataclass(slots=True)
@@ -61,9 +62,14 @@ def newest(
     """The newest finished runs that match, and whether older ones were left out."""
     rows, more = store.page(caller, chosen, count or NEWEST)
     finished = [row for row in rows if row.status != "running"]
-    fitting = bisect_right(list(accumulate(row.span_count for row in finished)), _MOST_SPANS)
-    kept = finished[: max(fitting, _FEWEST)]
-    return _of_rows(store, kept), more is not None or len(kept) < len(finished)
+    kept = finished[: affordable(finished)]
+    return of_rows(store, kept), more is not None or len(kept) < len(finished)
+
+
+def affordable(rows: list[RunRow]) -> int:
+    """How many of these runs may be read for one side, given their numbers of spans."""
+    fitting = bisect_right(list(accumulate(row.span_count for row in rows)), _MOST_SPANS)
+    return max(fitting, _FEWEST)
 
 
 def parse_range(text: str) -> tuple[int | None, int | None]:
@@ -77,8 +83,8 @@ def parse_range(text: str) -> tuple[int | None, int | None]:
     return since, until
 
 
-def _of_rows(store: Store, rows: list[RunRow]) -> list[Observation]:
-    """Reading spans is the slow part, so a run is read again only when its row has changed."""
+def of_rows(store: Store, rows: list[RunRow]) -> list[Observation]:
+    """Observe stored runs. Spans are slow to read, so the result is kept until the row changes."""
     keys = {hash(row): row for row in rows}
     with _remembering:
         known = _remembered.setdefault(store, OrderedDict())
@@ -103,7 +109,9 @@ def _of_rows(store: Store, rows: list[RunRow]) -> list[Observation]:
 
 
 def _size(observed: Observation) -> int:
-    return sum(1 + len(sample.work.uses) for sample in observed.values() if sample.work)
+    works = [sample.work for sample in observed.values() if sample.work]
+    has_text = any(use.turn for work in works for use in work.uses)
+    return _FOR_TEXT * has_text + sum(1 + len(work.uses) for work in works)
 
 
 def _sample(work: Work, first_token_ms: float | None) -> Sample:

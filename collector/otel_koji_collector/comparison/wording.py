@@ -4,6 +4,7 @@ from otel_koji.runs.places import UNTRACED
 from otel_koji_collector.comparison.results import FIRST_TOKEN, MIX, Cause, Measure, Runaway
 from otel_koji_collector.comparison.traits import NAME
 from otel_koji_collector.figures import format_cost, format_duration
+from otel_koji_collector.savings import growth
 
 _WORTH_NAMING = 0.1
 _MOST_NAMED = 3
@@ -30,6 +31,12 @@ def within(measure: Measure) -> str:
         return ""
     key, value = measure.within.key, _cut(measure.within.value)
     return f"in runs named {value}" if key == NAME else f"where {_cut(key)} is {value}"
+
+
+def new_error(measure: Measure, count: int) -> str:
+    rate = "under 0.1%" if (measure.after or 0) < 0.001 else figure("failures", measure.after)
+    message = _cut(measure.causes[0].name)
+    return f'{place(measure.stage)} has a new error, in {count:,} runs ({rate}): "{message}"'
 
 
 def runaway(run: Runaway) -> str:
@@ -114,9 +121,11 @@ def phrase(measure: Measure, cause: Cause) -> str:
         return f"{'more' if grew else 'fewer'} model calls ({old:,.1f} -> {new:,.1f} a run)"
     if cause.kind in ("prompt_tokens", "completion_tokens"):
         text = "prompts" if cause.kind == "prompt_tokens" else "answers"
-        return f"{'longer' if grew else 'shorter'} {text} ({old:,.0f} -> {new:,.0f} tokens a call)"
+        said = f"{'longer' if grew else 'shorter'} {text} ({old:,.0f} -> {new:,.0f} tokens a call)"
+        return f"{said}, mostly {growth.source_in_words(name)}" if cause.name else said
     if cause.kind == "cache":
-        return f"{'more' if grew else 'less'} input read from cache ({old:.0%} -> {new:.0%})"
+        said = f"{'more' if grew else 'less'} input read from cache ({old:.0%} -> {new:.0%})"
+        return f"{said}, since the prefix changes at {cause.name}" if cause.name else said
     if cause.kind == "model_speed":
         return f"{name} being {'slower' if grew else 'faster'} ({moved} for as many tokens)"
     if cause.kind == "error":

@@ -14,6 +14,8 @@ from otel_koji.runs.names import error_group, general_name
 from otel_koji.runs.places import UNTRACED, critical_path, place_name, span_name, stage_paths
 from otel_koji_collector.comparison.traits import Trait, traits_of
 from otel_koji_collector.figures import SHORT_OF_TOKENS
+from otel_koji_collector.savings import growth
+from otel_koji_collector.savings.model import Turn
 
 _MS = 1_000_000
 
@@ -51,6 +53,7 @@ class Use(Struct, gc=False):
     waited_ms: float = 0  # the part of `ms` that its place was waiting for
     first_token_ms: float | None = None
     error: str | None = None
+    turn: Turn | None = None  # what its prompt was made of
 
 
 class Work(Struct, gc=False):
@@ -103,6 +106,8 @@ class _Places:
         self._source = source
         self.works: dict[str, Work] = {}
         self._uses = {call: _use_of(call) for call in run.calls}
+        for call, turn in growth.turns_of(run).items():
+            self._uses[call].turn = turn
         for stage in run.stages:
             if stage.status in ("complete", "failed"):
                 self._add_stage(stage, run.status == "failed")
@@ -185,14 +190,19 @@ def _as_summary(totals: Totals) -> dict[str, Any]:
     return {name: getattr(totals, name) for name in totals.__struct_fields__}
 
 
+def usage_of(summary: dict[str, Any]) -> tuple[float | None, float | None]:
+    """The tokens and the cost that a stage's summary states. Any key may hold anything."""
+    keys = "prompt_tokens", "completion_tokens", "embedding_tokens"
+    counts = [count for key in keys if (count := _amount(summary, key)) is not None]
+    return sum(counts) if counts else None, _amount(summary, "cost_usd")
+
+
 def _add_usage(work: Work, summary: dict[str, Any]) -> None:
-    """An application may have set any key of a summary, to anything."""
-    sides = (_amount(summary, f"{side}_tokens") for side in ("prompt", "completion", "embedding"))
-    counts = [count for count in sides if count is not None]
-    cost = _amount(summary, "cost_usd")
-    if not (counts or cost or summary.get("llm_calls") or summary.get("embedding_calls")):
+    tokens, cost = usage_of(summary)
+    is_counted = tokens is not None
+    if not (is_counted or cost or summary.get("llm_calls") or summary.get("embedding_calls")):
         return  # no call is a true zero, where a call that reported nothing is unknown
-    work.tokens = sum(counts) + work.tokens if counts and work.tokens is not None else None
+    work.tokens = None if tokens is None or work.tokens is None else tokens + work.tokens
     if cost is not None or not work.cost:
         work.cost = None if cost is None else cost + (work.cost or 0)
     if cost is None or summary.get("cost_partial"):
@@ -200,7 +210,7 @@ def _add_usage(work: Work, summary: dict[str, Any]) -> None:
         work.partial |= {"cost"}
         if cost is None or unpriced or not doubts or NO_USAGE in doubts or NO_PRICE in doubts:
             work.lacks_a_cost = True
-        if not counts or not SHORT_OF_TOKENS.isdisjoint(doubts):
+        if not is_counted or not SHORT_OF_TOKENS.isdisjoint(doubts):
             work.partial |= {"tokens"}
 
 

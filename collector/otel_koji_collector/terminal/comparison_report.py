@@ -1,6 +1,5 @@
 """A comparison as text for a terminal, and as Markdown for a pull request."""
 
-import re
 from collections.abc import Sequence
 
 from otel_koji.runs.doubts import DOUBTS
@@ -8,7 +7,7 @@ from otel_koji_collector.comparison import standouts, wording
 from otel_koji_collector.comparison.measures import MIN_SAMPLES, SMALLEST_CHANGE
 from otel_koji_collector.comparison.results import Comparison, Example, Measure, StageComparison
 from otel_koji_collector.figures import counted
-from otel_koji_collector.terminal import tables
+from otel_koji_collector.terminal import markdown, tables
 from otel_koji_collector.terminal.text import printable
 
 _VERDICTS = {"worse": "WORSE", "better": "better", "same": "", "too_few": "too few samples"}
@@ -45,28 +44,28 @@ def as_text(result: Comparison, dashboard: str | None = None) -> str:
 def as_markdown(result: Comparison, verdicts: Sequence[str], dashboard: str | None = None) -> str:
     """Write the comparison for a pull request. `verdicts` are the budget's notes."""
     parts = [f"### otel-koji compare: {_heading(result)}"]
-    parts += ["\n".join(f"- {_escaped(note)}" for note in verdicts[:_MARKDOWN_FINDINGS])]
+    parts += ["\n".join(f"- {markdown.escaped(note)}" for note in verdicts[:_MARKDOWN_FINDINGS])]
     if shown := result.findings[:_MARKDOWN_FINDINGS]:
         sides = [f"Examples, {side}" for side in _SIDES[result.question]]
         rows = [
             [
                 f"**{m.verdict}**" if m.verdict == "worse" else m.verdict,
-                _escaped(m.sentence or ""),
-                _escaped(wording.effect(m)),
+                markdown.escaped(m.sentence or ""),
+                markdown.escaped(wording.effect(m)),
                 *(" ".join(_link(run, dashboard) for run in side[:2]) for side in _examples(m)),
             ]
             for m in shown
         ]
-        parts.append(_table(["", "Finding", "Effect on a run", *sides], rows))
+        parts.append(markdown.table(["", "Finding", "Effect on a run", *sides], rows))
     if left_out := len(result.findings) - len(shown):
         parts.append(f"And {counted(left_out, 'more finding')}.")
-    parts += [_escaped(remark) for remark in _remarks(result)[:_MARKDOWN_FINDINGS]]
-    figures = [[_escaped(cell) for cell in row] for row in _rows(result)]
-    table = _table([name.capitalize() for name in _columns(result)], figures)
+    parts += [markdown.escaped(remark) for remark in _remarks(result)[:_MARKDOWN_FINDINGS]]
+    figures = [[markdown.escaped(cell) for cell in row] for row in _rows(result)]
+    table = markdown.table([name.capitalize() for name in _columns(result)], figures)
     if len(table) > (room := max(_MARKDOWN_CHARACTERS - sum(map(len, parts)), 0)):
         table = table[:room].rpartition("\n")[0] + "\n\nThe rest is left out; see `--json`."
     parts.append(f"<details><summary>Every figure</summary>\n\n{table}\n\n</details>")
-    return "\n\n".join(filter(None, [*parts, *map(_escaped, _caveats(result))]))
+    return "\n\n".join(filter(None, [*parts, *map(markdown.escaped, _caveats(result))]))
 
 
 def against_usual(result: Comparison, *, failed: bool) -> list[str]:
@@ -175,18 +174,6 @@ def _address(run: Example, dashboard: str | None) -> str:
 def _link(run: Example, dashboard: str | None) -> str:
     name = _code(run.trace_id)
     return f"[{name}]({_address(run, dashboard)})" if dashboard else name
-
-
-def _table(columns: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    return "\n".join(f"| {' | '.join(row)} |" for row in (columns, ["---"] * len(columns), *rows))
-
-
-def _escaped(text: str) -> str:
-    """Escape users' text, so that GitHub makes no markup, link, mention or reference of it."""
-    text = re.sub(
-        r"[\\`*\[\]<|~&$]|(?<![A-Za-z0-9])_|^[#>+=-](?=[ #])", r"\\\g<0>", printable(text)
-    )
-    return re.sub(r"@(?=\w)|#(?=\d)|:(?=//|\w+:)|\bwww(?=\.)", "\\g<0>\u200b", text)
 
 
 def _code(text: str) -> str:

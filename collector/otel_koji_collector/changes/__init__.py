@@ -1,0 +1,1 @@
+"""Find what changed in each agent, and since when, without being told where to look."""
