@@ -92,6 +92,7 @@ class Http:
         import urllib3
 
         self._url, self._compress = url, compress
+        self.refusals = set(_REFUSALS)  # the statuses after which a body is not sent again
         self._headers = {"content-type": content_type, "user-agent": "otel-koji"}
         if credentials := re.match(r"\w+://(([^/]*)@)", location):
             self._headers["authorization"] = f"Basic {basic_credentials(credentials[2])}"
@@ -145,7 +146,7 @@ class Http:
             raise Unavailable(
                 f"{cause}; that is no OTLP status, so check the scheme, port and path"
             )
-        if reply.status in _REFUSALS:
+        if reply.status in self.refusals:
             raise self._pace.refusal(cause)
         raise self._pace.outage(cause, _retry_after(response.headers.get("retry-after", "")))
 

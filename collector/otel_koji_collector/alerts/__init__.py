@@ -1,1 +1,1 @@
-"""`serve --alerts FILE`: rules on spend, failures and latency, told to a webhook."""
+"""`serve --alerts FILE`: rules on spend, failures, latency and regressions, sent to a webhook."""

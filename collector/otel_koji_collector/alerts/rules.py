@@ -16,10 +16,12 @@ from otel_koji.urls import SinkUrl
 from otel_koji_collector.quantities import parse_duration
 
 MAX_RULES = 100
+REGRESSIONS = "regressions"  # the measure of a rule that has no limit and no window
 _MAX_TEXT = 200
 _DAY_MS = 86_400_000
 _FILE_KEYS = ("webhook", "dashboard_url", "check_every", "rules")
 _RULE_KEYS = ("name", "window", "per", "agent_id", "tenant", "min_runs", "hold", "webhook")
+_REGRESSIONS_KEYS = ("name", "agent_id", "tenant", "webhook")
 _NUMBER = r"\d{1,12}(?:\.\d{1,12})?"
 
 Value = TypeVar("Value")
@@ -28,7 +30,7 @@ Value = TypeVar("Value")
 @dataclass(frozen=True)
 class Rule:
     name: str
-    measure: str  # spend_usd, failure_rate or p95
+    measure: str  # spend_usd, failure_rate, p95 or regressions
     limit: float  # in dollars, as a fraction or in milliseconds
     window_ms: int
     per: str | None  # agent, user or label.KEY
@@ -75,9 +77,13 @@ def _rule(given: dict[str, Any], webhook: Http | None) -> Rule:
     measures = [measure for measure in _LIMITS if measure in given]
     limit = _read(given, measures[0], _LIMITS[measures[0]]) if len(measures) == 1 else None
     if limit is None:
-        raise ValueError("it needs exactly one of spend_usd, failure_rate and p95")
+        raise ValueError("it needs exactly one of spend_usd, failure_rate and p95, or regressions")
     (measure,) = measures
     window_ms = _read(given, "window", _duration(1000, 31 * _DAY_MS, "1s to 31d"))
+    if measure == REGRESSIONS:
+        if unused := [key for key in given if key not in (*_REGRESSIONS_KEYS, REGRESSIONS)]:
+            raise ValueError(f"{unused[0]}: a rule on regressions has no use for it")
+        window_ms = 7 * _DAY_MS
     if window_ms is None:
         raise ValueError('it needs a window, such as window = "1h"')
     name = _read(given, "name", _text)
@@ -167,6 +173,12 @@ def _duration(least_ms: int, most_ms: int, in_words: str) -> Callable[[Any], int
     return parse
 
 
+def _true(value: Any) -> float:
+    if value is not True:
+        raise ValueError("expected true, without quotes; to turn the rule off, remove it")
+    return 0
+
+
 def _per(value: Any) -> str:
     if not re.fullmatch(r"agent|user|label\..+", per := _text(value)):
         raise ValueError(f'expected "agent", "user" or "label.KEY", not {per!r}')
@@ -185,10 +197,11 @@ def _dashboard_url(value: Any) -> str:
 
 
 def _webhook(value: Any) -> Http:
-    """With the options of a webhook sink: header, ca, cert and key."""
+    """Read a webhook's URL. It takes the options of a webhook sink: header, ca, cert and key."""
     url = SinkUrl(_web_address(value))
     http = Http(url, url.location, "application/json")
     http.location += url.with_rest().removeprefix(url.location)  # the receiver's own options
+    http.refusals.add(410)  # Slack's answer for an archived channel
     return http
 
 
@@ -196,4 +209,5 @@ _LIMITS: dict[str, Callable[[Any], float]] = {
     "spend_usd": _dollars,
     "failure_rate": _fraction,
     "p95": _duration(1, 31 * _DAY_MS, "1ms to 31d"),
+    REGRESSIONS: _true,
 }

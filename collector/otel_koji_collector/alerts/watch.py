@@ -1,24 +1,34 @@
 """Judge each rule again and again, and send the messages that its changes leave in the store."""
 
+import math
 import re
 import socket
 import threading
 import time
 import zlib
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 
 from otel_koji.errors import Refused, Unavailable
+from otel_koji.sinks.base import Throttled
 from otel_koji.store import Store
 from otel_koji.store.state.alerts import Alert
 from otel_koji.times import now_ms
-from otel_koji_collector.alerts import messages
+from otel_koji_collector.alerts import messages, regressions
 from otel_koji_collector.alerts.readings import MAX_FIRING, Window
-from otel_koji_collector.alerts.rules import AlertsFile, Rule
+from otel_koji_collector.alerts.rules import REGRESSIONS, AlertsFile, Rule
 from otel_koji_collector.service import metrics, throttled_log
+
+Message = tuple[int, str]  # its id and its body
+
+# Slack takes about one message a second, and answers 429 with a pause to wait for. So a rule's
+# messages are grouped if there are more than a few, or once the webhook has asked for a pause.
+_MOST_SENT_SINGLY = 5
+_LONGEST_PAUSE_SECONDS, _MOST_PAUSES = 3, 4  # for one rule; longer waits are left to the next check
 
 
 class Watch:
-    """`own_url` is for the links, unless the file gives the dashboard's address."""
+    """Checks the rules in the background. Links use `own_url` unless the file gives an address."""
 
     def __init__(self, store: Store, file: AlertsFile, own_url: str) -> None:
         self._store, self._file = store, file
@@ -26,32 +36,43 @@ class Watch:
         named = re.sub(r"(?<=//)(0\.0\.0\.0|\[::\])(?=:)", socket.gethostname(), own_url)
         self._url = file.dashboard_url or named
         self._stopping = threading.Event()
-        self._thread = threading.Thread(target=self._repeat, name="alerts", daemon=True)
+        # A search for regressions can take long, and must not delay the rules that have limits.
+        searching = [rule for rule in file.rules if rule.measure == REGRESSIONS]
+        self._threads = [
+            threading.Thread(target=self._repeat, args=(rules,), name="alerts", daemon=True)
+            for rules in ([rule for rule in file.rules if rule not in searching], searching)
+            if rules
+        ]
 
     def start(self) -> "Watch":
-        self._thread.start()
+        for thread in self._threads:
+            thread.start()
         return self
 
     def stop(self, deadline: float) -> None:
         """Wait for a message on its way, which the next start would otherwise send again."""
         self._stopping.set()
-        self._thread.join(max(0, deadline - time.monotonic()))
+        for thread in self._threads:
+            thread.join(max(0, deadline - time.monotonic()))
 
-    def check(self) -> None:
+    def check(self, rules: Sequence[Rule] | None = None) -> None:
+        """Judge these rules, or all, and send their messages."""
+        waiting: list[tuple[Rule, list[Message]]] = []
+        for rule in rules or self._file.rules:
+            if self._stopping.is_set():
+                return
+            with _counting_errors(rule):
+                if self._store.database.claim(f"alert {rule.name}"):
+                    alerts = self._store.alerts
+                    for tenant in [rule.tenant] if rule.tenant else alerts.tenants(rule.name):
+                        self._judge(rule, tenant)
+                    waiting.append((rule, alerts.unsent(rule.name)))
         silent: set[str] = set()  # a webhook that hangs must not hold up each rule in turn
-        for rule in self._file.rules:
-            try:
-                if self._stopping.is_set() or not self._store.database.claim(f"alert {rule.name}"):
-                    continue
-                for tenant in (
-                    [rule.tenant] if rule.tenant else self._store.alerts.tenants(rule.name)
-                ):
-                    self._judge(rule, tenant)
-                if rule.webhook.location not in silent and not self._send(rule):
+        # A rule with one message goes before a rule with dozens, in case the webhook is slow.
+        for rule, unsent in sorted(waiting, key=lambda pair: len(pair[1])):
+            with _counting_errors(rule):
+                if rule.webhook.location not in silent and not self._send(rule, unsent):
                     silent.add(rule.webhook.location)
-            except Exception as error:
-                metrics.ALERT_ERRORS.inc()
-                throttled_log.warn(f"the alert rule {rule.name!r} will be checked again", error)
 
     def _review_rules(self) -> None:
         self._store.alerts.forget_others([rule.name for rule in self._file.rules])
@@ -62,15 +83,18 @@ class Watch:
                 hint = f"no run has the label {key!r} yet; is `--label {key}` missing?"
                 throttled_log.warn(f"the alert rule {rule.name!r}", hint)
 
-    def _repeat(self) -> None:
+    def _repeat(self, rules: Sequence[Rule]) -> None:
         with suppress(Unavailable):
             self._review_rules()
-        self.check()
+        self.check(rules)
         while not self._stopping.wait(self._file.check_every_ms / 1000):
-            self.check()
+            self.check(rules)
 
     def _judge(self, rule: Rule, tenant: str) -> None:
         now, alerts = now_ms(), self._store.alerts
+        if rule.measure == REGRESSIONS:
+            regressions.announce(self._store, rule, tenant, now, self._url)
+            return
         window = Window(self._store, rule, tenant, now)
         firing, readings = alerts.firing(rule.name, tenant), window.readings()
         for subject, fired_ms in list(firing.items()):
@@ -89,21 +113,37 @@ class Watch:
                 alerts.change(alert, fires=True, message=body)
                 firing[subject] = now
 
-    def _send(self, rule: Rule) -> bool:
-        """In order, and as far as the webhook takes them; return whether it took them all."""
-        for message_id, text in self._store.alerts.unsent(rule.name):
-            if self._stopping.is_set():
-                break
-            body = text.encode()
+    def _send(self, rule: Rule, unsent: list[Message]) -> bool:
+        """Send messages in order, as far as the webhook takes them. Return whether it took all."""
+        is_grouped = len(unsent) > _MOST_SENT_SINGLY and rule.measure != REGRESSIONS
+        pauses = 0
+        while unsent and not self._stopping.is_set():
+            batch = unsent[: messages.MAX_GROUPED if is_grouped else 1]
+            body = messages.grouped([text for _, text in batch]).encode()
             try:
-                rule.webhook.send(body, {"idempotency-key": f"{message_id}-{zlib.crc32(body):x}"})
-                metrics.ALERTS_SENT.inc()
+                rule.webhook.send(body, {"idempotency-key": f"{batch[0][0]}-{zlib.crc32(body):x}"})
+                metrics.ALERTS_SENT.inc(len(batch))
             except Refused as refusal:
                 metrics.ALERT_ERRORS.inc()
                 throttled_log.warn(f"the webhook refused a message of {rule.name!r}", refusal)
             except Unavailable as outage:
                 metrics.ALERT_ERRORS.inc()
+                pause = outage.seconds if isinstance(outage, Throttled) else math.inf
+                if pause <= _LONGEST_PAUSE_SECONDS and pauses < _MOST_PAUSES:
+                    is_grouped, pauses = True, pauses + 1
+                    self._stopping.wait(pause + 0.01)
+                    continue
                 throttled_log.warn(f"a message of {rule.name!r} waits for its webhook", outage)
                 return False
-            self._store.alerts.mark_sent(message_id)
+            self._store.alerts.mark_sent(*(message_id for message_id, _ in batch))
+            unsent = unsent[len(batch) :]
         return True
+
+
+@contextmanager
+def _counting_errors(rule: Rule) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        metrics.ALERT_ERRORS.inc()
+        throttled_log.warn(f"the alert rule {rule.name!r} will be checked again", error)

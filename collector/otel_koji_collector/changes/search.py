@@ -113,6 +113,13 @@ class _Explainer:
                 break
         else:
             return
+        if version is not None:
+            # Failures are few, so the search misses some that show once the time is known.
+            found += [
+                f
+                for f in findings
+                if f.metric == "failures" and f.stage and (f.stage, f.metric) not in stepped
+            ]
         for finding in found:
             change = change_of(
                 finding,

@@ -1,4 +1,4 @@
-"""Which alerts are firing. A change and its message are one transaction, so each is told once."""
+"""Which alerts are firing. A change and its message are one transaction, so it is sent once."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -20,7 +20,7 @@ class Alerts:
         self._database = database
 
     def tenants(self, rule: str) -> list[str]:
-        """Those that have runs, or an alert of this rule to clear."""
+        """The tenants that have runs, or that have an alert of this rule to clear."""
         sql = "SELECT tenant FROM koji_profiles UNION SELECT tenant FROM koji_alerts WHERE rule = ?"
         with self._database.read() as session:
             return sorted(tenant for (tenant,) in session.run(sql, rule))
@@ -47,15 +47,20 @@ class Alerts:
                 row = alert.rule, now, message
                 session.insert("koji_alert_messages", ("rule", "created_ms", "body"), [row])
 
+    def forget(self, alert: Alert) -> None:
+        """Clear an alert without a message."""
+        with self._database.write() as session:
+            session.run("DELETE FROM koji_alerts WHERE (rule, tenant, subject) = (?, ?, ?)", *alert)
+
     def unsent(self, rule: str) -> list[tuple[int, str]]:
         """The oldest messages, each with its id."""
         sql = "SELECT id, body FROM koji_alert_messages WHERE rule = ? ORDER BY id LIMIT 200"
         with self._database.read() as session:
             return session.run(sql, rule)
 
-    def mark_sent(self, message_id: int) -> None:
+    def mark_sent(self, *message_ids: int) -> None:
         with self._database.write() as session:
-            session.run("DELETE FROM koji_alert_messages WHERE id = ?", message_id)
+            session.run("DELETE FROM koji_alert_messages WHERE id IN ?", list(message_ids))
 
     def forget_others(self, rules: Sequence[str]) -> None:
         """Drop what rules that are no longer in the file left behind over a week ago."""
