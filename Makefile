@@ -44,4 +44,4 @@ $(BIN)/python:
 	touch $@
 
 include peers.mk
--include platforms.mk
+include platforms.mk

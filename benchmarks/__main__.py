@@ -22,6 +22,7 @@ SECTIONS = {
     "peers": "peers",
     "releases": "releases",
     "load": "load",
+    "long-trace": "long_trace",
     "queries": "queries",
     "overhead": "overhead",
     "pii": "pii",
@@ -65,6 +66,8 @@ def main() -> int:
     parser.add_argument(
         "--workload", choices=WORKLOADS, help="only this one, in peers and releases"
     )
+    brief = "in peers, only this checkout, the previous release and MLflow"
+    parser.add_argument("--brief", action="store_true", help=brief)
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.sections if name not in SECTIONS]:
         parser.error(f"no section {unknown[0]!r}; there are {', '.join(SECTIONS)}")
@@ -87,6 +90,8 @@ def main() -> int:
         options = {"runs": arguments.runs} if name in ("queries", "migration") else {}
         if name in ("peers", "releases") and arguments.workload:
             options = {"workloads": [WORKLOADS[arguments.workload]]}
+        if name == "peers":
+            options["brief"] = arguments.brief
         try:
             section = importlib.import_module(f"benchmarks.{SECTIONS[name]}")
             for block in section.run(arguments.quick, **options):
@@ -95,6 +100,7 @@ def main() -> int:
             traceback.print_exc()
             print("This section failed; the cause is on standard error.\n", flush=True)
             failed = True
+        print(f"Load average at the end: {os.getloadavg()[0]:.1f}.\n", flush=True)
     return int(failed)
 
 

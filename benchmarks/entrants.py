@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from benchmarks.folders import KEPT, ROOT, scratch
 from benchmarks.otlp_load import Request
-from benchmarks.products import Koji, MLflow, Phoenix, Product
+from benchmarks.products import Koji, MLflow, Phoenix, PreviousKoji, Product
 from benchmarks.report import progress
 from benchmarks.sending import ingest, send, warm_up
 
@@ -26,6 +26,8 @@ class Entrant(NamedTuple):
     kind: type[Product]
     workers: int = 1
     senders: int = 1
+    protocol: str = "http"
+    every_round: bool = False  # the others are measured once
 
     def start_in(self, folder: Path) -> Product:
         product = self.kind(folder, KEPT / self.kind.name / "bin")
@@ -34,40 +36,39 @@ class Entrant(NamedTuple):
 
 
 ENTRANTS = {
-    "otel-koji": Entrant(Koji),
-    "otel-koji, 2 workers": Entrant(Koji, 2),
+    "otel-koji": Entrant(Koji, every_round=True),
+    f"otel-koji {PreviousKoji.commit}": Entrant(PreviousKoji, every_round=True),
+    "mlflow": Entrant(MLflow, every_round=True),
+    "otel-koji, gRPC": Entrant(Koji, protocol="grpc"),
     "otel-koji, 2 workers, 4 senders": Entrant(Koji, 2, 4),
-    "mlflow": Entrant(MLflow),
     "mlflow, 2 workers, 4 senders": Entrant(MLflow, 2, 4),
     "phoenix": Entrant(Phoenix),
 }
 
 
-def measure(entrant: Entrant, requests: Sequence[Request], protocol: str) -> Figures:
+def measure(entrant: Entrant, requests: Sequence[Request]) -> Figures:
     with scratch() as folder, entrant.start_in(folder) as product:
-        warm_up(product, protocol)
+        warm_up(product, entrant.protocol)
         empty = product.disk_bytes()
-        done = ingest([product], requests, protocol, entrant.senders)
+        done = ingest([product], requests, entrant.protocol, entrant.senders)
         return {
-            "start-up": product.startup_seconds,
-            "spans": done.spans,
             "disk": (product.disk_bytes() - empty) / done.spans,
-            f"{protocol} rate": done.rate,
-            f"{protocol} cpu": done.cpu_a_thousand,
-            f"{protocol} rss": done.peak_mib,
-            f"{protocol} largest": done.largest_mib,
+            "rate": done.rate,
+            "cpu": done.cpu_a_thousand,
+            "rss": done.peak_mib,
         }
 
 
 def measure_loss(entrant: Entrant, requests: Sequence[Request]) -> Figures:
     with scratch() as folder:
         with entrant.start_in(folder) as product:  # leaving the block kills it
+            startup_seconds = product.startup_seconds
             warm_up(product)
             before = product.queryable_spans()
             acknowledged = send(product, requests)
         with product:
             lost = before + acknowledged - _recovered(product, before + acknowledged)
-    return {"acknowledged": acknowledged, "lost": lost}
+    return {"acknowledged": acknowledged, "lost": lost, "start-up": startup_seconds}
 
 
 def _recovered(product: Product, expected: int) -> int:
@@ -89,8 +90,8 @@ def namespace() -> list[str]:
     return []
 
 
-def measure_within(prefix: list[str], name: str, requests: Path, trial: str) -> Figures:
-    """`trial` is a protocol or "kill". Server and sender both run inside, for every product."""
+def measure_within(prefix: list[str], name: str, requests: Path, trial: str = "ingest") -> Figures:
+    """`trial` is "ingest" or "kill". Server and sender both run inside, for every product."""
     progress(f"{name}: {requests.stem}, {trial}")
     command = [*prefix, sys.executable, "-m", __name__, name, str(requests), trial]
     child = subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, start_new_session=True)
@@ -107,7 +108,7 @@ def measure_within(prefix: list[str], name: str, requests: Path, trial: str) -> 
 
 def _main(name: str, path: str, trial: str) -> Figures:
     entrant, requests = ENTRANTS[name], pickle.loads(Path(path).read_bytes())
-    return measure_loss(entrant, requests) if trial == "kill" else measure(entrant, requests, trial)
+    return measure_loss(entrant, requests) if trial == "kill" else measure(entrant, requests)
 
 
 if __name__ == "__main__":

@@ -24,7 +24,9 @@ def install(name: str) -> None:
     with scratch() as folder:
         _pip(Path(sys.executable), "wheel", "--no-deps", "--wheel-dir", folder, ROOT)
         (wheel,) = folder.glob("*.whl")
-        venv = _environment(name, [f"{wheel}[collector]"], (ROOT / "pyproject.toml").read_text())
+        venv = _environment(
+            name, [f"{wheel}[collector,re2]"], (ROOT / "pyproject.toml").read_text()
+        )
         _pip(venv / "bin/python", "install", "--force-reinstall", "--no-deps", wheel)
 
 

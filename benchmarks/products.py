@@ -54,7 +54,6 @@ class Product:
     name: str
     health_path: str
     count_sql = "SELECT count(*) FROM spans"
-    protocols: tuple[str, ...] = ("http", "grpc")
     headers: dict[str, str] = {}
     workers = 1
 
@@ -193,7 +192,6 @@ class PreviousKoji(Koji):
 
 class MLflow(Product):
     name, health_path = "mlflow", "/health"
-    protocols = ("http",)
     headers = {"x-mlflow-experiment-id": "0"}
 
     def command(self) -> list[str]:

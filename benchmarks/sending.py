@@ -6,7 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 from benchmarks.otlp_load import Request, build_requests, send_grpc, send_http
-from benchmarks.products import Product, cpu_seconds, wait_until
+from benchmarks.products import Koji, Product, cpu_seconds, wait_until
+from benchmarks.workloads import spans_in_runs
 
 MAX_SECONDS = 900
 WARM_UP_TRACES, _WARM_UP_SEED = 8, 1_000_000
@@ -64,6 +65,8 @@ def ingest(
     def send_share(number: int) -> int:
         return send(products[number % len(products)], requests[number::senders], protocol)
 
+    # otel-koji counts the spans in its runs. A trace with no AI span is stored when acknowledged.
+    counted = spans_in_runs(requests) if isinstance(products[0], Koji) else None
     count = products[0].queryable_spans
     before, cpu_before, started = count(), cpu(), time.perf_counter()
     pool = ThreadPoolExecutor(senders)
@@ -71,7 +74,7 @@ def ingest(
         spans = sum(pool.map(send_share, range(senders)))
     finally:
         pool.shutdown(wait=False)  # after Ctrl-C, senders end when their server does
-    acknowledged, total = time.perf_counter() - started, before + spans
+    acknowledged, total = time.perf_counter() - started, before + (counted or spans)
     wait_until(lambda: delivered(total) and count() >= total, f"{spans} spans", MAX_SECONDS)
     seconds, used = time.perf_counter() - started, cpu() - cpu_before
     if count() != total:

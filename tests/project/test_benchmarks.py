@@ -6,6 +6,7 @@ import pytest
 
 from benchmarks import history, load, migration, peers, products, queries, sending
 from benchmarks.otlp_load import build_requests
+from benchmarks.workloads import SERVICE, spans_in_runs
 from otel_koji import core
 from otel_koji.settings import Settings
 from otel_koji.spans import otlp_proto
@@ -63,20 +64,23 @@ def test_a_store_of_version_1_is_filled_migrated_and_erased_from(db):
     assert calls > 3 * runs and gigabytes > 0
 
 
-def test_targets_are_judged_against_the_better_peer():
-    rest = {"spans": 1, "http rss": 1, "installed": 1, "disk": 1, "acknowledged": 1, "lost": 0}
-    ours = {"http rate": 5000, "grpc rate": 4000, "http cpu": 0.1, "grpc cpu": 0.3, "grpc rss": 1}
-    results = {
-        "otel-koji": rest | ours | {"start-up": 3},
-        "one": rest | {"http rate": 100, "grpc rate": 500, "http cpu": 9, "start-up": 10},
-        "other": rest | {"http rate": 400, "http cpu": 2, "start-up": 20},
-    }
-    cells = [line.strip("| ").split(" | ") for line in peers.comparison(results).splitlines()]
-    verdicts = {row[0]: row[-1] for row in cells}
-    assert verdicts["Spans/s until queryable, HTTP"] == "10x, at least 10x: met"
-    assert verdicts["Spans/s until queryable, gRPC"] == "8x, at least 10x: **missed**"
-    assert verdicts["CPU s per 1,000 spans, gRPC"] == "0.15x, at most 0.1x: **missed**"
-    assert verdicts["Start-up, s"] == "0.3x, at most 0.2x: **missed**"
+def test_a_services_spans_are_awaited_only_where_they_make_runs(tmp_path):
+    requests = SERVICE.build(100)
+    with products.Koji(tmp_path) as collector:
+        done = sending.ingest([collector], requests)
+        assert 0 < collector.queryable_spans() == spans_in_runs(requests) < done.spans / 2
+        assert collector.ask("SELECT sum(span_count) FROM koji_traces") == done.spans
+
+
+def test_a_ratio_is_taken_within_each_round():
+    def figures(rate, cpu):
+        return {"rate": rate, "cpu": cpu, "rss": 1, "disk": 1}
+
+    rounds = [
+        {"otel-koji": figures(5000, 0.2), "mlflow": figures(500, 1.0)},
+        {"otel-koji": figures(8000, 0.1), "mlflow": figures(1000, 0.9)},
+    ]
+    assert "| otel-koji | 6,500 | 10.0, 8.0 | 150 | 5.0, 9.0 |" in peers.comparison(rounds)
 
 
 def test_phoenix_is_never_started_where_it_could_be_reached(tmp_path, monkeypatch):
