@@ -24,6 +24,7 @@ SECTIONS = {
     "load": "load",
     "long-trace": "long_trace",
     "queries": "queries",
+    "release-queries": "release_queries",
     "overhead": "overhead",
     "pii": "pii",
     "scan": "scan",
@@ -32,6 +33,7 @@ SECTIONS = {
     "migration": "migration",
     "soak": "soak",
 }
+_SIZED_BY_RUNS = ("queries", "release-queries", "migration")
 DEFAULT = [name for name in SECTIONS if name not in ("migration", "soak")]
 
 # A developer's own settings must not steer a measurement, nor send its spans anywhere.
@@ -87,7 +89,7 @@ def main() -> int:
     failed = False
     for name in arguments.sections or DEFAULT:
         print(f"## {name}\n", flush=True)
-        options = {"runs": arguments.runs} if name in ("queries", "migration") else {}
+        options = {"runs": arguments.runs} if name in _SIZED_BY_RUNS else {}
         if name in ("peers", "releases") and arguments.workload:
             options = {"workloads": [WORKLOADS[arguments.workload]]}
         if name == "peers":

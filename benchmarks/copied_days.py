@@ -6,8 +6,9 @@ It repeats the day's figures, texts and spans.
 
 from benchmarks.report import progress
 from otel_koji.store.engines.database import Database, Session
-from otel_koji.store.records import search_index, spending
+from otel_koji.store.records import search_index
 from otel_koji.store.records.search_index import A_SECOND, TAGGED
+from otel_koji.store.records.sums import SPENDER_FIELDS
 from otel_koji.store.records.terms import tags_of
 
 _DAY_MS = 86_400_000
@@ -48,7 +49,7 @@ def copy_day(database: Database, days: int, users: int, old_version: str) -> Non
         session.run(f"UPDATE koji_profiles SET runs = runs * {days + 1}")
         if session.dialect == "sqlite":
             session.run(f"UPDATE koji_search_counts SET entries = entries * {days + 1}")
-        _sum_again(session)
+        _sum_all_time(session)
 
 
 def _keep_documents(session: Session) -> None:
@@ -93,6 +94,11 @@ def _changes(
         "start": f"start - {day * 1440}",
         "name": version and f"CASE WHEN dimension = 'version' THEN {version} ELSE name END",
     }
+    spender = (
+        f"CASE WHEN dimension = 'session' THEN name || '-{day}'"
+        " WHEN dimension = 'user' AND name LIKE 'u%'"
+        f" THEN 'user-' || ({next_user.replace('user_id', 'name')}) ELSE name END"
+    )
     entry = {"entry": f"entry - {day * 86_400 * A_SECOND - shift}", "run": f"run + {shift}"}
     return {
         "koji_traces": (by_id, {"otel_trace_id": trace_id} | earlier("latest_ms")),
@@ -101,6 +107,10 @@ def _changes(
         "koji_calls": (of_traces, ref | {"uid": uid} | earlier("started_ms", "run_started_ms")),
         "koji_texts": (f"WHERE entry >= {midnight // 1000 * A_SECOND} ORDER BY entry", entry),
         "koji_rollups": (f"WHERE start >= {midnight // 60_000}", minutes),
+        "koji_spending": (
+            f"WHERE width > 0 AND start >= {midnight // 60_000}",
+            {"start": minutes["start"], "name": spender},
+        ),
         "koji_scores": (
             f"WHERE scored_ms >= {midnight} ON CONFLICT DO NOTHING",
             {"target": renamed("target", 4)} | earlier("scored_ms"),
@@ -108,23 +118,13 @@ def _changes(
     }
 
 
-def _sum_again(session: Session) -> None:
-    label = "labels::jsonb ->> 'customer'"
-    if session.dialect == "sqlite":
-        label = "json_extract(labels, '$.customer')"
-    names = {"user": "user_id", "session": "session_id", "error": "error_key"}
-    sums = ", ".join(f"sum({sql})" for sql in spending.SUMS.values())
-    session.run("DELETE FROM koji_spenders")
-    session.run("DELETE FROM koji_spending")
-    for dimension, name in (names | {"label.customer": label}).items():
-        runs = f"FROM koji_runs NOT INDEXED WHERE {name} IS NOT NULL"
-        session.run(
-            f"INSERT INTO koji_spenders SELECT tenant, '{dimension}', {name}, min(started_ms),"
-            f" max(started_ms), {sums} {runs} GROUP BY 1, 3"
-        )
-        for width in spending.widths_of(dimension):
-            session.run(
-                f"INSERT INTO koji_spending SELECT tenant, '{dimension}', {width}, started_ms"
-                f" / {width * 60_000} * {width}, {name}, app, coalesce(agent_id, ''), {sums}"
-                f" {runs} GROUP BY 1, 4, 5, 6, 7"
-            )
+def _sum_all_time(session: Session) -> None:
+    """Make each spender's row for all time, whose width is 0, from its rows by the minute."""
+    sums = ", ".join(f"sum({name})" for name in SPENDER_FIELDS)
+    session.run("DELETE FROM koji_spending WHERE width = 0")
+    session.run(
+        "INSERT INTO koji_spending"
+        f" (tenant, dimension, width, start, name, app, agent_id, {', '.join(SPENDER_FIELDS)})"
+        f" SELECT tenant, dimension, 0, 0, name, '', '', {sums} FROM koji_spending"
+        " WHERE width = 1 GROUP BY 1, 2, 5"
+    )

@@ -177,17 +177,17 @@ class PreviousKoji(Koji):
 
     commit = "d700f07"
 
-    def variables(self) -> dict[str, str]:
-        source = KEPT / self.commit
-        if not source.exists():
-            archive = subprocess.run(
-                ["git", "-C", ROOT, "archive", self.commit, "otel_koji", "collector"],
-                check=True,
-                stdout=subprocess.PIPE,
-            )
-            source.mkdir(parents=True)
-            subprocess.run(["tar", "-x", "-C", source], input=archive.stdout, check=True)
-        return {"PYTHONPATH": f"{source}:{source / 'collector'}"}
+    @classmethod
+    def source(cls) -> Path:
+        if not (folder := KEPT / cls.commit).exists():
+            archive = subprocess.check_output(["git", "-C", ROOT, "archive", cls.commit])
+            folder.mkdir(parents=True)
+            subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        return folder
+
+    @classmethod
+    def variables(cls) -> dict[str, str]:
+        return {"PYTHONPATH": f"{cls.source()}:{cls.source() / 'collector'}"}
 
 
 class MLflow(Product):

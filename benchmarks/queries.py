@@ -72,17 +72,17 @@ ROUTES = {
     "A stage, failed": "/v1/traces?stage=extract&stage_status=failed",
     "A stage, over 5 s": "/v1/traces?stage=extract&stage_min_ms=5000",
     "A stage's slowest": "/v1/traces?stage=extract&sort=stage_time",
-    "A stage's dearest, a week": "/v1/traces?stage=extract&sort=stage_cost&since={week_ago}",
-    "Dear: over a cent": "/v1/traces?min_cost_usd=0.01",
+    "A stage's most expensive, a week": "/v1/traces?stage=extract&sort=stage_cost&since={week_ago}",
+    "Cost over a cent": "/v1/traces?min_cost_usd=0.01",
     "With PII": "/v1/traces?has_pii=true",
     "In doubt": "/v1/traces?has_doubts=true",
     "Scored low": "/v1/traces?max_score=0.1",
     "Scored at all": "/v1/traces?min_score=0",
-    "Dearest": "/v1/traces?sort=cost",
-    "Dearest, a later page": "/v1/traces?sort=cost&cursor={cost_cursor}",
-    "Dearest, the last day": "/v1/traces?sort=cost&since={day_ago}",
-    "Dearest of a common label": "/v1/traces?sort=cost&label.customer=customer-1",
-    "Dearest that failed": "/v1/traces?sort=cost&status=failed",
+    "Most expensive": "/v1/traces?sort=cost",
+    "Most expensive, a later page": "/v1/traces?sort=cost&cursor={cost_cursor}",
+    "Most expensive, the last day": "/v1/traces?sort=cost&since={day_ago}",
+    "Most expensive of a common label": "/v1/traces?sort=cost&label.customer=customer-1",
+    "Most expensive that failed": "/v1/traces?sort=cost&status=failed",
     "Slowest of an agent's week": "/v1/traces?sort=latency&agent_id={agent}&since={week_ago}",
     "Most tokens": "/v1/traces?sort=tokens",
     "Search: a common word": "/v1/traces?q=w1",
@@ -90,7 +90,7 @@ ROUTES = {
     "Search: an unknown word": "/v1/traces?q=nowhere",
     "Search: two words, one agent": "/v1/traces?q=w1+w40&agent_id={agent}",
     "Search: a phrase": "/v1/traces?q=%22order+77%22",
-    "Search: a word, dearest first": "/v1/traces?q=w100&sort=cost",
+    "Search: a word, most expensive first": "/v1/traces?q=w100&sort=cost",
     "Top users": "/v1/stats?by=user",
     "Top users, the last day": "/v1/stats?by=user&since={day_ago}",
     "Top users, an earlier week": "/v1/stats?by=user&since={fortnight_ago}&until={week_ago}",
@@ -146,7 +146,9 @@ def measure(collector: Koji, size: str, repeats: int) -> Iterator[str]:
     times: dict[str, list[float]] = {label: [] for label in ROUTES}
     with collector:
         runs = collector.ask("SELECT count(*) FROM traces")
-        users = collector.ask("SELECT count(*) FROM koji_spenders WHERE dimension = 'user'")
+        users = collector.ask(
+            "SELECT count(*) FROM koji_spending WHERE dimension = 'user' AND width = 0"
+        )
         values = placeholders(collector)
         urls = {label: collector.url + path.format(**values) for label, path in ROUTES.items()}
         # Untimed. It also shows what each route finds among the stored runs.
@@ -195,13 +197,13 @@ def placeholders(collector: Koji) -> dict[str, str]:
     if not page["next_cursor"]:
         raise RuntimeError("the store has too few runs to page through")
     (run,) = page["items"]
-    dearest = f"{collector.url}/v1/traces?sort=cost&limit=200"
+    most_expensive = f"{collector.url}/v1/traces?sort=cost&limit=200"
     newest_runs = timed_get(f"{collector.url}/v1/traces")[1].json()["items"]
     occasional = next(row for row in newest_runs if row["user_id"].startswith("user-"))
     values |= {key: run[key] for key in ("koji_trace_id", "trace_id", "request_id", "run_id")}
     values |= {
         "cursor": page["next_cursor"],
-        "cost_cursor": timed_get(dearest)[1].json()["next_cursor"],
+        "cost_cursor": timed_get(most_expensive)[1].json()["next_cursor"],
         "agent": run["agent_id"],
         "user": occasional["user_id"],
         "session": run["session_id"],

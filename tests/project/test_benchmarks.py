@@ -10,6 +10,8 @@ from benchmarks.workloads import SERVICE, spans_in_runs
 from otel_koji import core
 from otel_koji.settings import Settings
 from otel_koji.spans import otlp_proto
+from otel_koji.store import open_store
+from otel_koji.store.write import recount
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the benchmarks read /proc")
 
@@ -56,6 +58,15 @@ def test_every_route_of_the_queries_answers_on_a_filled_store(tmp_path):
     assert 0 < total["errors"] == len(answers["Failed"]["items"]) < 25
     assert len(answers["Statistics by agent"]["items"]) == 10
     assert answers["By request id"] == answers["By OTel id"]
+
+
+@pytest.mark.long
+def test_a_month_of_copied_days_has_the_sums_that_its_rows_give(db, monkeypatch):
+    monkeypatch.setattr(history, "_COPIED_FROM", 0)
+    history.fill(db, 1500)
+    with open_store(db) as store:
+        assert store.stats(None, "run")[""]["count"] == 1500
+        assert list(recount.differences(store.database)) == []
 
 
 @pytest.mark.long
