@@ -132,7 +132,9 @@ class Planner:
         for lifetime in rules.lifetimes:
             for extent in _EXTENTS if rules.on_request else _EXTENTS[-1:]:
                 caching = Caching(extent, lifetime)
-                if caching == cache.recorded and not (rules.on_request and extent != "none"):
+                # The same setting can still gain from a mark at the end of what runs share.
+                may_gain = rules.on_request and extent != "none" and cache.turns[0].has_text
+                if caching == cache.recorded and not may_gain:
                     continue
                 fix = _cache_fix(cache, caching, is_stable=is_stable)
                 if fix.kind == "cache_expired" and runs < _FEWEST_RUNS_FOR_WRITES:

@@ -72,6 +72,7 @@ class Overlap(Struct, gc=False):
     prefix: float  # the two begin with this much of the same text
     stable: float  # they would, if what changes came last
     is_history: bool  # the earlier call is of the same conversation
+    is_hidden: bool = False  # only the cache counts show that the prefix changed
 
 
 class Turn(Struct, eq=False, kw_only=True):
@@ -110,6 +111,17 @@ class Turn(Struct, eq=False, kw_only=True):
     @property
     def is_masked(self) -> bool:
         return any(part.text and part.text.is_masked for part in self.parts)
+
+    @property
+    def first_unseen(self) -> float:
+        """The position of the first part that is masked or was not recorded."""
+        position = 0.0
+        for part in self.parts:
+            is_unseen = part.text is None or part.text.is_masked or part.kind == "unknown"
+            if is_unseen and part.tokens:
+                break
+            position += part.tokens
+        return position
 
     def tokens_by_source(self) -> dict[SourceKey, float]:
         tokens: dict[SourceKey, float] = {}

@@ -209,7 +209,7 @@ def _match_by_counts(turns: Sequence[Turn]) -> None:
     loops = [turn.prompt for turn in first if turn in continued]
     shared = 0.0
     if reads:
-        shared = median(reads)
+        shared = sorted(reads)[len(reads) // 4]  # a call that repeats another reads more
     elif marked and (most := marked.most_common(1)[0])[1] > max(len(first) / 2, 1):
         shared = most[0]
     elif len(loops) >= _FEWEST_ALIKE and min(loops) >= _ALIKE * median(loops):

@@ -5,6 +5,7 @@ difference between this model and the provider.
 """
 
 from collections.abc import Sequence
+from statistics import median
 from typing import Literal, NamedTuple
 
 from otel_koji_collector.savings.cache_rules import CacheRules, Lifetime
@@ -104,20 +105,28 @@ class StageCache:
         """
         if self.recorded.extent == "none":
             return False
-        unseen = [t for t in self.turns if t.reports_cache and (not t.has_text or t.is_masked)]
+        unseen = [
+            turn
+            for turn in self.turns
+            if turn.reports_cache
+            and (not turn.has_text or turn.first_unseen < self._expected(turn))
+        ]
         later = [turn for turn in unseen if turn.previous]
         first = [turn for turn in unseen if not turn.previous]
         loops_change, openings_change = self._mostly_miss(later), self._mostly_miss(first)
-        hides_change = False
+        hides_change, first_read = False, median([turn.read for turn in first] or [0])
         for turn in (later if loops_change else []) + (first if openings_change else []):
             if turn.read >= _MISSED * self._expected(turn) and turn.read:
                 continue
             for overlap in turn.overlaps:
+                overlap.is_hidden = overlap.prefix >= overlap.stable
                 overlap.prefix = min(overlap.prefix, turn.read)
                 if not (loops_change or turn.has_text):
                     overlap.stable = overlap.prefix  # nothing shows that the runs share any text
-            turn.shared = min(turn.shared, turn.read)
             hides_change |= loops_change or turn.has_text
+        for turn in unseen if loops_change or openings_change else ():
+            turn.shared = min(turn.shared, first_read)
+            turn.shared_if_stable = turn.shared_if_stable if hides_change else turn.shared
         return hides_change
 
     def _expected(self, turn: Turn) -> float:

@@ -12,8 +12,10 @@ from otel_koji_collector.savings.overlaps import common_parts
 _CONTEXT, _CHANGED = 40, 48  # characters that are quoted before the spot, and from it on
 _LONGEST_WORD = 40
 _KEPT_BEYOND = 500  # half of a personal value, at the end of a cut text, would not be recognized
+SYSTEM_PROMPT, TIMESTAMP = "the system prompt", "a timestamp"
+TOOL_ORDER, TOOL_CHOICE = "the order of the tools", "the choice of tools"
 _NAMES = {
-    "system": "the system prompt",
+    "system": SYSTEM_PROMPT,
     "user": "a user message",
     "assistant": "an earlier answer",
     "tool_definitions": "the tool definitions",
@@ -50,9 +52,12 @@ class Spot(Struct, frozen=True):
         return f'"{self.context}{self.before}" became "{self.context}{self.after}"'
 
 
-def spot_between(turn: Turn, other: Turn, detector: Detector) -> Spot | None:
+def spot_between(
+    turn: Turn, other: Turn, detector: Detector, *, after_tools: bool = False
+) -> Spot | None:
     """Return None if one prompt begins with the other, as far as their text shows."""
-    same = common_parts(turn, other)
+    tools = len(_tool_names(turn.parts)) * after_tools
+    same = tools + common_parts(turn, other, tools, tools)
     if same >= min(len(turn.parts), len(other.parts)):
         return None
     new, old = turn.parts[same], other.parts[same]
@@ -73,7 +78,7 @@ def spot_between(turn: Turn, other: Turn, detector: Detector) -> Spot | None:
     start = differs - len(word[0]) if word else differs
     (_, before), (context, after) = (_quote(text or "", start, detector) for text in texts)
     changed = texts[1][start : differs + _LONGEST_WORD].split(maxsplit=1) or [""]
-    what = "a timestamp" if _TIME.search(changed[0]) else "an id" if _ID.search(changed[0]) else ""
+    what = TIMESTAMP if _TIME.search(changed[0]) else "an id" if _ID.search(changed[0]) else ""
     return Spot(where, what, round(at), context, before, after)
 
 
@@ -107,7 +112,7 @@ def masked_spot(turn: Turn, detector: Detector) -> Spot | None:
 
 def _tools_spot(turn: Turn, other: Turn, at: int, detector: Detector) -> Spot:
     old, new = (_tool_names(each.parts) for each in (other, turn))
-    what = "the order of the tools" if sorted(old) == sorted(new) else "the choice of tools"
+    what = TOOL_ORDER if sorted(old) == sorted(new) else TOOL_CHOICE
     same = _common_length(old, new)
     before, after = (_quote(", ".join(names[same:]), 0, detector)[1] for names in (old, new))
     return Spot(what, "", at, "", before, after)

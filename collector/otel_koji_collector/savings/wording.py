@@ -10,12 +10,24 @@ from otel_koji_collector.figures import counted
 from otel_koji_collector.savings.fixes import Fix
 from otel_koji_collector.savings.model import RESULT_CAP, Turn
 from otel_koji_collector.savings.replay import Caching, StageCache
-from otel_koji_collector.savings.spots import Spot, masked_spot, spot_between
+from otel_koji_collector.savings.spots import (
+    SYSTEM_PROMPT,
+    TIMESTAMP,
+    TOOL_CHOICE,
+    TOOL_ORDER,
+    Spot,
+    masked_spot,
+    spot_between,
+)
 from otel_koji_collector.savings.texts import BYTES_A_TOKEN
 
 _NAMES_SHOWN = 8
 _PAIRS_TRIED = 50
-_FROM_COUNTS = " This is judged from token counts, since the prompts' text was not recorded."
+_FIRST_TOKENS = 5
+_FROM_COUNTS = (
+    " The prompts' text was not recorded, so this is judged from counts. It assumes that nothing"
+    " early in the prompts changes, such as a timestamp."
+)
 
 
 class Words(NamedTuple):
@@ -46,21 +58,25 @@ def span_of_time(seconds: float) -> str:
     return counted(round(seconds), "second")
 
 
-def usual_spot(turns: Sequence[Turn], detector: Detector) -> Spot | None:
+def usual_spot(
+    turns: Sequence[Turn], detector: Detector, *, after_tools: bool = False
+) -> Spot | None:
     """Return the most common spot at which these prompts lose a prefix that they could have."""
     pairs = []
     for turn in turns:
         best = max(turn.overlaps, key=lambda overlap: overlap.stable, default=None)
         if best and best.stable > max(overlap.prefix for overlap in turn.overlaps):
-            pairs.append((turn, best.other))
-    pairs.sort(key=lambda pair: not all(map(_is_quotable, pair)))
-    found = (
-        masked_spot(turn, detector)
-        if _looks_same(turn, other)
-        else spot_between(turn, other, detector)
-        for turn, other in pairs[:_PAIRS_TRIED]
-    )
-    spots = [spot for spot in found if spot]
+            pairs.append((turn, best))
+    pairs.sort(key=lambda pair: not (_is_quotable(pair[0]) and _is_quotable(pair[1].other)))
+    spots = []
+    for turn, overlap in pairs[:_PAIRS_TRIED]:
+        if overlap.is_hidden:
+            spot = masked_spot(turn, detector)
+        else:
+            spot = spot_between(turn, overlap.other, detector, after_tools=after_tools)
+        # After the tools and the system prompt comes the question, which may well differ.
+        if spot and not (after_tools and spot.where != SYSTEM_PROMPT):
+            spots.append(spot)
     phrases = Counter(spot.phrase for spot in spots)
     return max(spots, key=lambda spot: (bool(spot.quoted), phrases[spot.phrase]), default=None)
 
@@ -74,16 +90,6 @@ def _is_quotable(turn: Turn) -> bool:
     return bool(texts) and all(text.kept is not None for text in texts)
 
 
-def _looks_same(turn: Turn, other: Turn) -> bool:
-    """Return whether the openings are alike up to a masked value, so that it may be the change."""
-    for mine, theirs in zip(turn.parts[: turn.opening], other.parts, strict=False):
-        if mine.key != theirs.key:
-            return False
-        if mine.text and mine.text.is_masked:
-            return True
-    return False
-
-
 def _hits(turns: Sequence[Turn]) -> str:
     rate = sum(turn.read for turn in turns) / sum(turn.prompt for turn in turns)
     return f"{counted(len(turns), 'call')} read {rate:.0%} of their prompt tokens from the cache"
@@ -91,26 +97,38 @@ def _hits(turns: Sequence[Turn]) -> str:
 
 def _prefix_changes(fix: Fix, cache: StageCache, stage: str, detector: Detector) -> Words:
     spot = usual_spot(fix.turns, detector)
-    remedy = "Move what changes to the end of the prompt, after the history, or leave it out."
     if spot is None:
         finding = f"The prompts of {stage} change early and miss the cache; a stable prefix"
         evidence = f"{_hits(fix.turns)}, though each follows a call with much the same prompt."
-        evidence += _FROM_COUNTS * cache.hides_change
-        remedy = f"Look for a timestamp, an id or a changing order of tools. {remedy}"
+        evidence += " The spot is in text that was not recorded."
+        remedy = f"Look for a timestamp, an id or a changing order of tools. {_moving(None)}"
     else:
-        cause = spot.phrase if spot.what or "of t" in spot.where else f"a change in {spot.where}"
+        is_tools = spot.where in (TOOL_ORDER, TOOL_CHOICE)
+        cause = spot.phrase if spot.what or is_tools else f"a change in {spot.where}"
         finding = f"{cause[0].upper()}{cause[1:]} makes {stage} miss the cache; a stable prefix"
-        quoted = f": {spot.quoted}" if spot.quoted else ""
-        evidence = f"{_hits(fix.turns)}. The prompts differ near token {spot.at_token:,}{quoted}."
-        if spot.where.endswith("of tools") or spot.where.endswith("of the tools"):
+        evidence = f"{_hits(fix.turns)}. The prompts differ {_place(spot)}."
+        remedy = _moving(spot)
+        if is_tools:
             remedy = "Send the same tools in the same order in every call: sort them by name."
-        elif spot.what == "a timestamp":
-            remedy = "Move the timestamp to the end of the last message, or give only the date."
+            if second := usual_spot(fix.turns, detector, after_tools=True):
+                evidence += f" They also differ in {second.where}, {_place(second)}."
+                remedy += f" {_moving(second)}"
     if fix.caching:
         remedy += f" Then ask for the cache. {_marking(cache, fix.caching)}"
     elif cache.rules.on_request:
         remedy += " What changes must come after the block that has cache_control."
     return Words(finding, evidence, remedy, spot)
+
+
+def _place(spot: Spot) -> str:
+    place = f"near token {spot.at_token:,}" if spot.at_token > _FIRST_TOKENS else "at the start"
+    return f"{place}: {spot.quoted}" if spot.quoted else place
+
+
+def _moving(spot: Spot | None) -> str:
+    if spot and spot.what == TIMESTAMP:
+        return "Move the timestamp, and whatever else changes, to the end of the last message."
+    return "Move what changes to the end of the last message, or leave it out."
 
 
 def _marking(cache: StageCache, caching: Caching) -> str:
