@@ -116,7 +116,7 @@ def report(spans, content="keep", **settings):
 
 
 def predicted_and_true(app, content="keep", **options):
-    """Return the items, the saving that they predict, and the fall of the bill on following them."""
+    """Return the items, their predicted saving, and the fall of the bill on following them."""
     before = Traffic(**options).run(app)
     items = report(before.spans, content)["items"]
     for item in items:

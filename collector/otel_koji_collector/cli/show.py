@@ -11,11 +11,13 @@ from otel_koji.runs.model import Run
 from otel_koji.settings import Settings
 from otel_koji_collector.cli import options
 from otel_koji_collector.cli.convert import NO_RUNS
+from otel_koji_collector.savings import one_run
 from otel_koji_collector.terminal.progress import Progress
+from otel_koji_collector.terminal.savings_report import in_brief
 from otel_koji_collector.terminal.waterfall import render_for
 
 _ID = re.compile(r"trc_[0-9a-f]+|[0-9a-f]{32}|[0-9a-f]{48}", re.IGNORECASE)
-_Shown = tuple[Run, list[str]]  # and how it differs from its agent's usual runs
+_Shown = tuple[Run, one_run.RunPrompts, list[str]]  # the last says how it differs from the usual
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,9 +36,15 @@ def run(arguments: argparse.Namespace) -> int:
     settings = options.read_settings(arguments)
     count = 0
     with Progress() as progress:
-        for count, (found, closing) in enumerate(_runs(arguments, settings, progress), 1):
+        for count, (found, prompts, closing) in enumerate(_runs(arguments, settings, progress), 1):
             progress.clear()
-            drawn = render_for(found, sys.stdout, expand=arguments.expand, closing=closing)
+            drawn = render_for(
+                found,
+                sys.stdout,
+                expand=arguments.expand,
+                closing=closing,
+                sources=in_brief(prompts),
+            )
             print("\n\n" * (count > 1) + drawn)
         if not count and not progress.problems:
             progress.note(NO_RUNS)
@@ -50,7 +58,7 @@ def _runs(
     # The files are read together, because a run may span them.
     if files := [target for target in arguments.targets if target not in ids]:
         for found in read_runs(files, settings, progress.problem, progress.read, progress.note):
-            yield found, []
+            yield found, one_run.of_run(found, settings), []
     if ids:
         yield from _stored(ids, arguments.db, settings, progress)
 
@@ -70,4 +78,5 @@ def _stored(ids: list[str], db: str, settings: Settings, progress: Progress) -> 
             for found in runs:
                 compared = against_stored(store, None, found)
                 failed = found.status == "failed"
-                yield found, against_usual(compared, failed=failed) if compared else []
+                closing = against_usual(compared, failed=failed) if compared else []
+                yield found, one_run.of_stored_run(store, found), closing

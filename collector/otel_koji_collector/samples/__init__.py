@@ -7,6 +7,7 @@ from random import Random
 from otel_koji.spans.record import Span
 from otel_koji_collector.samples import agents
 from otel_koji_collector.samples.script import Script, Visit
+from otel_koji_collector.samples.shopper import shopper
 
 _HOUR_MS = 3_600_000
 _RELEASED_HOURS_AGO = 8
@@ -15,6 +16,7 @@ _AGENTS = {
     "sample-support": (agents.support, 3),
     "sample-research": (agents.research, 3),
     "sample-coder": (agents.coder, 2),
+    "sample-shopper": (shopper, 2),
 }
 AGENT_IDS = frozenset(_AGENTS)
 _CUSTOMERS = ("acme", "globex", "initech", "umbrella", "hooli")

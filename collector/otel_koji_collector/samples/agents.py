@@ -150,7 +150,10 @@ def research(run: Script, released: bool) -> None:
 
 
 def coder(run: Script, released: bool) -> None:
-    """An agent's loop. Each turn adds to the prompt, and now and then it runs to its limit."""
+    """An agent's loop. Each turn adds to the prompt, and now and then it runs to its limit.
+
+    Like many coding agents, it records no prompts.
+    """
     task = run.chance.choice(_TASKS)
     turns = 40 if run.happens(0.1) else run.chance.randint(3, 6)
     version, model = ("0.4.0", _WRITER) if released else ("0.3.2", _QUICK)
@@ -161,8 +164,7 @@ def coder(run: Script, released: bool) -> None:
         for turn in range(1, turns + 1):
             tool = run.chance.choice(("read_file", "read_file", "edit_file", "run_tests"))
             with run.stage("think", turn=turn):
-                dialogue = "You are a careful programmer.", task, f"Next: {tool}."
-                run.chat(model, dialogue, (prompt, 160), 1500, cached=0.5, streamed=True, spread=0)
+                run.chat(model, None, (prompt, 160), 1500, cached=0.5, streamed=True, spread=0)
             with run.stage(tool):
                 run.step(tool, "TOOL", 3200 if tool == "run_tests" else 120, "shop/dates.py", "ok")
             prompt += run.about(1500 if tool == "read_file" else 300, 0.5)

@@ -12,8 +12,12 @@ from openinference.semconv.trace import SpanAttributes as OI
 from otel_koji import attributes as koji
 from otel_koji.dialects.genai import FIRST_CHUNK_SECONDS
 from otel_koji.spans.record import FLAG_KNOWS_REMOTE, STATUS_ERROR, Attributes, Origin, Span
+from otel_koji.times import timestamp
+from otel_koji_collector.samples.filler import filler
 
 _MS = 1_000_000
+NOW = "{now}"  # in a system prompt, it becomes the time at which the call began
+_SYSTEM_PROMPT = f"{OI.LLM_INPUT_MESSAGES}.0.message.content"
 
 
 class Failure(Exception):
@@ -44,10 +48,15 @@ class Script:
 
     def spans(self, start_ms: int) -> list[Span]:
         shift = start_ms * _MS
-        return [
+        spans = [
             replace(span, start_ns=span.start_ns + shift, end_ns=span.end_ns + shift)
             for span in self._spans
         ]
+        for span in spans:
+            if NOW in (text := span.attributes.get(_SYSTEM_PROMPT, "")):
+                timed = text.replace(NOW, timestamp(span.start_ns // _MS))
+                span.attributes = span.attributes | {_SYSTEM_PROMPT: timed}
+        return spans
 
     def about(self, typical: float, spread: float = 0.25) -> float:
         return typical * self.chance.lognormvariate(0, spread)
@@ -123,7 +132,7 @@ class Script:
     def chat(
         self,
         model: str,
-        dialogue: tuple[str, str, str],
+        dialogue: tuple[str, str, str] | None,
         tokens: tuple[float, float],
         typical_ms: float,
         error: Failure | None = None,
@@ -135,25 +144,28 @@ class Script:
     ) -> None:
         """`model` is provider/name; `dialogue` is the system's, the user's and the answer.
 
+        The user's message is filled up to the prompt's size. With None, no text is recorded.
         A longer answer takes longer, and a stream begins later after more input that is not cached.
         """
         prompt, completion = round(self.about(tokens[0], spread)), round(self.about(tokens[1], 0.2))
         provider, _, name = model.partition("/")
         attributes: Attributes = {OI.LLM_PROVIDER: provider, OI.LLM_MODEL_NAME: name}
-        for index, role in enumerate(("system", "user")):
-            attributes[f"{OI.LLM_INPUT_MESSAGES}.{index}.message.role"] = role
-            attributes[f"{OI.LLM_INPUT_MESSAGES}.{index}.message.content"] = dialogue[index]
+        answer: Attributes = {OI.LLM_FINISH_REASON: "stop"}
+        if dialogue:
+            # A generator of its own leaves the runs' figures the same whatever the text takes.
+            asked = f"{dialogue[1]}\n\n{filler(Random(self.clock), prompt - 40)}"
+            for index, message in enumerate((("system", dialogue[0]), ("user", asked))):
+                key = f"{OI.LLM_INPUT_MESSAGES}.{index}.message"
+                attributes[f"{key}.role"], attributes[f"{key}.content"] = message
+            answer[f"{OI.LLM_OUTPUT_MESSAGES}.0.message.role"] = "assistant"
+            answer[f"{OI.LLM_OUTPUT_MESSAGES}.0.message.content"] = dialogue[2]
         with self.span("chat", "LLM", attributes) as span:
             first_ms = self.about(150 + 0.08 * prompt * (1 - 0.9 * cached) if streamed else 150)
             self.clock += first_ms
             if error:
                 raise error
             self.clock += self.about((typical_ms - 150) * completion / tokens[1], 0.12)
-            span.attributes |= {
-                f"{OI.LLM_OUTPUT_MESSAGES}.0.message.role": "assistant",
-                f"{OI.LLM_OUTPUT_MESSAGES}.0.message.content": dialogue[2],
-                OI.LLM_FINISH_REASON: "stop",
-            }
+            span.attributes |= answer
             if streamed:
                 span.attributes[FIRST_CHUNK_SECONDS] = round(first_ms / 1000, 3)
             if counted:

@@ -1,7 +1,8 @@
 """Read runs one at a time, and report where their cost came from and what would lower it."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 from otel_koji.enrich.totals import call_tokens
 from otel_koji.runs.doubts import about_money
@@ -11,9 +12,9 @@ from otel_koji.times import timestamp
 from otel_koji_collector.figures import counted, format_cost
 from otel_koji_collector.savings import wording
 from otel_koji_collector.savings.fixes import FEWEST_RUNS_FOR_TOOLS, Agent, Fix, Planner
-from otel_koji_collector.savings.model import RESULT_CAP, UNKNOWN, SourceKey, Turn
+from otel_koji_collector.savings.model import RESULT_CAP, UNKNOWN, RunId, SourceKey, Turn
 from otel_koji_collector.savings.pricing import RateFinder, divided
-from otel_koji_collector.savings.report import CacheUse, Saving, Savings, as_sources
+from otel_koji_collector.savings.report import CacheUse, Saving, SavingExample, Savings, as_sources
 from otel_koji_collector.savings.turns import KEPT_A_RUN, TurnReader
 
 _DAY_MS = 86_400_000
@@ -23,6 +24,11 @@ _SHORTEST_FOR_A_RATE_MS = 0.9 * _DAY_MS
 _KEPT_IN_ALL = 24_000_000  # characters of prompts that are kept to quote from
 _EXAMPLES = 3
 _EMBEDDINGS: SourceKey = ("unknown", "embeddings")
+
+
+class Traffic(NamedTuple):
+    runs: Mapping[str | None, float]  # by agent, with those that sampling dropped
+    covered_ms: float
 
 
 class Analysis:
@@ -46,6 +52,7 @@ class Analysis:
         agent.runs += 1
         agent.weight += run.sample_weight
         agent.called |= read.called
+        agent.asks_for_tools |= read.asks_for_tools
         agent.hides_tool_calls |= read.hides_tool_calls
         self._starts.append(run.start_ms)
         self._counts["doubtful runs"] += bool(about_money(run.doubts))
@@ -58,10 +65,15 @@ class Analysis:
             agent.cost += stated
             self._sources[UNKNOWN][1] += stated
 
-    def report(self, *, truncated: bool = False) -> Savings:
+    def report(self, *, truncated: bool = False, traffic: Traffic | None = None) -> Savings:
+        """`traffic` gives the monthly rates, where it is known for longer than the runs read."""
         agents = self._agents.values()
         cost = sum(agent.cost for agent in agents)
-        items = [self._item(a, fix, cost) for a in agents for fix in Planner(a).choose()]
+        items = [
+            self._item(agent, fix, cost, self._to_a_month(agent, traffic))
+            for agent in agents
+            for fix in Planner(agent).choose()
+        ]
         return Savings(
             runs=len(self._starts),
             calls=self._counts["calls"],
@@ -101,18 +113,27 @@ class Analysis:
             sums[0] += tokens
             sums[1] += usd
 
-    def _item(self, agent: Agent, fix: Fix, bill: float) -> Saving:
-        by_run: dict[str, float] = defaultdict(float)
+    def _to_a_month(self, agent: Agent, traffic: Traffic | None) -> float | None:
+        """Return the factor from an agent's saving in the runs read to its saving in 30 days."""
+        same_id = [each for each in self._agents.values() if each.agent_id == agent.agent_id]
+        if traffic is None:
+            # From the first start to the last is one interval fewer than there are runs.
+            count, extent_ms = len(self._starts), max(self._starts) - min(self._starts)
+            runs = {agent.agent_id: sum(each.weight for each in same_id)}
+            traffic = Traffic(runs, extent_ms * count / max(count - 1, 1))
+        if traffic.covered_ms < _SHORTEST_FOR_A_RATE_MS:
+            return None
+        factor = traffic.runs.get(agent.agent_id, 0) / sum(each.runs for each in same_id)
+        return factor * 30 * _DAY_MS / traffic.covered_ms
+
+    def _item(self, agent: Agent, fix: Fix, bill: float, to_a_month: float | None) -> Saving:
+        by_run: dict[RunId, float] = defaultdict(float)
         by_stage: dict[str, float] = defaultdict(float)
         for turn, usd in fix.savings.items():
-            by_run[turn.run.run_id] += usd
+            by_run[turn.run] += usd
             by_stage[turn.stage] += usd
         stage, saving = max(by_stage, key=by_stage.__getitem__), fix.saving
-        covered_ms, monthly = max(self._starts) - min(self._starts), None
-        if covered_ms >= _SHORTEST_FOR_A_RATE_MS:
-            # From the first start to the last is one interval fewer than there are runs.
-            covered_ms = covered_ms * len(self._starts) // (len(self._starts) - 1)
-            monthly = round(saving * agent.weight / agent.runs * 30 * _DAY_MS / covered_ms, 6)
+        monthly = round(saving * to_a_month, 6) if to_a_month else None
         words = wording.words_for(fix, stage, self._detector)
         amounts = f"{saving / bill:.0%} of the bill"
         amounts += f", about {dollars(monthly)} a month" if monthly else ""
@@ -130,7 +151,7 @@ class Analysis:
             spot=words.spot,
             remedy=words.remedy,
             cap_tokens=RESULT_CAP if fix.kind == "large_tool_result" else None,
-            examples=sorted(by_run, key=lambda run: -by_run[run])[:_EXAMPLES],
+            examples=[SavingExample(run.trace_id, run.run_id, round(by_run[run], 12)) for run in sorted(by_run, key=lambda run: -by_run[run])[:_EXAMPLES]],
         )
 
     def _cache_uses(self) -> Iterator[CacheUse]:
@@ -151,12 +172,12 @@ class Analysis:
             " Repeated requests, unused tools and the spot where a prefix changes need text.": sum(
                 not turn.has_text for turn in turns
             ),
-            "The text of {} is cut short, or too short for their token counts. The rest counts as"
+            "The recorded text of {} accounts for only some of the tokens. The rest counts as"
             " unknown.": sum(turn.has_text and _has_unknown(turn) for turn in turns),
             "No tool definitions were recorded for {} of agents that use tools.": sum(
                 turn.has_text and not _defines_tools(turn)
                 for agent in self._agents.values()
-                if agent.called and agent not in sends_tools
+                if agent.asks_for_tools and agent not in sends_tools
                 for turn in agent.turns
             ),
             "No cache count was reported for {}, so their cost may be too high and their cache"

@@ -55,6 +55,7 @@ class Agent:
     cost: float = 0
     turns: list[Turn] = field(default_factory=list)
     called: set[str] = field(default_factory=set)
+    asks_for_tools: bool = False
     hides_tool_calls: bool = False
 
 

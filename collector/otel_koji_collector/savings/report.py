@@ -47,6 +47,12 @@ def as_sources(sums: Mapping[SourceKey, Sequence[float]]) -> list[CostSource]:
     return sorted(sources, key=lambda source: (-source.cost_usd, -source.tokens))
 
 
+class SavingExample(Struct):
+    trace_id: str
+    run_id: str
+    saving_usd: float
+
+
 class Saving(Struct, kw_only=True):
     """A change that would lower the bill."""
 
@@ -57,13 +63,13 @@ class Saving(Struct, kw_only=True):
     saving_usd: float  # over the runs read; no dollar is in two items
     saving_alone_usd: float  # if no other item is acted on
     share: float  # of the cost of all runs read
-    monthly_usd: float | None  # None if the runs cover less than a day
+    monthly_usd: float | None  # None if the runs that match cover less than a day
     sentence: str
     evidence: str
     spot: Spot | None = None
     remedy: str
     cap_tokens: int | None = None
-    examples: list[str]  # run ids, those with the largest saving first
+    examples: list[SavingExample]  # the runs with the largest saving
 
 
 class CacheUse(Struct):

@@ -3,15 +3,16 @@
 import threading
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 from otel_koji.runs.model import Caller, Run
 from otel_koji.store import RunFilter, RunRow, Store
-from otel_koji_collector.savings.analysis import Analysis
-from otel_koji_collector.savings.report import Saving, Savings
+from otel_koji_collector.savings.analysis import Analysis, Traffic
+from otel_koji_collector.savings.report import Savings
 
 NEWEST = 1000  # runs that are read, unless more or fewer are asked for
-_NEWEST_IN_BRIEF = 300
+_WEEK_MS = 7 * 86_400_000
 _PAGE = 1000
 _SPANS_AT_ONCE = 300  # an agent's span can take 100 kB
 _REMEMBERED = 16
@@ -36,8 +37,10 @@ def of_store(
         rows += page
         if cursor is None:
             break
+    is_cut = cursor is not None
+    traffic = _traffic(store, caller, chosen, rows[0].started_ms) if is_cut and sort == "newest" else None
     # The rows name their tenant and change with their runs, so an equal key means an equal answer.
-    key = tuple(map(hash, rows)), cursor is not None
+    key = tuple(map(hash, rows)), is_cut, traffic and repr(traffic)
     if (known := _reports.get(store, OrderedDict()).get(key)) is not None:
         return known
     with _analysing:
@@ -46,15 +49,25 @@ def of_store(
             analysis = Analysis(store.settings)
             for run in loaded(store, rows):
                 analysis.add(run)
-            reports[key] = analysis.report(truncated=cursor is not None)
+            reports[key] = analysis.report(truncated=is_cut, traffic=traffic)
             if len(reports) > _REMEMBERED:
                 reports.popitem(last=False)
         return reports[key]
 
 
-def largest(store: Store, caller: Caller | None, chosen: RunFilter) -> Saving | None:
-    """Return the largest item of fewer runs, for a page that must load quickly."""
-    return next(iter(of_store(store, caller, chosen, _NEWEST_IN_BRIEF).items), None)
+def _traffic(store: Store, caller: Caller | None, chosen: RunFilter, last_ms: int) -> Traffic | None:
+    """Count each agent's runs over the last week that matches, from the store's sums.
+
+    A busy service's newest runs cover only minutes, which is too little for a monthly rate.
+    """
+    if chosen != RunFilter(chosen.agent_id, chosen.since_ms, chosen.until_ms):
+        return None
+    week = replace(chosen, since_ms=max(chosen.since_ms or 0, last_ms - _WEEK_MS))
+    oldest, _ = store.page(caller, week, 1, sort="oldest")
+    scope = week.since_ms, chosen.until_ms, chosen.agent_id
+    groups = store.stats(caller, "agent", *scope, latency=False)
+    runs = {agent or None: row["estimated_runs"] for agent, row in groups.items()}
+    return Traffic(runs, last_ms - oldest[0].started_ms) if oldest else None
 
 
 def loaded(store: Store, rows: Sequence[RunRow]) -> Iterator[Run]:

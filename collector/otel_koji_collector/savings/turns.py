@@ -21,7 +21,7 @@ KEPT_A_RUN = 48_000  # characters of a run's prompts that are kept to quote from
 _CANDIDATES = 16  # how many earlier calls are tried as the one that a call continues
 _CUT_MARK = re.compile(r"(?i)(?:truncated|omitted|trimmed)[^\n]{0,40}$|(?:\.\.\.|…)$")
 _SHORTEST_LIMIT = 100  # nobody limits attributes to fewer characters
-_PARAMETERS = ("llm.invocation_parameters", "gen_ai.request.", "ai.settings.", "gen_ai.output.")
+_PARAMETERS = ("llm.invocation_parameters", "gen_ai.request.", "ai.settings.", "gen_ai.output.type")
 _NAMED = re.compile(r'"(?:name|toolName)": ?"([^"\\]{1,128})"')
 _ENDS_IN_A_TOOL_CALL = re.compile("(?i)tool|function")
 
@@ -48,6 +48,7 @@ class RunTurns:
         self._earlier: dict[object, list[tuple[Turn, Call, Node]]] = {}
         self.turns: dict[Call, Turn] = {}
         self.called = set(self._suppliers.tool_names)  # the tools that were called
+        self.asks_for_tools = False  # the model did, whatever tools the code runs by itself
         self.hides_tool_calls = False  # some answer may have called a tool that is not in `called`
         nodes = {node.span.span_id: node for node in run.nodes}
         for call in run.calls:
@@ -70,7 +71,7 @@ class RunTurns:
         if parts is None and pieces:
             turn.has_text, turn.is_cut = bool(said), is_partial
             turn.previous = _continued_by(said, [each[0] for each in recent])
-            uses_tools = self.called or self._messages.called
+            uses_tools = self.asks_for_tools or self._messages.called
             parts = sizes.from_text(turn, pieces, cut, uses_tools=bool(uses_tools))
             turn.is_cut |= any(part.text is None for part in parts)
             if not (turn.is_cut or call.failed):
@@ -106,6 +107,7 @@ class RunTurns:
         turn.answer_key = hash((answer, turn.completion)) if answer else None
         names = tool_calls_in(answer) or _NAMED.findall(answer)
         self.called.update(names)
+        self.asks_for_tools |= bool(tool_calls_in(answer)) or _asks_for_a_tool(call)
         if not names and not self._suppliers.tool_names:
             self.hides_tool_calls |= _asks_for_a_tool(call) or not answer
 
@@ -191,7 +193,8 @@ def _is_round(length: int) -> bool:
 
 def _parameters(call: Call) -> str:
     attributes = call.span.attributes
-    return repr(sorted(item for item in attributes.items() if item[0].startswith(_PARAMETERS)))
+    keys = (key for key in attributes if key.startswith(_PARAMETERS) and not key.endswith("id"))
+    return repr([(key, attributes[key]) for key in sorted(keys)])
 
 
 def _asks_for_a_tool(call: Call) -> bool:

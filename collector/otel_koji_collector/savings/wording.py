@@ -38,6 +38,13 @@ class Words(NamedTuple):
 
 
 def words_for(fix: Fix, stage: str, detector: Detector) -> Words:
+    words = _words(fix, f"the stage {stage}", detector)
+    if fix.kind == "large_tool_result" and fix.name:
+        return words  # it begins with the tool's name, as that is spelled
+    return words._replace(finding=words.finding[0].upper() + words.finding[1:])
+
+
+def _words(fix: Fix, stage: str, detector: Detector) -> Words:
     if fix.kind == "cache_prefix_changes" and fix.cache:
         return _prefix_changes(fix, fix.cache, stage, detector)
     if fix.cache and fix.caching:
@@ -105,7 +112,7 @@ def _prefix_changes(fix: Fix, cache: StageCache, stage: str, detector: Detector)
     else:
         is_tools = spot.where in (TOOL_ORDER, TOOL_CHOICE)
         cause = spot.phrase if spot.what or is_tools else f"a change in {spot.where}"
-        finding = f"{cause[0].upper()}{cause[1:]} makes {stage} miss the cache; a stable prefix"
+        finding = f"{cause} makes {stage} miss the cache; a stable prefix"
         evidence = f"{_hits(fix.turns)}. The prompts differ {_place(spot)}."
         remedy = _moving(spot)
         if is_tools:
@@ -145,9 +152,11 @@ def _not_used(cache: StageCache, caching: Caching, stage: str) -> Words:
     turns, model = cache.turns, cache.turns[0].model
     reusable = [min(cache.reusable(t, caching.lifetime), t.prompt) for t in turns]
     share = sum(reusable) / sum(turn.prompt for turn in turns)
-    asks = "never asks it to cache" if cache.recorded.extent == "none" else "caches only some of"
+    asks = "without asking for the cache; asking"
+    if cache.recorded.extent != "none":
+        asks = "and caches only part of it; caching the rest"
     return Words(
-        f"{stage} sends {model} the same prefix again and again, and {asks} that; asking",
+        f"{stage} sends {model} the same prefix again and again {asks}",
         f"{_hits(turns)}, though {share:.0%} had been sent in the"
         f" {span_of_time(caching.lifetime.seconds)} before. The saving allows for the writes.",
         _marking(cache, caching),

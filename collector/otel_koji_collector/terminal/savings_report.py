@@ -22,7 +22,7 @@ def as_text(result: Savings) -> str:
     for number, item in enumerate(result.items, 1):
         lines = [_wrapped(f"{number}. ", _sentence(item, result))]
         lines += [_wrapped(f"   {label + ':':<10}", text) for label, text in _details(item)]
-        lines.append("   Examples: " + f"\n{' ' * 13}".join(item.examples))
+        lines.append("   Examples: " + " ".join(run.trace_id for run in item.examples))
         parts.append("\n".join(lines))
     parts += [] if result.items else [_NOTHING]
     for columns, rows in _tables(result):
@@ -43,7 +43,7 @@ def as_markdown(result: Savings) -> str:
     for number, item in enumerate(result.items[:_MOST_ITEMS], 1):
         lines = [f"{number}. **{markdown.escaped(_sentence(item, result))}**"]
         lines += [f"    - {label}: {markdown.escaped(text)}" for label, text in _details(item)]
-        lines.append(f"    - Examples: {' '.join(f'`{run}`' for run in item.examples)}")
+        lines.append(f"    - Examples: {' '.join(f'`{run.trace_id}`' for run in item.examples)}")
         parts.append("\n".join(lines))
     if len(result.items) > _MOST_ITEMS:
         parts.append(f"{len(result.items) - _MOST_ITEMS} smaller items are left out; see `--json`.")
@@ -77,13 +77,13 @@ def in_brief(prompts: RunPrompts) -> list[str]:
 
 
 def _heading(result: Savings) -> str:
-    runs = f"{'The first ' * result.truncated}{counted(result.runs, 'run')}"
+    runs = counted(result.runs, "run")
     calls = counted(result.calls, "model call")
     said = f"{runs} made {calls} and cost {format_cost(result.cost_usd)}"
     if result.first_run_at and result.last_run_at and result.runs > 1:
         first, last = (t[:16].replace("T", " ") for t in (result.first_run_at, result.last_run_at))
         said += f", from {first} to {last} UTC"
-    return said + (". More match; --limit reads more." if result.truncated else ".")
+    return said + (". --limit reads more." if result.truncated else ".")
 
 
 def _sentence(item: Saving, result: Savings) -> str:

@@ -40,24 +40,33 @@ def render(
     ascii_only: bool = False,
     expand: bool = False,
     closing: Sequence[str] = (),
+    sources: Sequence[str] = (),
 ) -> str:
     """No line is wider than `width` cells, or than MIN_WIDTH. There is no final line feed.
 
-    `expand` gives each of a loop's steps its row. `closing` is a heading and its points.
+    `expand` gives each of a loop's steps its row. `sources` and `closing` are each a heading and
+    its points.
     """
     page = Page(max(width, MIN_WIDTH), color, ascii_only)
-    return "\n".join(_Waterfall(run, page, expand).lines(closing))
+    return "\n".join(_Waterfall(run, page, expand).lines(sources, closing))
 
 
 def render_for(
-    run: Run, stream: TextIO, *, expand: bool = False, closing: Sequence[str] = ()
+    run: Run,
+    stream: TextIO,
+    *,
+    expand: bool = False,
+    closing: Sequence[str] = (),
+    sources: Sequence[str] = (),
 ) -> str:
     """As `render`, in the width, colours and characters that suit `stream`."""
     on_terminal = stream.isatty()
     color = on_terminal and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
     width = min(shutil.get_terminal_size((100, 24)).columns if on_terminal else 100, _MAX_WIDTH)
     is_utf8 = codecs.lookup(stream.encoding or "utf-8").name == "utf-8"
-    return render(run, width, color, ascii_only=not is_utf8, expand=expand, closing=closing)
+    return render(
+        run, width, color, ascii_only=not is_utf8, expand=expand, closing=closing, sources=sources
+    )
 
 
 class _Waterfall:
@@ -72,12 +81,14 @@ class _Waterfall:
             ):
                 self._inside[node.stage].append(node)
 
-    def lines(self, closing: Sequence[str]) -> list[str]:
-        said = [
-            self._page.wrap(x, "  - " if n else "", "" if n else BOLD)
-            for n, x in enumerate(closing)
-        ]
-        parts = self._header(), self._table(), self._notes(), [x for lines in said for x in lines]
+    def _points(self, texts: Sequence[str]) -> list[str]:
+        said = (
+            self._page.wrap(x, "  - " if n else "", "" if n else BOLD) for n, x in enumerate(texts)
+        )
+        return [line for lines in said for line in lines]
+
+    def lines(self, *closings: Sequence[str]) -> list[str]:
+        parts = self._header(), self._table(), self._notes(), *map(self._points, closings)
         return [line.rstrip() for part in parts if part for line in ["", *part]][1:]
 
     def _header(self) -> list[str]:

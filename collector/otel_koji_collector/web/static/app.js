@@ -6,6 +6,7 @@ import { errorsPage } from "./pages/errors.js";
 import { overviewPage } from "./pages/overview.js";
 import { runPage } from "./pages/run.js";
 import { runsPage } from "./pages/runs.js";
+import { savingsPage } from "./pages/savings.js";
 import { sessionPage } from "./pages/session.js";
 import { spendPage } from "./pages/spend.js";
 import { stagePage } from "./pages/stage.js";
@@ -16,6 +17,7 @@ const SECTIONS = new Map([
   ["runs", { title: "Runs", draw: runsPage }],
   ["overview", { title: "Overview", draw: overviewPage }],
   ["spend", { title: "Spend", draw: spendPage }],
+  ["savings", { title: "Savings", draw: savingsPage }],
   ["errors", { title: "Errors", draw: errorsPage }],
   ["compare", { title: "Compare", draw: comparePage }],
   ["stage", { under: "overview", draw: stagePage }],

@@ -1,4 +1,4 @@
-// Three answers on a run's page: where its time went, how its prompt grew, and what is unusual.
+// Two answers on a run's page: where its time went, and what is unusual about it.
 
 import { link } from "../address.js";
 import { fill, h } from "../dom.js";
@@ -8,10 +8,9 @@ import { get } from "../requests.js";
 import { card } from "../widgets.js";
 import { changeOf, findingLine, METRICS } from "./compare-findings.js";
 import { colorOf } from "./waterfall.js";
-import { growingPrompts, itemsOf } from "./waterfall-items.js";
+import { itemsOf } from "./waterfall-items.js";
 
 const MOST_PLACES = 6;
-const MOST_BARS = 120;
 const MOST_FINDINGS = 4;
 
 /** The latency divided among its places, largest first. */
@@ -42,46 +41,6 @@ export function placesStrip(run) {
       named.map((place) => entry(stageLink(place.name, summary), place.ms, color(place))),
       rest > total_ms / 200 && entry("the rest", rest, "var(--edge)"),
     ),
-  );
-}
-
-/** Of the loop with the most calls, if its prompt grew. */
-export function promptGrowth(run, onSelect) {
-  const loops = itemsOf(run).map((item) => growingPrompts(item.spans) ?? []);
-  const calls = loops.reduce((most, each) => (each.length > most.length ? each : most), []);
-  if (!calls.length) return null;
-  const size = (call) => call.usage.prompt_tokens;
-  const top = calls.reduce((most, call) => Math.max(most, size(call)), 0);
-  const every = Math.ceil(calls.length / MOST_BARS);
-  const bar = (call, number) => {
-    const cached = Math.min(call.usage.cache_read_tokens ?? 0, size(call));
-    const added = number > 0 && size(call) - size(calls[number - 1]);
-    const label = [
-      `Call ${number + 1}: ${format.count(size(call))} tokens in`,
-      added && `${added > 0 ? "+" : ""}${format.count(added)}`,
-      cached && `${format.count(cached)} from cache`,
-      format.cost(call.usage.cost_usd, call.usage.cost_partial),
-    ]
-      .filter(Boolean)
-      .join(", ");
-    return h(
-      "button",
-      { title: label, "aria-label": label, tabindex: -1, onclick: () => onSelect(call, true) },
-      h("i", { style: { height: `${(100 * (size(call) - cached)) / top}%` } }),
-      h("i.cached", { style: { height: `${(100 * cached) / top}%` } }),
-    );
-  };
-  const ends = `${format.count(size(calls[0]))} to ${format.count(size(calls.at(-1)))} tokens`;
-  return card(
-    "How the prompt grew",
-    h("span.muted", `${ends} over ${format.counted(calls.length, "call")}`),
-    h(
-      "div.growth",
-      h("span.muted", format.compact(top)),
-      calls.map((call, number) => number % every === 0 && bar(call, number)),
-    ),
-    calls.some((call) => call.usage.cache_read_tokens) &&
-      h("p.key", h("i.fresh"), "New input", h("i.cached"), "Read from cache"),
   );
 }
 

@@ -16,7 +16,8 @@ import {
   withCode,
 } from "../widgets.js";
 import { itemPanel, spanPanel } from "./inspector.js";
-import { againstUsual, placesStrip, promptGrowth } from "./run-time.js";
+import { promptsCard } from "./run-prompts.js";
+import { againstUsual, placesStrip } from "./run-time.js";
 import { waterfall } from "./waterfall.js";
 import { costOf, tokensOf } from "./waterfall-items.js";
 
@@ -77,7 +78,7 @@ export async function runPage({ id, context, signal }) {
       "div.split",
       card("Waterfall", size, placesStrip(run), waterfall(run, inspect)),
       inspector,
-      h("div.column", promptGrowth(run, inspect), againstUsual(run, signal)),
+      h("div.column", promptsCard(run, inspect, signal), againstUsual(run, signal)),
     ),
   ];
 }

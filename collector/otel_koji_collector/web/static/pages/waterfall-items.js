@@ -103,7 +103,7 @@ function stepOf(name, spans) {
 }
 
 /** The chat calls among `spans`, in order, if there are a loop's worth and their prompts grew. */
-export function growingPrompts(spans) {
+function growingPrompts(spans) {
   const calls = spans
     .filter(({ usage }) => usage?.prompt_tokens > 0 && usage.kind !== "embedding")
     .sort((a, b) => a.offset_ms - b.offset_ms);
