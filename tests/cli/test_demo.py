@@ -49,6 +49,10 @@ def test_the_demo_serves_live_samples_with_a_regression_and_leaves_nothing(demo,
     findings = get("/ui/compare", **sides)["findings"]
     assert findings[0]["stage"] == "SELECT accounts"
     assert {c["kind"] for m in findings for c in m["causes"]} >= {"error", "cache", "prompt_tokens"}
+    items = get("/v1/savings", agent_id="sample-shopper")["items"]
+    kinds = ["cache_prefix_changes", "large_tool_result", "unused_tools"]
+    assert [item["kind"] for item in items] == kinds
+    assert items[0]["spot"]["what"] == "a timestamp"
     runs = get("/v1/stats")["total"]["runs"]
     wait_for(lambda: get("/v1/stats")["total"]["runs"] > runs, what="a new sample run")
 
@@ -78,7 +82,7 @@ def test_sample_runs_are_labelled_valid_and_varied():
     settings, now = Settings(), now_ms()
     runs = [
         run
-        for spans in samples.past_day(now, 200, Random(1))
+        for spans in samples.past_day(now, 200, Random(2))
         for run in core.derive(core.screen(spans, settings), settings)
     ]
     assert len(runs) == 200

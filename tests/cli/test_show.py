@@ -5,7 +5,10 @@ import unicodedata
 import pytest
 
 from otel_koji import attributes as koji
+from otel_koji.settings import Settings
 from otel_koji_collector.cli import main
+from otel_koji_collector.savings.one_run import of_run
+from otel_koji_collector.terminal.savings_report import in_brief
 from otel_koji_collector.terminal.waterfall import format_cost, format_duration, render
 from tests.support import corpus_cases as corpus
 from tests.support import span_files as files
@@ -149,7 +152,8 @@ def test_a_stored_run_is_shown_by_either_id(tmp_path, capsys):
 
     assert main(["show", run.trace_id, "trc_00000000", run.otel_trace_id.upper(), *db]) == 1
     out, err = capsys.readouterr()
-    assert out == f"{render(run)}\n\n\n{render(run)}\n"
+    drawn = render(run, sources=in_brief(of_run(run, Settings())))
+    assert out == f"{drawn}\n\n\n{drawn}\n"
     assert err == "trc_00000000: no such file, and no stored run has this id\n"
 
 

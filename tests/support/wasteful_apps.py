@@ -10,7 +10,7 @@ CLAUDE, GPT = "claude-sonnet-4-6", "gpt-4.1"
 _WORDS = re.findall(
     r"\w+",
     "order refund customer invoice policy shipping account warehouse always never check before "
-    "the a of to and with when ask confirm delivery address payment escalate politely manager is"
+    "the a of to and with when ask confirm delivery address payment escalate politely manager is",
 )
 
 

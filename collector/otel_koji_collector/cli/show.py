@@ -4,6 +4,7 @@ import argparse
 import os
 import re
 import sys
+from collections import deque
 from collections.abc import Iterator
 
 from otel_koji.files import read_runs
@@ -17,6 +18,7 @@ from otel_koji_collector.terminal.savings_report import in_brief
 from otel_koji_collector.terminal.waterfall import render_for
 
 _ID = re.compile(r"trc_[0-9a-f]+|[0-9a-f]{32}|[0-9a-f]{48}", re.IGNORECASE)
+_EARLIER_RUNS = 2  # of a file, which show what the cache held when a run began
 _Shown = tuple[Run, one_run.RunPrompts, list[str]]  # the last says how it differs from the usual
 
 
@@ -57,8 +59,11 @@ def _runs(
     ids = [t for t in arguments.targets if _ID.fullmatch(t) and not os.path.exists(t)]
     # The files are read together, because a run may span them.
     if files := [target for target in arguments.targets if target not in ids]:
+        recent: deque[Run] = deque(maxlen=_EARLIER_RUNS)
         for found in read_runs(files, settings, progress.problem, progress.read, progress.note):
-            yield found, one_run.of_run(found, settings), []
+            earlier = [each for each in recent if each.agent_id == found.agent_id]
+            yield found, one_run.of_run(found, settings, earlier), []
+            recent.append(found)
     if ids:
         yield from _stored(ids, arguments.db, settings, progress)
 
@@ -66,6 +71,7 @@ def _runs(
 def _stored(ids: list[str], db: str, settings: Settings, progress: Progress) -> Iterator[_Shown]:
     from otel_koji.store import open_store
     from otel_koji_collector.comparison.standouts import against_stored
+    from otel_koji_collector.savings.stored import prompts_of
     from otel_koji_collector.terminal.comparison_report import against_usual
 
     with open_store(db, settings, create=False) as store:
@@ -79,4 +85,4 @@ def _stored(ids: list[str], db: str, settings: Settings, progress: Progress) -> 
                 compared = against_stored(store, None, found)
                 failed = found.status == "failed"
                 closing = against_usual(compared, failed=failed) if compared else []
-                yield found, one_run.of_stored_run(store, found), closing
+                yield found, prompts_of(store, found), closing

@@ -164,7 +164,7 @@ def coder(run: Script, released: bool) -> None:
         for turn in range(1, turns + 1):
             tool = run.chance.choice(("read_file", "read_file", "edit_file", "run_tests"))
             with run.stage("think", turn=turn):
-                run.chat(model, None, (prompt, 160), 1500, cached=0.5, streamed=True, spread=0)
+                run.chat(model, None, (prompt, 160), 1500, cached=0.7, streamed=True, spread=0)
             with run.stage(tool):
                 run.step(tool, "TOOL", 3200 if tool == "run_tests" else 120, "shop/dates.py", "ok")
             prompt += run.about(1500 if tool == "read_file" else 300, 0.5)

@@ -151,7 +151,10 @@ class Analysis:
             spot=words.spot,
             remedy=words.remedy,
             cap_tokens=RESULT_CAP if fix.kind == "large_tool_result" else None,
-            examples=[SavingExample(run.trace_id, run.run_id, round(by_run[run], 12)) for run in sorted(by_run, key=lambda run: -by_run[run])[:_EXAMPLES]],
+            examples=[
+                SavingExample(run.trace_id, run.run_id, round(by_run[run], 12))
+                for run in sorted(by_run, key=lambda run: -by_run[run])[:_EXAMPLES]
+            ],
         )
 
     def _cache_uses(self) -> Iterator[CacheUse]:
@@ -204,7 +207,7 @@ class Analysis:
 
 def dollars(usd: float) -> str:
     """Format an estimate, which deserves fewer digits than a bill."""
-    return f"${usd:,.0f}" if usd >= 100 else format_cost(usd, 2 if usd >= 0.1 else 4)
+    return f"${usd:,.0f}" if usd >= 20 else format_cost(usd, 2 if usd >= 0.1 else 4)
 
 
 def _has_unknown(turn: Turn) -> bool:

@@ -13,7 +13,7 @@ from otel_koji_collector.savings.report import label_of
 from otel_koji_collector.savings.turns import TurnReader
 from otel_koji_collector.savings.wording import usual_spot
 
-_KEPT_A_RUN = 8000  # characters; a comparison holds thousands of runs
+_KEPT_A_RUN = 16_000  # characters; a comparison holds thousands of runs
 _LEAST_SHARE = 0.4  # of the change in a prompt's size, for one source to be named for it
 _MOST_TURNS = 300  # enough to find the usual spot
 _KINDS = ("system", "user", "assistant", "media", "tool_definitions", "tool_result", "retrieved")

@@ -8,19 +8,16 @@ from msgspec import Struct
 from otel_koji.enrich.pii.detector import Detector
 from otel_koji.runs.model import Run
 from otel_koji.settings import Settings
-from otel_koji.store import RunFilter, Store
 from otel_koji_collector.savings.fixes import stage_caches
 from otel_koji_collector.savings.model import SourceKey, Turn
 from otel_koji_collector.savings.pricing import RateFinder, divided
 from otel_koji_collector.savings.replay import StageCache
 from otel_koji_collector.savings.report import CostSource, as_sources
 from otel_koji_collector.savings.spots import Spot, spot_between
-from otel_koji_collector.savings.stored import loaded
 from otel_koji_collector.savings.turns import TurnReader
 from otel_koji_collector.savings.wording import span_of_time, usual_spot
 
-_EARLIER_RUNS, _EARLIER_SPANS = 5, 2000  # read to see what the cache held when the run began
-_KEPT = 2_000_000
+_KEPT = 2_000_000  # characters of the run's prompts, to quote from
 _MOST_SPOTS = 50  # each takes a scan for personal data
 
 
@@ -50,14 +47,8 @@ class RunPrompts(Struct):
     calls: list[Prompt]
 
 
-def of_stored_run(store: Store, run: Run) -> RunPrompts:
-    """As `of_run`, against the runs of the same tenant, app and agent that came just before."""
-    rows, _ = store.page(run.caller, RunFilter(run.agent_id, until_ms=run.start_ms), _EARLIER_RUNS)
-    small = [row for row in rows if row.span_count <= _EARLIER_SPANS]
-    return of_run(run, store.settings, loaded(store, small))
-
-
 def of_run(run: Run, settings: Settings, earlier: Iterable[Run] = ()) -> RunPrompts:
+    """`earlier` runs of the same agent show what the cache held when this one began."""
     reader, rates = TurnReader(), RateFinder(settings.prices)
     own = reader.read(run, _KEPT).turns
     turns = [turn for each in earlier for turn in reader.read(each).turns.values()]
@@ -98,7 +89,7 @@ def _miss(turn: Turn, cache: StageCache, detector: Detector | None) -> Miss | No
     if not turn.reports_cache:
         return Miss("unreported", "The span does not say what was read from the cache.")
     if best is None or not possible:
-        return Miss("new", "No earlier call that was read has this prefix.")
+        return Miss("new", "No earlier call is known to have this prefix.")
     intact = max(each.prefix for each in turn.overlaps)
     if intact < 0.8 * possible:
         spot = None

@@ -9,12 +9,14 @@ from weakref import WeakKeyDictionary
 from otel_koji.runs.model import Caller, Run
 from otel_koji.store import RunFilter, RunRow, Store
 from otel_koji_collector.savings.analysis import Analysis, Traffic
+from otel_koji_collector.savings.one_run import RunPrompts, of_run
 from otel_koji_collector.savings.report import Savings
 
 NEWEST = 1000  # runs that are read, unless more or fewer are asked for
 _WEEK_MS = 7 * 86_400_000
 _PAGE = 1000
 _SPANS_AT_ONCE = 300  # an agent's span can take 100 kB
+_EARLIER_RUNS, _EARLIER_SPANS = 5, 2000  # how many are read beside one run, and how large
 _REMEMBERED = 16
 
 _reports: WeakKeyDictionary[Store, OrderedDict[object, Savings]] = WeakKeyDictionary()
@@ -38,7 +40,9 @@ def of_store(
         if cursor is None:
             break
     is_cut = cursor is not None
-    traffic = _traffic(store, caller, chosen, rows[0].started_ms) if is_cut and sort == "newest" else None
+    traffic = (
+        _traffic(store, caller, chosen, rows[0].started_ms) if is_cut and sort == "newest" else None
+    )
     # The rows name their tenant and change with their runs, so an equal key means an equal answer.
     key = tuple(map(hash, rows)), is_cut, traffic and repr(traffic)
     if (known := _reports.get(store, OrderedDict()).get(key)) is not None:
@@ -55,7 +59,16 @@ def of_store(
         return reports[key]
 
 
-def _traffic(store: Store, caller: Caller | None, chosen: RunFilter, last_ms: int) -> Traffic | None:
+def prompts_of(store: Store, run: Run) -> RunPrompts:
+    """Explain a run's prompts, against the runs of its tenant, app and agent just before it."""
+    rows, _ = store.page(run.caller, RunFilter(run.agent_id, until_ms=run.start_ms), _EARLIER_RUNS)
+    small = [row for row in rows if row.span_count <= _EARLIER_SPANS]
+    return of_run(run, store.settings, loaded(store, small))
+
+
+def _traffic(
+    store: Store, caller: Caller | None, chosen: RunFilter, last_ms: int
+) -> Traffic | None:
     """Count each agent's runs over the last week that matches, from the store's sums.
 
     A busy service's newest runs cover only minutes, which is too little for a monthly rate.

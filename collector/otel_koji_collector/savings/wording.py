@@ -38,7 +38,7 @@ class Words(NamedTuple):
 
 
 def words_for(fix: Fix, stage: str, detector: Detector) -> Words:
-    words = _words(fix, f"the stage {stage}", detector)
+    words = _words(fix, f'the stage "{stage}"', detector)
     if fix.kind == "large_tool_result" and fix.name:
         return words  # it begins with the tool's name, as that is spelled
     return words._replace(finding=words.finding[0].upper() + words.finding[1:])
@@ -74,13 +74,17 @@ def usual_spot(
         best = max(turn.overlaps, key=lambda overlap: overlap.stable, default=None)
         if best and best.stable > max(overlap.prefix for overlap in turn.overlaps):
             pairs.append((turn, best))
-    pairs.sort(key=lambda pair: not (_is_quotable(pair[0]) and _is_quotable(pair[1].other)))
+    pairs.sort(key=lambda pair: (not _is_quotable(pair[0]), not _is_quotable(pair[1].other)))
     spots = []
     for turn, overlap in pairs[:_PAIRS_TRIED]:
         if overlap.is_hidden:
             spot = masked_spot(turn, detector)
         else:
-            spot = spot_between(turn, overlap.other, detector, after_tools=after_tools)
+            other = overlap.other
+            # Text is kept for a run's first calls, which differ from this run in the same way.
+            while other.run != turn.run and other.previous and not _is_quotable(other):
+                other = other.previous
+            spot = spot_between(turn, other, detector, after_tools=after_tools)
         # After the tools and the system prompt comes the question, which may well differ.
         if spot and not (after_tools and spot.where != SYSTEM_PROMPT):
             spots.append(spot)
@@ -94,7 +98,7 @@ def _is_quotable(turn: Turn) -> bool:
         for part in turn.parts[: turn.opening]
         if part.text and part.kind in ("system", "user")
     ]
-    return bool(texts) and all(text.kept is not None for text in texts)
+    return bool(texts) and texts[0].kept is not None
 
 
 def _hits(turns: Sequence[Turn]) -> str:

@@ -15,7 +15,8 @@ from otel_koji.store import RunRow
 from otel_koji_collector.api.routing import ApiError, Ask, Routes
 from otel_koji_collector.api.runs import runs_named
 from otel_koji_collector.comparison import standouts
-from otel_koji_collector.savings import one_run
+from otel_koji_collector.savings.one_run import RunPrompts
+from otel_koji_collector.savings.stored import prompts_of
 from otel_koji_collector.terminal.outline import Interval, Outline, lacks_tokens, length, merged
 from otel_koji_collector.terminal.outline import Row as OutlineRow
 from otel_koji_collector.web.comparing import shown
@@ -56,8 +57,8 @@ def against_usual(ask: Ask) -> Row:
 
 
 @routes.add("GET", "/ui/runs/{id}/prompts", described=False)
-def prompts(ask: Ask) -> one_run.RunPrompts:
-    return one_run.of_stored_run(ask.store, _load(ask)[1])
+def prompts(ask: Ask) -> RunPrompts:
+    return prompts_of(ask.store, _load(ask)[1])
 
 
 @routes.add("GET", "/ui/runs/{id}/spans/{span_id}", described=False)

@@ -20,7 +20,8 @@ export function promptsCard(run, onSelect, signal) {
   function draw({ sources, calls }) {
     if (!calls.length) return;
     const colorOf = paletteOf(sources);
-    const sizes = [calls[0], calls.at(-1)].map((call) => format.count(call.prompt_tokens));
+    const sorted = calls.map((call) => call.prompt_tokens).sort((a, b) => a - b);
+    const sizes = [sorted[0], sorted.at(-1)].map((size) => format.count(size));
     const extent = `${sizes.join(" to ")} tokens over ${calls.length} calls`;
     fill(
       holder,

@@ -21,7 +21,7 @@ const TITLES = {
 
 /** An estimate deserves fewer digits than a bill. */
 export const dollars = (usd) =>
-  usd >= 100 ? `$${format.count(usd)}` : usd >= 0.1 ? `$${usd.toFixed(2)}` : format.cost(usd);
+  usd >= 20 ? `$${format.count(usd)}` : usd >= 0.1 ? `$${usd.toFixed(2)}` : format.cost(usd);
 
 export async function savingsPage({ params, context, signal }) {
   const scope = scopeOf(params);
@@ -110,7 +110,7 @@ function savingItem(item, scope) {
         h("dt", "Change"),
         h("dd", item.remedy),
         h("dt", "Examples"),
-        h("dd.examples", item.examples.map(example)),
+        h("dd.example-runs", item.examples.map(example)),
       ),
     ),
   );

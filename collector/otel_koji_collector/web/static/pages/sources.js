@@ -34,14 +34,20 @@ export function paletteOf(sources) {
 /** The two prompts at the spot where they begin to differ. */
 export function spotDiff(spot) {
   if (!spot?.before && !spot?.after) return null;
-  const line = (label, tag, text) => [
-    h("dt", label),
-    h("dd.mono", h("span.muted", spot.context), h(tag, text)),
-  ];
+  function line(label, tag, text, other) {
+    // The first word is where they differ. Later ones are marked only if the other text lacks them.
+    const known = new Set(other.split(" "));
+    const words = text.split(" ");
+    const same = words.findIndex((word, index) => index > 0 && known.has(word));
+    const changed = words.slice(0, same < 0 ? undefined : same).join(" ");
+    const rest = text.slice(changed.length);
+    return [h("dt", label), h("dd.mono", spot.context, changed && h(tag, changed), rest)];
+  }
+  const { before, after } = spot;
   return h(
     "dl.spot",
-    spot.before === spot.after
-      ? line("Prompt", "ins", spot.after)
-      : [line("Earlier", "del", spot.before), line("Then", "ins", spot.after)],
+    before === after
+      ? line("Prompt", "ins", after, after)
+      : [line("Earlier", "del", before, after), line("Later", "ins", after, before)],
   );
 }
