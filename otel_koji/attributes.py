@@ -4,6 +4,7 @@
 PIPELINE_NAME = "koji.pipeline.name"
 # The id of the stage span whose error ended the run, or "" for an error outside every stage.
 FAILED_STAGE = "koji.pipeline.failed_stage"
+CANCELLED = "koji.cancelled"  # its generator was closed before it had finished
 RUN_OUTCOME = "koji.run.outcome"  # TraceLLM's status, in place of the inferred one
 
 # On the root, and repeated on each stage so that a run keeps its identity when the root is lost.
@@ -36,7 +37,11 @@ SCORE_BY = "koji.score.by"
 PII = "koji.pii"
 ENVELOPE = "koji.envelope"  # an imported envelope line, whole
 READ_PREFIX = "koji.read."  # then a fact that was only in content, now masked or dropped
-LOG = "koji.log"  # marks a span that stands for a log record; its one event joins its parent
+LOG = "koji.log"  # marks a span that stands for a log record, which is its one event
+# On a span or log record that was moved to the trace of its session: the trace id that it came
+# with, or "" for none; and a digest of the id of the prompt that it answers.
+ORIGINAL_TRACE_ID = "koji.original_trace_id"
+PROMPT_ID = "koji.prompt.id"
 FORWARDED_TRACE_ID = "koji.trace_id"
 FORWARDED_STAGE = "koji.stage"
 FORWARDED_COST = "koji.cost_usd"

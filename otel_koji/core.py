@@ -1,12 +1,13 @@
 """The two steps that every host takes, so that the same spans give the same rows everywhere."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from otel_koji.dialects.labels import read_labels
+from otel_koji.dialects.sessions import in_its_session
 from otel_koji.enrich import energy, screening, totals
-from otel_koji.runs.assembly import assemble
+from otel_koji.runs.assembly import Rules, assemble
 from otel_koji.runs.model import Run, Stage
 from otel_koji.runs.tree import has_failed_root
 from otel_koji.settings import Settings
@@ -17,11 +18,13 @@ RULES = 3
 
 
 def screen(spans: Iterable[Span], settings: Settings, tenant: str | None = "") -> list[Span]:
-    """Step one, once for each span: flag PII, and mask or drop content.
+    """Step one, once for each span: find its session, flag PII, and mask or drop content.
 
     What the scan learns of repeated text serves only `tenant`; with None, it is forgotten.
     """
-    return screening.screen(spans, settings.detector, settings.content, settings.labels, tenant)
+    placed = map(in_its_session, spans)
+    keys = settings.labels, settings.stage_keys
+    return screening.screen(placed, settings.detector, settings.content, keys, tenant)
 
 
 def _log_enricher_error(error: Exception) -> None:
@@ -34,16 +37,17 @@ def derive(
     *,
     closed: bool = True,
     costs: Mapping[str, float | None] | None = None,
+    taken: Container[str] = (),
     on_error: Callable[[Exception], None] = _log_enricher_error,
 ) -> list[Run]:
     """Step two, any number of times: the screened spans of one trace to its runs.
 
     While `closed` is False, a run without its root is `running`. `costs`, by `Call.uid`, are
     prices already settled, so that a store reads back what it charged.
+    `taken` has the root ids of earlier runs of the trace whose spans are not among these.
     """
-    runs = assemble(
-        spans, closed=closed, long_ids=settings.long_ids, all_traces=settings.all_traces
-    )
+    rules = Rules(settings.long_ids, settings.all_traces, settings.run_at, settings.stage_keys)
+    runs = assemble(list(spans), rules, closed=closed, taken=taken)
     for run in runs:
         run.labels = read_labels(
             run.spans if settings.labels else [run.nodes[0].span], settings.labels

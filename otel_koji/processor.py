@@ -14,6 +14,7 @@ from opentelemetry.sdk.trace.export import SpanExporter, SpanExportResult
 from otel_koji import attributes as koji
 from otel_koji.process_state import state
 from otel_koji.processing.engine import Engine
+from otel_koji.runs.boundaries import is_run_at
 from otel_koji.settings import Settings, variable
 from otel_koji.sinks import SinkSpec
 from otel_koji.urls import split_urls
@@ -40,6 +41,8 @@ class KojiSpanProcessor(SpanProcessor):
         capture: str | Path | None = None,
         long_ids: bool | None = None,
         all_traces: bool | None = None,
+        run_at: Sequence[str] | str | None = None,
+        stage_key: Sequence[str] | str | None = None,
         max_spans: int = 50_000,
         idle_seconds: float = 3600,
     ) -> None:
@@ -54,6 +57,8 @@ class KojiSpanProcessor(SpanProcessor):
             capture=capture,
             long_ids=long_ids,
             all_traces=all_traces,
+            run_at=run_at,
+            stage_keys=stage_key,
         )
         specs = [sinks] if isinstance(sinks, str) or callable(sinks) else list(sinks)
         self._recipe = specs, settings, max_spans, idle_seconds
@@ -119,6 +124,8 @@ class KojiSpanProcessor(SpanProcessor):
             self._ended_traces.append(trace_id)
             return True
         if koji.PIPELINE_NAME in (span.attributes or ()):
+            return True
+        if is_run_at(span.name, self._recipe[1].run_at):
             return True
         if trace_id in self._ended_traces:
             # Each revision derives the whole run again, so only the first few are waited for.

@@ -15,6 +15,7 @@ from otel_koji.errors import BadInput
 Made = TypeVar("Made")
 
 CONTENT_MODES = ("keep", "redact", "drop")
+_MAX_NAMES, _MAX_NAME = 32, 256
 _SWITCH = {"": False, "0": False, "false": False, "no": False, "1": True, "true": True, "yes": True}
 
 
@@ -27,9 +28,11 @@ class Settings:
     long_ids: bool = False
     all_traces: bool = False  # also make runs of traces with no stage and no AI span
     labels: tuple[str, ...] = ()  # attributes or metadata keys that become labels
-    # Which of "content", "pii_patterns" and "labels" the user gave. A store supplies the others.
+    run_at: tuple[str, ...] = ()  # names of spans that each begin a run
+    stage_keys: tuple[str, ...] = ()  # attributes whose values name the stages
+    # Which of "content", "pii_patterns" and the last three were given. A store supplies the rest.
     asked: frozenset[str] = frozenset()
-    governs: bool = False  # a collector's: its store keeps these three for every other writer
+    governs: bool = False  # a collector's: its store keeps those five for every other writer
 
     @classmethod
     def load(
@@ -42,13 +45,17 @@ class Settings:
         long_ids: bool | None = None,
         all_traces: bool | None = None,
         labels: Iterable[str] | None = None,
+        run_at: Iterable[str] | None = None,
+        stage_keys: Iterable[str] | None = None,
     ) -> "Settings":
         """Check and load settings; each one that is None comes from its OTEL_KOJI_* variable."""
         prices = prices or variable("PRICES")
         pii_patterns = pii_patterns or variable("PII_PATTERNS") or pii_patterns
         content = content or variable("CONTENT")
-        labels = labels or (keys.split(",") if (keys := variable("LABEL")) else None)
+        labels, run_at = labels or _listed("LABEL"), run_at or _listed("RUN_AT")
+        stage_keys = stage_keys or _listed("STAGE_KEY")
         given = {"content": content, "pii_patterns": pii_patterns, "labels": labels}
+        given |= {"run_at": run_at, "stage_keys": stage_keys}
         asked = frozenset(name for name, value in given.items() if value not in (None, ""))
         content = content or "keep"
         capture = capture or variable("CAPTURE")
@@ -66,8 +73,23 @@ class Settings:
             long_ids=switch("LONG_IDS") if long_ids is None else long_ids,
             all_traces=switch("ALL_TRACES") if all_traces is None else all_traces,
             labels=label_keys(labels or ()),
+            run_at=names_for("--run-at", run_at or ()),
+            stage_keys=names_for("--stage-key", stage_keys or ()),
             asked=asked,
         )
+
+
+def names_for(flag: str, names: Iterable[str]) -> tuple[str, ...]:
+    """Check the names given to a flag, and return each once, in their order."""
+    listed = [names] if isinstance(names, str) else names
+    chosen = tuple(dict.fromkeys(filter(None, map(str.strip, listed))))
+    if len(chosen) > _MAX_NAMES or any(len(name) > _MAX_NAME for name in chosen):
+        raise BadInput(f"give {flag} at most {_MAX_NAMES} names of at most {_MAX_NAME} characters")
+    return chosen
+
+
+def _listed(name: str) -> list[str] | None:
+    return names.split(",") if (names := variable(name)) else None
 
 
 def _from_file(make: Callable[[dict[str, Any]], Made], path: str | Path) -> Made:

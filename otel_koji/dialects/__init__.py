@@ -7,13 +7,12 @@ for all of them. A span may speak several dialects; for each fact, the first tha
 
 import re
 
-from msgspec.structs import replace
-
 from otel_koji.dialects import (
     adk,
     agent_framework,
     circumstances,
     genai,
+    generic,
     genkit,
     haystack,
     langfuse,
@@ -22,17 +21,18 @@ from otel_koji.dialects import (
     litellm,
     logfire,
     mastra,
+    mcp,
     messages,
     mlflow,
     model_names,
     openinference,
     openllmetry,
+    prefect,
     vercel,
 )
 from otel_koji.dialects.facts import (
     AGENT,
     AS_LAST_CHILD,
-    CACHE_UNPROVEN,
     CACHE_UNREPORTED,
     CHAIN,
     ECHO,
@@ -48,11 +48,11 @@ from otel_koji.dialects.facts import (
 from otel_koji.dialects.producers import Producer, producer_of
 from otel_koji.dialects.shapes import Shape, Shapes
 from otel_koji.dialects.usage import read_usage
-from otel_koji.spans.record import STATUS_ERROR, Span
+from otel_koji.spans.record import STATUS_ERROR, Attributes, Span
 
 DIALECTS = (
     *(litellm, logfire, openinference, vercel, langfuse, openllmetry, langsmith, mlflow),
-    *(mastra, genkit, haystack, adk, agent_framework, genai),
+    *(mastra, genkit, haystack, adk, agent_framework, prefect, genai, mcp),
 )
 
 _shapes = Shapes(DIALECTS)
@@ -65,8 +65,7 @@ _CALL_NAME = re.compile(r"(chat|text_completion|generate_content|embeddings) (\S
 
 
 def read_facts(span: Span) -> Facts:
-    if span.events:
-        span = _with_details(span)
+    """What a span's own attributes say. Its events are read in `events`."""
     attributes = span.attributes
     shape = _shapes.of(attributes)
     evidence = Evidence()
@@ -79,19 +78,23 @@ def read_facts(span: Span) -> Facts:
             facts.fill_from(found)
     if facts is None:
         facts = _unmarked(span)
+    if shape.holding:
+        generic.read_identity(span, shape, facts)
     if facts.kind == LLM and "embed" in (facts.model or facts.request_model or ""):
         facts.kind = EMBEDDING  # several producers have one kind for every call
     producer = producer_of(span.origin.scope_name)
-    has_counts = shape.counts or shape.foreign_counts or shape.usage_objects
-    may_be_call = has_counts or facts.kind in (LLM, EMBEDDING) or evidence.usage is not None
-    if may_be_call and not evidence.is_replay:
+    may_be_call = facts.kind in (LLM, EMBEDDING) or evidence.usage is not None
+    may_be_call |= shape.has_usage_keys or (facts.kind is None and not shape.is_plain)
+    if evidence.is_replay:
+        facts.model = facts.request_model = None  # no model was asked
+    elif may_be_call:
         _read_call(span, shape, facts, evidence, producer)
     if facts.model or facts.request_model or facts.provider:
         names = model_names.tidy(facts.provider, facts.model, facts.request_model)
         facts.provider, facts.route, facts.model, facts.request_model = names
     is_transport = shape.is_transport or span.name.endswith(_TRANSPORT_NAMES)
     if is_transport and facts.kind is None and not facts.has_usage:
-        facts.role = PLUMBING
+        facts.role = facts.role or PLUMBING
         if shape.circumstances and circumstances.is_model_request(span):
             facts.doubt(UNTRACED_CALL)  # unless a call's span covers it
     if span.events or span.status == STATUS_ERROR or facts.outcome or producer.hides_failure:
@@ -99,6 +102,23 @@ def read_facts(span: Span) -> Facts:
     if shape.lifted:
         lifted.restore(attributes, shape.lifted, facts)
     return facts
+
+
+def has_usage_keys(attributes: Attributes) -> bool:
+    """Whether these attributes, of a span or an event, may name a model or count tokens."""
+    if _shapes.of(attributes).has_usage_keys:
+        return True
+    return any(type(value) is dict and has_usage_keys(value) for value in attributes.values())
+
+
+def is_plain(span: Span) -> bool:
+    """A quick test: True only for a span that cannot make a run. Most of a service's are so."""
+    return (
+        _shapes.of(span.attributes).is_plain
+        and span.status != STATUS_ERROR
+        and span.name not in _NAMED_SPANS
+        and not any(has_usage_keys(event.attributes) for event in span.events)
+    )
 
 
 def read_content(*spans: Span) -> Content:
@@ -121,12 +141,6 @@ def read_content(*spans: Span) -> Content:
     return content
 
 
-def _with_details(span: Span) -> Span:
-    """A call's details event has the attributes that its span would have had."""
-    details = genai.event_details(span)
-    return replace(span, attributes=details | span.attributes) if details else span
-
-
 def _unmarked(span: Span) -> Facts:
     if span.status == STATUS_ERROR and (match := _CALL_NAME.fullmatch(span.name[:300])):
         return Facts(genai.KINDS[match[1]], request_model=match[2])
@@ -137,19 +151,19 @@ def _read_call(span: Span, shape: Shape, facts: Facts, evidence: Evidence, by: P
     evidence.input_excludes_cache |= by.input_excludes_cache
     if shape.circumstances or span.events:
         circumstances.read_call(span, shape.circumstances, facts)
-    read_usage(span.attributes, shape, facts, evidence)
-    omits_cache = by.omits_cache
+    read_usage(span, shape, facts, evidence)
     if by.zeroes_claudes_cache and "claude" in (facts.model or "") and not facts.cache_read_tokens:
-        omits_cache, facts.cache_read_tokens = True, None
-    if (omits_cache or by.may_omit_cache) and facts.kind == LLM and facts.cache_read_tokens is None:
-        facts.doubt(CACHE_UNREPORTED if omits_cache else CACHE_UNPROVEN)
+        facts.cache_read_tokens = facts.cache_write_tokens = None
+        facts.doubt(CACHE_UNREPORTED)
     if by.lifetime_totals and facts.kind in (AGENT, CHAIN):
         facts.role = facts.role or ECHO
 
 
 def _outcome(span: Span, facts: Facts, producer: Producer) -> str | None:
     raised = bool(circumstances.raised_by(span))
-    if (span.failed or raised) and (outcome := circumstances.control_flow(span)):
+    if (span.failed or raised or facts.outcome == FAILED) and (
+        outcome := circumstances.control_flow(span)
+    ):
         return outcome
     # Elsewhere, an exception event on a span that did not fail is one that was handled.
     if raised and producer.cannot_set_error:

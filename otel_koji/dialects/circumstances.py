@@ -3,7 +3,7 @@
 import re
 from datetime import datetime
 
-from otel_koji.dialects.facts import PASSED, PAUSED, Facts, amount, text
+from otel_koji.dialects.facts import CANCELLED, PASSED, PAUSED, STREAMED, Facts, amount, text
 from otel_koji.spans.record import KIND_SERVER, Attributes, Span
 
 FIRST_CHUNK_SECONDS = "gen_ai.response.time_to_first_chunk"
@@ -27,19 +27,30 @@ _FIRST_TOKEN_SECONDS = (
     "gen_ai.client.operation.time_to_first_chunk",
     "gen_ai.server.time_to_first_token",
     "gen_ai.latency.time_to_first_token",
+    "metrics.ttfb",
 )
 _FIRST_TOKEN_TIME = ("mastra.completion_start_time", "langfuse.observation.completion_start_time")
 _FIRST_TOKEN_EVENTS = frozenset(
     {"First Token Stream Event", "mlflow.chunk.item.0", "ai.stream.firstChunk", "new_token"}
     | {"llm.content.completion.chunk", "gen_ai.content.completion.chunk"}
 )
-KEYS = frozenset({*_ADDRESS, *_TIER, *_FIRST_TOKEN_MS, *_FIRST_TOKEN_SECONDS, *_FIRST_TOKEN_TIME})
+_REGION = ("anthropic.response.inference_geo", "anthropic.usage.inference_geo", "inference_geo")
+KEYS = frozenset(
+    {*_ADDRESS, *_TIER, *_REGION, *_FIRST_TOKEN_MS, *_FIRST_TOKEN_SECONDS, *_FIRST_TOKEN_TIME}
+)
 
 _HOST = re.compile(r"(?:\w+://)?(?:[^/@]*@)?(\[[^\]]*\]|[^/:?#]+)(?::(\d+))?")
 # LangGraph pauses for a person, and hands over to a parent graph, by raising.
 _CONTROL_FLOW = re.compile(
     r"(?:[\w.]+[.:] ?)?(?:(GraphInterrupt|NodeInterrupt)|ParentCommand|GraphBubbleUp)\b"
 )
+# What Python, ASGI servers, JavaScript, Go, Java and .NET raise when the caller has gone.
+_CANCELLATION = re.compile(
+    r"(?:[\w.]+\.)?(?:GeneratorExit|CancelledError|ClientDisconnect(?:ed)?|WebSocketDisconnect"
+    r"|AbortError|APIUserAbortError|ResponseAborted|CancellationException|ClientAbortException"
+    r"|OperationCanceledException)\b|context canceled$|(?:This|The) operation was aborted\.?$"
+)
+_CLIENT_CLOSED = 499
 _MODEL_API = re.compile(
     r"(?:/chat/completions|/v1/(?:messages|responses|embeddings)|/converse(?:-stream)?"
     r"|:(?:streamG|g)enerateContent|:11434/api/(?:chat|generate))(?:\?|$)"
@@ -55,6 +66,8 @@ def read_call(span: Span, keys: frozenset[str], facts: Facts) -> None:
             facts.address = address_of(attributes)
         if not keys.isdisjoint(_TIER):
             facts.service_tier = text(attributes, *_TIER)
+        if not keys.isdisjoint(_REGION):
+            facts.region = text(attributes, *_REGION)
     start, end = span.interval_ns
     duration_ms = (end - start) / 1e6
     first_ms = _stated_first_token_ms(span, duration_ms) if keys else None
@@ -65,6 +78,7 @@ def read_call(span: Span, keys: frozenset[str], facts: Facts) -> None:
     is_whole = attributes.get("gen_ai.request.stream") is False
     if first_ms is not None and 0 < first_ms <= duration_ms + _CLOCK_SLACK_MS and not is_whole:
         facts.time_to_first_token_ms = round(float(first_ms), 3)
+        facts.mode = facts.mode or STREAMED
 
 
 def address_of(attributes: Attributes) -> str | None:
@@ -111,4 +125,7 @@ def control_flow(span: Span) -> str | None:
     for words in (*said, text(span.attributes, "error.type")):
         if words and (match := _CONTROL_FLOW.match(words[:200])):
             return PAUSED if match[1] else PASSED
-    return None
+        if words and _CANCELLATION.match(words[:200]):
+            return CANCELLED
+    status = amount(span.attributes, "http.response.status_code", "http.status_code")
+    return CANCELLED if status == _CLIENT_CLOSED and span.kind == KIND_SERVER else None

@@ -1,6 +1,7 @@
 """What a span means, whichever producer wrote it."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 from msgspec import Struct
@@ -26,10 +27,22 @@ STREAM_END = "stream_end"  # holds the usage of a stream that an earlier sibling
 ANSWER = "answer"  # a turn that holds the answer of the call beneath it
 RAW = "raw"  # the provider's side of a call to which a gateway above gave an id of its own
 ECHO = "echo"  # its usage may be that of its object's whole life
+LIKELY_CALL = "likely_call"  # it looks like a call but does not say so; the tree decides
+BARE_COUNTS = "bare_counts"  # it has token counts under unknown keys, and names no model
+UNASKED_REPLY = "unasked_reply"  # it holds a model's reply, which it may only be passing on
+
+# How a call was answered.
+STREAMED = "streamed"
+SPEECH = "speech"  # to or from audio
+
+# Whether the input count, as the span gave it, included the cached tokens.
+CACHE_APART = "apart"
+CACHE_ASSUMED_IN = "assumed_in"
 
 # How a span ended, where its status does not tell.
 FAILED = "failed"
 PAUSED = "paused"  # for a person
+CANCELLED = "cancelled"  # whoever was waiting for it went away
 PASSED = "passed"  # its error is only a framework's control flow
 AS_LAST_CHILD = "as_last_child"
 
@@ -37,12 +50,12 @@ AS_LAST_CHILD = "as_last_child"
 COUNTS_DISAGREE = "counts_disagree"
 UNREAD_USAGE = "unread_usage"
 CACHE_UNREPORTED = "cache_unreported"
-CACHE_UNPROVEN = "cache_unproven"  # the one above, unless another call of the run has a cache count
 HIDDEN_CALLS = "hidden_calls"
 UNTRACED_CALL = "untraced_call"
 STEPS_UNNAMED = "steps_unnamed"
 
 MAX_COUNT = 10**12
+_MAX_UNREAD = 16
 
 # By genai-prices' names for units: input_tokens, cache_write_1h_tokens, web_searches...
 Counts = dict[str, float]
@@ -61,12 +74,17 @@ class Facts(Struct, gc=False):
     route: str | None = None  # the prefix that was taken off the model's name
     address: str | None = None  # host or host:port
     service_tier: str | None = None
+    region: str | None = None  # where the provider says that it ran the model
+    mode: str | None = None  # STREAMED or SPEECH
+    cache_counting: str | None = None  # CACHE_APART or CACHE_ASSUMED_IN
     prompt_tokens: int | None = None  # includes cache reads and writes
     completion_tokens: int | None = None  # includes reasoning
     cache_read_tokens: int | None = None
     cache_write_tokens: int | None = None
     total_tokens: int | None = None
     units: Counts | None = None  # every other count
+    unread: tuple[float, ...] | None = None  # numbers that look like token counts; see `runs.audit`
+    estimate: tuple[float, ...] | None = None  # input and output that the raw reply overruled
     cost_usd: float | None = None  # the producer's own figure
     response_id: str | None = None
     finish_reason: str | None = None  # in the producer's spelling
@@ -77,6 +95,14 @@ class Facts(Struct, gc=False):
     @property
     def has_usage(self) -> bool:
         return not (self.prompt_tokens is self.completion_tokens is self.total_tokens is None)
+
+    @property
+    def cached_tokens(self) -> int:
+        return (self.cache_read_tokens or 0) + (self.cache_write_tokens or 0)
+
+    def leave_unread(self, numbers: Iterable[float | None]) -> None:
+        if found := {number for number in numbers if number}:
+            self.unread = tuple(sorted(found.union(self.unread or ())))[-_MAX_UNREAD:]
 
     def fill_from(self, other: "Facts") -> None:
         """Take from `other` whatever is not known here."""

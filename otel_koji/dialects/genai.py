@@ -2,17 +2,19 @@
 
 import re
 
-from otel_koji.dialects import messages
+from otel_koji.dialects import generic, messages
 from otel_koji.dialects.circumstances import FIRST_CHUNK_SECONDS as FIRST_CHUNK_SECONDS
 from otel_koji.dialects.facts import (
     AGENT,
     CHAIN,
     EMBEDDING,
-    FAILED,
+    LIKELY_CALL,
     LLM,
+    NODE,
     PLUMBING,
     RERANKER,
     RETRIEVER,
+    SPEECH,
     STEPS_UNNAMED,
     TOOL,
     TURN,
@@ -45,8 +47,9 @@ KINDS = {
     **dict.fromkeys(("embeddings", "embedding", "aembedding", "embed"), EMBEDDING),
     **dict.fromkeys(("agent_step", "execute_event_loop_cycle"), TURN),
     **dict.fromkeys(("create_agent", "invoke_workflow", "invoke_graph", "invoke_swarm"), CHAIN),
-    "invoke_agent": AGENT,
-    "execute_tool": TOOL,
+    **dict.fromkeys(("workflow", "task", "execute_task", "execute_node"), CHAIN),
+    **dict.fromkeys(("invoke_agent", "agent"), AGENT),
+    **dict.fromkeys(("execute_tool", "tool", "tool_call"), TOOL),
     "retrieval": RETRIEVER,
     "rerank": RERANKER,
 }
@@ -54,7 +57,10 @@ _STEP_NAMES = {
     "invoke_agent": AGENT_NAME,
     "execute_tool": TOOL_NAME,
     "invoke_workflow": "gen_ai.workflow.name",
+    "execute_node": "gen_ai.agent.id",
 }
+_ROLES = {"create_agent": PLUMBING, "execute_node": NODE}
+_SPEECH = re.compile(r"tts|stt|speech|transcri|synthesi[sz]")
 _COSTS = ("operation.cost", "gen_ai.usage.cost", "gen_ai.usage.total_cost")
 _FINISH = (
     *(FINISH_REASONS, "gen_ai.response.finish_reason", "gen_ai.response.stop_reason"),
@@ -62,7 +68,8 @@ _FINISH = (
 )
 _INPUT_MESSAGES, _OUTPUT_MESSAGES = "gen_ai.input.messages", "gen_ai.output.messages"
 _FINISH_IN_MESSAGE = re.compile(r'"(?:finish|stop)_reason": ?"([\w-]+)"')
-_CYCLE = "event_loop.cycle_id"  # all that marks a turn in early versions of Strands
+# All that marks a turn in early versions of Strands, and in its TypeScript version.
+_CYCLES = ("event_loop.cycle_id", "agent_loop.cycle_id")
 _GIVEN = (_INPUT_MESSAGES, "gen_ai.tool.call.arguments", "tool_arguments", "gen_ai.prompt")
 _RESULTS = (
     *(_OUTPUT_MESSAGES, "gen_ai.tool.call.result", "tool_response"),
@@ -80,24 +87,21 @@ _MESSAGE_EVENTS = {
 }
 
 MARKERS = frozenset(
-    {OPERATION, REQUEST_MODEL, RESPONSE_MODEL, "gen_ai.system", "llm.request.type", _CYCLE}
+    {OPERATION, REQUEST_MODEL, RESPONSE_MODEL, "gen_ai.system", "llm.request.type", *_CYCLES}
 )
 
 
 def read_facts(span: Span, evidence: Evidence) -> Facts:
     attributes = span.attributes
     operation = text(attributes, OPERATION, "llm.request.type") or ""
-    if not operation and _CYCLE in attributes:
+    if not operation and not attributes.keys().isdisjoint(_CYCLES):
         operation = "execute_event_loop_cycle"
     request_model, model = text(attributes, REQUEST_MODEL), text(attributes, RESPONSE_MODEL)
     kind = KINDS.get(operation, CHAIN) if operation else LLM if request_model or model else None
     facts = Facts(
         kind,
         step=text(attributes, _STEP_NAMES[operation]) if operation in _STEP_NAMES else None,
-        role=PLUMBING if operation == "create_agent" else None,
-        outcome=FAILED
-        if text(attributes, "gen_ai.tool.status", "tool.status") == "error"
-        else None,
+        role=_ROLES.get(operation),
         model=model or request_model or text(attributes, "model_name"),
         request_model=request_model,
         provider=text(attributes, PROVIDER, "gen_ai.system"),
@@ -105,6 +109,11 @@ def read_facts(span: Span, evidence: Evidence) -> Facts:
         response_id=text(attributes, RESPONSE_ID, "gen_ai.response_id"),
     )
     evidence.model_is_final |= model is not None
+    if operation and operation not in KINDS and (request_model or model):
+        if _SPEECH.search(operation):
+            kind, facts.kind, facts.mode = LLM, LLM, SPEECH
+        elif generic.is_named_like_a_call(operation) or _has_counts(attributes):
+            kind, facts.kind, facts.role = LLM, LLM, LIKELY_CALL
     if operation == span.name == "UNKNOWN":
         facts.doubt(STEPS_UNNAMED)
     if kind == LLM:
@@ -112,6 +121,10 @@ def read_facts(span: Span, evidence: Evidence) -> Facts:
         if evidence.reply is None:
             evidence.reply = attributes.get("gen_ai.completion") or _last_chunk(span)
     return facts
+
+
+def _has_counts(attributes: Attributes) -> bool:
+    return any("token" in key and not key.startswith("gen_ai.request.") for key in attributes)
 
 
 def _finish_reason(span: Span) -> str | None:
@@ -131,7 +144,7 @@ def _last_chunk(span: Span) -> str | None:
     return text(span.events[-1].attributes, "mlflow.chunk.value") if span.events else None
 
 
-def event_details(span: Span) -> Attributes:
+def _event_details(span: Span) -> Attributes:
     details: Attributes = {}
     for event in span.events:
         if event.name in _DETAILS_EVENTS:
@@ -144,7 +157,7 @@ def has_content(span: Span) -> bool:
 
 
 def read_content(span: Span) -> Content:
-    attributes = event_details(span) | span.attributes if span.events else span.attributes
+    attributes = _event_details(span) | span.attributes if span.events else span.attributes
     asked = (
         messages.from_json(attributes.get(_INPUT_MESSAGES))
         or messages.from_flat(attributes, "gen_ai.prompt", "user")

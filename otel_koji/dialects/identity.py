@@ -25,11 +25,17 @@ def _flattened(field: str) -> list[str]:
 # For each field of a run, the attributes that may carry it, best first.
 _FIELDS = {
     "agent_id": (koji.AGENT_ID, "coalex.agent_id"),
-    "version": (koji.AGENT_VERSION, "coalex.agent_version", "gen_ai.agent.version"),
+    "version": (
+        koji.AGENT_VERSION,
+        "coalex.agent_version",
+        "gen_ai.agent.version",
+        "langfuse.version",
+    ),
     "request_id": (koji.REQUEST_ID, "coalex.request_id", *_flattened("request_id")),
     "session_id": (
         *(OI.SESSION_ID, "langfuse.session.id", "mlflow.trace.session", *_flattened("session_id")),
         *("gen_ai.conversation.id", "gcp.vertex.agent.session_id", "genkit:metadata:sessionId"),
+        "conversation.id",
     ),
     "user_id": (
         *(OI.USER_ID, "langfuse.user.id", "mlflow.trace.user", *_flattened("user_id")),

@@ -25,12 +25,15 @@ from otel_koji.dialects.facts import (
     text,
 )
 from otel_koji.dialects.openinference import GRAPH_ENDS
-from otel_koji.spans.record import Span
+from otel_koji.dialects.reconcile import THINK_APART
+from otel_koji.spans.record import Attributes, Span
 from otel_koji.spans.values import parse_object
 
 _TYPE = "langfuse.observation.type"
 _INPUT = "langfuse.observation.input"
 _OUTPUT = "langfuse.observation.output"
+_MODEL = "langfuse.observation.model.name"
+_SIDES = frozenset({"input", "output", "total"})
 _KINDS = {
     "generation": LLM,
     "embedding": EMBEDDING,
@@ -52,7 +55,7 @@ def read_facts(span: Span, evidence: Evidence) -> Facts:
     kind = (text(attributes, _TYPE) or "").lower()
     usage = parse_object(attributes.get("langfuse.observation.usage_details"))
     if "input" in usage or "output" in usage:
-        evidence.counts = _flat_counts(usage)
+        evidence.counts = _flat_counts(usage, attributes)
     elif usage:
         evidence.usage = usage
     costs = parse_object(attributes.get("langfuse.observation.cost_details"))
@@ -63,7 +66,7 @@ def read_facts(span: Span, evidence: Evidence) -> Facts:
         _KINDS.get(kind, CHAIN),
         role=PLUMBING if kind == "event" or span.name in GRAPH_ENDS else None,
         outcome=FAILED if attributes.get("langfuse.observation.level") == "ERROR" else None,
-        model=text(attributes, "langfuse.observation.model.name"),
+        model=text(attributes, _MODEL),
         cost_usd=cost or sum(amount(costs, part) or 0 for part in costs) or cost,
         finish_reason=finish_reason and finish_reason.strip('"'),
     )
@@ -74,9 +77,17 @@ def read_facts(span: Span, evidence: Evidence) -> Facts:
     return facts
 
 
-def _flat_counts(usage: dict[str, Any]) -> Counts:
-    """In Langfuse's own shape, each detail has been taken out of the plain count."""
+def _flat_counts(usage: dict[str, Any], attributes: Attributes) -> Counts:
+    """In Langfuse's own shape, each detail has been taken out of the plain count.
+
+    A detail that names neither side was copied from another producer's span, and is still inside
+    its count. Langfuse's total adds up every field, so it then counts that detail twice.
+    """
     counts = units.counts_in(usage)
+    copied = [key for key in usage if _SIDES.isdisjoint(units.words_of(key[:200])) and usage[key]]
+    model = (text(attributes, _MODEL) or "").lower()
+    if copied and not any(family in model for family in THINK_APART):
+        counts.pop(units.TOTAL, None)
     readings = list(product(_sums(usage, "input"), _sums(usage, "output")))
     fitting = (pair for pair in readings if sum(pair) == counts.get(units.TOTAL))
     prompt, completion = next(fitting, readings[0])

@@ -11,12 +11,14 @@ _UNITS = "units."
 _TEXTS = (
     *("kind", "step", "role", "outcome", "model", "request_model", "provider", "route"),
     *("address", "service_tier", "response_id", "finish_reason"),
+    *("region", "mode", "cache_counting"),
 )
 _COUNTS = (
     *("prompt_tokens", "completion_tokens", "total_tokens"),
     *("cache_read_tokens", "cache_write_tokens"),
 )
 _AMOUNTS = ("cost_usd", "time_to_first_token_ms", "stream_ms")
+_NUMBER_LISTS = ("unread", "estimate")
 _MAX_TEXT = 256
 
 
@@ -31,6 +33,9 @@ def lift(whole: Facts, rest: Facts) -> Attributes:
     if whole.units != rest.units:
         lifted |= {_UNITS + unit: 0 for unit in rest.units or ()}
         lifted |= {_UNITS + unit: count for unit, count in (whole.units or {}).items()}
+    for name in _NUMBER_LISTS:
+        if (numbers := getattr(whole, name)) != getattr(rest, name):
+            lifted[name] = list(numbers or ())
     if whole.doubts != rest.doubts:
         lifted["doubts"] = " ".join(whole.doubts or ())
     return {koji.READ_PREFIX + name: value for name, value in lifted.items()}
@@ -47,6 +52,9 @@ def restore(attributes: Attributes, keys: list[str], facts: Facts) -> None:
             setattr(facts, name, None if number is None else int(number))
         elif name in _AMOUNTS:
             setattr(facts, name, number)
+        elif name in _NUMBER_LISTS:
+            listed = value[:_MAX_TEXT] if type(value) is list else ()
+            setattr(facts, name, tuple(plausible(item) or 0 for item in listed) or None)
         elif name == "doubts":
             facts.doubts = tuple(words.split()) or None
         elif name.startswith(_UNITS):

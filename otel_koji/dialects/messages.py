@@ -37,6 +37,7 @@ _BLOB = re.compile(
     r"|(?<![A-Za-z0-9+/_-])([A-Za-z0-9+/_-]{512,}={0,2})"
 )
 _WINDOW = 256  # half of the shortest run in `_BLOB`
+_BASE64_WINDOW = re.compile(rf"[A-Za-z0-9+/_-]{{{_WINDOW}}}")
 _MAX_DEPTH = 6
 
 
@@ -101,9 +102,9 @@ def from_flat(attributes: Attributes, prefix: str, role: str) -> list[Message]:
 
 def without_blobs(text: str) -> str:
     """Describe each run of base64. The digest keeps two blobs of one size apart."""
-    # A run long enough to count covers a whole window, and prose has a space in each.
+    # A run long enough to count covers a whole window.
     for start in range(0, len(text) - _WINDOW + 1, _WINDOW):
-        if text.find(" ", start, start + _WINDOW) < 0:
+        if _BASE64_WINDOW.match(text, start):
             return _BLOB.sub(_described, text)
     return _BLOB.sub(_described, text) if ";base64," in text else text
 

@@ -45,7 +45,30 @@ _ID_FORMS = [
     )
 ]
 
+# What producers write when they do not know.
+_NO_NAME = frozenset(
+    {"unknown", "none", "null", "undefined", "n/a", "unknown_model", "<synthetic>"}
+)
+# The families of language and embedding models, at the start of a name or after a route.
+_FAMILY = re.compile(
+    r"(?:^|[/.:])(?:ft:)?(?:meta-)?(?:(?:chat)?gpt-[\w]|o[1-9](?:-mini|-pro|-preview|-20\d\d|$)|claude-"
+    r"|gemini-(?:\d|pro|flash|embedding)|gemma-?\d|(?:code)?llama-?[\dv]|(?:mi[sx]|minis|codes|devs"
+    r"|magis|pix)tral|qwen|deepseek-|grok-|command-[ar]|nova-(?:micro|lite|pro|premier)|phi-?\d"
+    r"|glm-\d|kimi-|granite-?\d|sonar-|text-embedding|embed-(?:v\d|english|multi)|voyage-\w|nomic-embed)",
+    re.IGNORECASE,
+)
+
 Names = tuple[str | None, str | None, str | None, str | None]
+
+
+def is_language_model(name: str) -> bool:
+    """Whether a name is that of a known family. Phones, cars and ORMs have models too."""
+    return len(name) <= _MAX_NAME and " " not in name and _FAMILY.search(name) is not None
+
+
+def known(name: str | None) -> str | None:
+    """The name, unless it is a way of saying that there is none."""
+    return None if name and name.strip().lower() in _NO_NAME else name
 
 
 def tidy(provider: str | None, model: str | None, request_model: str | None) -> Names:
@@ -59,6 +82,7 @@ def tidy(provider: str | None, model: str | None, request_model: str | None) -> 
 
 @lru_cache(maxsize=1024)
 def _tidy(provider: str | None, model: str | None, request_model: str | None) -> Names:
+    provider, model, request_model = map(known, (provider, model, request_model))
     provider = _provider_name(provider) if provider else None
     route = None
     names: list[str | None] = []

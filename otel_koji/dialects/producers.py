@@ -1,6 +1,5 @@
-"""Producers by their instrumentation scope: what each gets wrong, and what would mend it."""
+"""Producers by their instrumentation scope: what each gets wrong, and what would fix it."""
 
-import re
 from typing import NamedTuple
 
 _USE_OPENINFERENCE = "add the client library's OpenInference instrumentor"
@@ -11,23 +10,24 @@ class Producer(NamedTuple):
     scope: str  # the start of its scopes' names
     name: str
     input_excludes_cache: bool = False
-    omits_cache: bool = False
-    may_omit_cache: bool = False  # it is not known either way
+    omits_zeros: bool = False  # it reports the cache, and leaves out only a count of 0
     zeroes_claudes_cache: bool = False
     lifetime_totals: bool = False  # an agent's span sums every invocation of that object
     cannot_set_error: bool = False  # so an exception event is its only sign of a failure
     hides_failure: bool = False  # an agent is OK although its last call failed
+    traces_internals: bool = False  # its spans of no known kind are its own machinery
+    trace_for_each_step: bool = False  # only a session id ties its spans together
+    prompt_keys: tuple[str, ...] = ()  # where its spans name the prompt that they answer
     for_usage: str = ""  # how to get the counts that it leaves out
     for_text: str = ""
 
 
 # The first that matches counts.
 PRODUCERS = (
-    Producer("gcp.vertex.agent", "Google ADK", for_text=f"{_CAPTURE}=SPAN_ONLY"),
+    Producer("gcp.vertex.agent", "Google ADK", omits_zeros=True, for_text=f"{_CAPTURE}=SPAN_ONLY"),
     Producer(
         "strands.",
         "Strands Agents",
-        omits_cache=True,
         lifetime_totals=True,
         for_usage="upgrade strands-agents",
     ),
@@ -42,20 +42,26 @@ PRODUCERS = (
         for_text="set HAYSTACK_CONTENT_TRACING_ENABLED=true",
     ),
     Producer("langsmith", "LangSmith", cannot_set_error=True),
-    Producer("litellm", "LiteLLM", for_usage="set USE_OTEL_LITELLM_REQUEST_SPAN=true"),
-    Producer("semantic_kernel", "Semantic Kernel", omits_cache=True, for_usage=_USE_OPENINFERENCE),
-    Producer("langtrace", "Langtrace", omits_cache=True),
-    Producer("agentops", "AgentOps", omits_cache=True),
+    Producer(
+        "litellm",
+        "LiteLLM",
+        traces_internals=True,
+        for_usage="set USE_OTEL_LITELLM_REQUEST_SPAN=true",
+    ),
+    Producer("semantic_kernel", "Semantic Kernel", for_usage=_USE_OPENINFERENCE),
+    Producer("langtrace", "Langtrace"),
+    Producer("agentops", "AgentOps"),
     Producer("logfire", "Logfire"),
     Producer("langfuse", "Langfuse"),
-    Producer("pydantic-ai", "Pydantic AI"),
+    Producer("pydantic-ai", "Pydantic AI", omits_zeros=True),
     Producer("@mastra/", "Mastra"),
-    Producer("genkit", "Genkit"),
+    Producer("genkit", "Genkit", omits_zeros=True),
+    Producer("agentscope", "AgentScope", omits_zeros=True),
+    Producer("opentelemetry.instrumentation.ag2", "AG2", omits_zeros=True),
     Producer("com.anthropic.sdk", "Anthropic's SDK", for_text=_USE_OPENINFERENCE),
     Producer(
         "mlflow.",
         "MLflow",
-        omits_cache=True,
         for_usage="leave MLFLOW_ENABLE_OTEL_GENAI_SEMCONV unset",
     ),
     Producer("openlit.instrumentation.anthropic", "OpenLIT", input_excludes_cache=True),
@@ -65,61 +71,77 @@ PRODUCERS = (
     Producer(
         "opentelemetry.instrumentation.botocore",
         "OpenTelemetry's botocore instrumentor",
+        omits_zeros=True,
         input_excludes_cache=True,
         for_text="send its logs too, with OTEL_INSTRUMENTATION_GENAI_CAPTURE_MESSAGE_CONTENT=true",
     ),
     Producer(
         "opentelemetry.instrumentation.openai_v2",
         "OpenTelemetry's openai-v2 instrumentor",
-        omits_cache=True,
         for_usage="use opentelemetry-instrumentation-genai-openai in its place",
         for_text=f"{_CAPTURE}=true and send its logs too",
     ),
     Producer(
         "opentelemetry.instrumentation.genai.",
         "OpenTelemetry's GenAI instrumentors",
+        omits_zeros=True,
         for_text=f"{_CAPTURE}=SPAN_ONLY",
     ),
     Producer(
         "opentelemetry.instrumentation.google_genai",
         "OpenTelemetry's google-genai instrumentor",
+        omits_zeros=True,
         for_usage="turn automatic function calling off, and call the tools yourself",
         for_text=f"{_CAPTURE}=SPAN_ONLY",
     ),
-    Producer("openinference.instrumentation.agno", "OpenInference for Agno", hides_failure=True),
+    Producer(
+        "openinference.instrumentation.agno",
+        "OpenInference for Agno",
+        omits_zeros=True,
+        hides_failure=True,
+    ),
     Producer(
         "openinference.instrumentation.smolagents",
         "OpenInference for smolagents",
-        omits_cache=True,
         for_usage=_USE_OPENINFERENCE,
     ),
     Producer(
         "openinference.instrumentation.haystack",
         "OpenInference for Haystack",
-        omits_cache=True,
         for_usage=_USE_OPENINFERENCE,
     ),
     Producer(
         "openinference.instrumentation.llama_index",
         "OpenInference for LlamaIndex",
+        omits_zeros=True,
         for_usage=_USE_OPENINFERENCE,
     ),
+    Producer("openinference.", "OpenInference", omits_zeros=True),
+    Producer("@arizeai/", "OpenInference", omits_zeros=True),
+    Producer("otel_koji", "otel-koji", omits_zeros=True),  # its user chose what to give
+    Producer("a2a-python-sdk", "The A2A SDK", traces_internals=True),
+    Producer("fastapi", "FastAPI", traces_internals=True),
+    Producer("codex_", "Codex", traces_internals=True),
+    Producer("opencode", "opencode", traces_internals=True),
+    Producer("qwen-code", "Qwen Code"),
+    Producer(
+        "gemini-cli",
+        "Gemini CLI",
+        traces_internals=True,
+        trace_for_each_step=True,
+        prompt_keys=("gen_ai.prompt.name",),
+        for_usage="send its logs too, which hold the counts",
+    ),
+    Producer("com.anthropic.claude_code", "Claude Code", input_excludes_cache=True),
 )
 _UNKNOWN = Producer("", "")
-_UNKNOWN_LIBRARY = Producer("", "", may_omit_cache=True)
-# An application's own tracer writes what its author chose. These families all report the cache.
-_LIBRARY = re.compile(
-    r"(?!openinference\.|@arizeai/|opentelemetry\.instrumentation\.|otel_koji)"
-    r".*(?:instrument|telemetry|tracer|tracing|observ)"
-)
 _MAX_SCOPE = 200
 _MAX_REMEMBERED = 256
 
 
 class _ByScope(dict[str, Producer]):
     def __missing__(self, scope: str) -> Producer:
-        unknown = _UNKNOWN_LIBRARY if _LIBRARY.match(scope[:_MAX_SCOPE]) else _UNKNOWN
-        found = next((known for known in PRODUCERS if scope.startswith(known.scope)), unknown)
+        found = next((known for known in PRODUCERS if scope.startswith(known.scope)), _UNKNOWN)
         if len(scope) <= _MAX_SCOPE and len(self) < _MAX_REMEMBERED:
             self[scope] = found
         return found

@@ -2,7 +2,7 @@
 
 from itertools import product
 
-from otel_koji.dialects.facts import COUNTS_DISAGREE, EMBEDDING, UNREAD_USAGE, Counts, Facts
+from otel_koji.dialects.facts import COUNTS_DISAGREE, EMBEDDING, Counts, Facts
 from otel_koji.dialects.units import (
     CACHE_READ,
     CACHE_WRITE,
@@ -17,7 +17,7 @@ from otel_koji.dialects.units import (
 
 _LIFETIMES = ("cache_write_5m_tokens", "cache_write_1h_tokens")
 # Their APIs leave reasoning out of the output count, and have it in the total.
-_THINK_APART = ("gemini", "gemma", "grok")
+THINK_APART = ("gemini", "gemma", "grok")
 
 
 def settle(counts: Counts, facts: Facts, input_excludes_cache: bool) -> None:
@@ -57,7 +57,7 @@ def _explain_total(
     tools = counts.get(TOOL_INPUT, 0)
     inputs = {0, cache, counts.get(CACHE_READ, 0), counts.get(CACHE_WRITE, 0), tools}
     readings = {(a, b) for a, b in product(inputs, (0, reasoning)) if a + b == gap}
-    thinks_apart = any(family in (facts.model or "").lower() for family in _THINK_APART)
+    thinks_apart = any(family in (facts.model or "").lower() for family in THINK_APART)
     if not readings and thinks_apart and not reasoning and gap > tools:
         readings = {(tools, gap - tools)}
     if len(readings) == 1:
@@ -81,6 +81,10 @@ def merge(counts: Counts, raw: Counts, facts: Facts) -> Counts:
     same_input = more_input in (0, read, written, read + written, raw.get(TOOL_INPUT))
     if same_input and (completion is None or more_output in (0, raw.get(REASONING))):
         return counts | {unit: max(count, counts.get(unit, 0)) for unit, count in raw.items()}
+    if more_input > 0 and more_output > 0:
+        # The provider knows best. The producer estimated, as some do for a stream.
+        facts.estimate = prompt or 0, completion or 0
+        return raw
     if more_input > 0 or more_output > 0:
         facts.doubt(COUNTS_DISAGREE)
     return counts  # they are a sum, or a stream's end, of which the reply is one part
@@ -98,10 +102,7 @@ def apply(counts: Counts, facts: Facts) -> None:
     read, written, unknown = pop(CACHE_READ, None), pop(CACHE_WRITE, None), pop(UNKNOWN, None)
     facts.cache_read_tokens = None if read is None else int(read)
     facts.cache_write_tokens = None if written is None else int(written)
-    # A number that repeats one that was read is only another name for it.
-    known = prompt, completion, total, read, written, (read or 0) + (written or 0)
-    if unknown and unknown not in (*known, *counts.values()):
-        facts.doubt(UNREAD_USAGE)
+    facts.leave_unread([unknown])
     for tier in TIERS:
         if pop(tier, None):
             facts.service_tier = tier

@@ -31,7 +31,7 @@ _PRINTED = re.compile(r'"?[A-Z]\w+\(')
 _PRINTED_USAGE = re.compile(r"usage=\w*Usage\(([\w=, ]{1,500})[)(](?:,\\n    id='([\w-]{1,200})')?")
 _PRINTED_ENDING = re.compile(r"finish_reason='(\w{1,64})'")
 # Without one of these, a reply has nothing to add to an input and an output count.
-_SIGNS = ("ache", "etails", 'ier"', "hought", "earch", '"cost"', "_history")
+_SIGNS = ("ache", "etails", 'ier"', "hought", "earch", '"cost"', "_history", "_geo")
 _MAX_USAGE_OBJECTS = 8
 
 _decode = json.JSONDecoder().raw_decode
@@ -81,6 +81,8 @@ def read_usage(usage: Any, facts: Facts) -> Counts | None:
         facts.cost_usd = amount(usage, "cost")
     if facts.service_tier is None and type(tier := usage.get("service_tier")) is str:
         facts.service_tier = tier[:32]
+    if type(region := usage.get("inference_geo")) is str:
+        facts.region = region[:32]
     settle(counts, Facts(model=facts.model), apart and units.TOTAL not in counts)
     return counts
 

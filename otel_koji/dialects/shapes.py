@@ -1,12 +1,11 @@
 """Which of a span's attribute names matter. Spans come in few shapes, so each is judged once."""
 
-import re
 from collections.abc import Iterable
 from types import ModuleType
 from typing import NamedTuple
 
 from otel_koji import attributes as koji
-from otel_koji.dialects import circumstances, units
+from otel_koji.dialects import circumstances, keys, units
 from otel_koji.spans.record import Attributes
 
 # Best first. Under these, every number is usage.
@@ -17,28 +16,27 @@ _NAMESPACES = (
     "llm.usage.",
     "gen_ai.aggregated_usage.",
 )
-_NEVER_USAGE = (
-    *("gen_ai.request.", "gen_ai.client.", "llm.request.", "ai.settings.", "ai.request."),
-    *(
-        "http.",
-        "koji.",
-        "pydantic_ai.",
-        "llm.input_messages.",
-        "llm.output_messages.",
-        "llm.tools.",
-    ),
+_NEVER_READ = (
+    *("gen_ai.client.", "llm.request.", "ai.settings.", "ai.request.", "http.", "koji."),
+    *("pydantic_ai.", "llm.input_messages.", "llm.output_messages.", "llm.tools."),
+    *("gen_ai.prompt.", "gen_ai.completion."),
 )
-_MODEL = re.compile(r"(?:^|[.:_])model(?:[._]?(?:name|id))?$", re.IGNORECASE)
-_PROVIDER = re.compile(r"(?:^|[.:_])(?:provider|vendor)(?:[._]name)?$", re.IGNORECASE)
+_NEVER_COUNTS = (*_NAMESPACES, "gen_ai.request.")
+# Spans with one of these belong to a run, whatever else they have.
+_MARKS = frozenset(
+    {koji.PIPELINE_NAME, koji.STAGE_NAME, koji.RUN_ID, koji.ENVELOPE, koji.LOG}
+    | {koji.ORIGINAL_TRACE_ID}
+)
 _TRANSPORT = frozenset(
     {"http.method", "http.request.method", "http.url", "url.full", "asgi.event.type"}
     | {"http.status_code", "http.response.status_code", "rpc.system", "rpc.system.name"}
     | {"db.system", "db.system.name", "db.statement", "db.query.text", "messaging.system"}
     | {"messaging.operation", "messaging.operation.name", "messaging.operation.type"}
     | {"messaging.destination", "messaging.destination.name"}
+    | {"express.type", "koa.type", "hapi.type", "fastify.type", "nestjs.type", "next.span_type"}
 )
 _MAX_KEY = 200
-_MAX_DULL_KEYS = 20_000
+_MAX_IRRELEVANT_KEYS = 20_000
 _MAX_SHAPES = 512
 _MAX_CACHED_KEYS = 100
 
@@ -47,80 +45,68 @@ class Shape(NamedTuple):
     dialects: list[ModuleType]
     counts: list[tuple[str, str]]  # a key and its unit, the best last
     foreign_counts: list[tuple[str, str]]  # the same, outside the known namespaces
-    usage_objects: list[str]  # keys that may hold a whole usage object
-    models: list[str]  # keys that name a model or a provider, for a span of no known dialect
-    providers: list[str]
+    holding: dict[str, list[str]]  # for each meaning in `keys`, the keys that have it
     circumstances: frozenset[str]
     lifted: list[str]
     is_transport: bool
+    has_usage_keys: bool  # it may name a model or count tokens
+    is_plain: bool  # nothing in it can make a run
 
 
 class Shapes:
     def __init__(self, dialects: Iterable[ModuleType]) -> None:
         self._dialects = list(dialects)
         markers = (dialect.MARKERS for dialect in self._dialects)
-        self._known = _TRANSPORT.union(circumstances.KEYS, *markers)
-        self._dull: set[str] = set()
+        self._known = _TRANSPORT.union(circumstances.KEYS, _MARKS, *markers)
+        self._irrelevant: set[str] = set()
         self._judged: dict[frozenset[str], Shape] = {}
 
     def of(self, attributes: Attributes) -> Shape:
-        keys = frozenset(attributes).difference(self._dull)
-        if (shape := self._judged.get(keys)) is None:
-            short = frozenset(key for key in keys if len(key) <= _MAX_KEY)
+        names = frozenset(attributes).difference(self._irrelevant)
+        if (shape := self._judged.get(names)) is None:
+            short = frozenset(key for key in names if len(key) <= _MAX_KEY)
             shape = self._judge(short)
             if len(self._judged) >= _MAX_SHAPES:
                 self._judged = {}
-            if len(keys) == len(short) <= _MAX_CACHED_KEYS:
-                self._judged[keys] = shape
+            if len(names) == len(short) <= _MAX_CACHED_KEYS:
+                self._judged[names] = shape
         return shape
 
-    def _judge(self, keys: frozenset[str]) -> Shape:
-        ordered = sorted(keys, key=lambda key: (len(key), key))
+    def _judge(self, names: frozenset[str]) -> Shape:
+        ordered = sorted(names, key=lambda key: (len(key), key))
         ranked = [
             (key, unit)
             for namespace in _NAMESPACES
             for key in ordered
             if key.startswith(namespace) and (unit := units.unit_of(key[len(namespace) :]))
         ]
-        others = [key for key in ordered if not key.startswith(_NEVER_USAGE)]
-        foreign = [
-            (key, unit)
-            for key in others
-            if not key.startswith(_NAMESPACES) and (unit := _foreign_unit(key))
-        ]
+        foreign = []
+        holding: dict[str, list[str]] = {}
+        for key in ordered:
+            if key.startswith(_NEVER_READ):
+                continue
+            if not key.startswith(_NEVER_COUNTS) and (unit := keys.unit_of(key)):
+                foreign.append((key, unit))
+            if meaning := keys.meaning_of(key):
+                holding.setdefault(meaning, []).append(key)
+        dialects = [each for each in self._dialects if not names.isdisjoint(each.MARKERS)]
+        lifted = [key for key in ordered if key.startswith(koji.READ_PREFIX)]
+        has_usage_keys = bool(
+            ranked or foreign or lifted or keys.MODEL in holding or keys.USAGE in holding
+        )
         shape = Shape(
-            [dialect for dialect in self._dialects if not keys.isdisjoint(dialect.MARKERS)],
+            dialects,
             ranked[::-1],
             foreign[::-1],
-            [key for key in others if _may_hold_usage(key)],
-            [key for key in others if _MODEL.search(key)],
-            [key for key in others if _PROVIDER.search(key)],
-            keys & circumstances.KEYS,
-            [key for key in ordered if key.startswith(koji.READ_PREFIX)],
-            not keys.isdisjoint(_TRANSPORT),
+            holding,
+            names & circumstances.KEYS,
+            lifted,
+            not names.isdisjoint(_TRANSPORT),
+            has_usage_keys,
+            not (dialects or has_usage_keys or keys.REPLY in holding or names & _MARKS),
         )
-        used = {key for key, _ in ranked + foreign}
-        used.update(shape.usage_objects, shape.models, shape.providers, shape.lifted)
-        if len(self._dull) > _MAX_DULL_KEYS:
-            self._dull = set()
-        self._dull.update(keys - used - self._known)
+        used = {key for key, _ in ranked + foreign}.union(lifted, *holding.values())
+        if len(self._irrelevant) > _MAX_IRRELEVANT_KEYS:
+            self._irrelevant = set()
+        self._irrelevant.update(names - used - self._known)
         return shape
-
-
-def _foreign_unit(key: str) -> str | None:
-    """The unit of the longest tail of the key that is understood, as in acme.tokens.input."""
-    if not {"token", "tokens"}.intersection(units.words_of(key)):
-        return None
-    parts = re.split("[.:]", key)
-    for start in range(len(parts)):
-        unit = units.unit_of(".".join(parts[start:]))
-        if unit is None and not start and units.unit_of(parts[-1]):
-            continue  # only the namespace had a word to ignore
-        if unit != units.UNKNOWN:
-            return unit
-    return units.UNKNOWN
-
-
-def _may_hold_usage(key: str) -> bool:
-    last = re.split("[.:]", key.removesuffix(".raw"))[-1]
-    return "usage" in units.words_of(last)

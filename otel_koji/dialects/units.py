@@ -21,10 +21,10 @@ TIERS = ("priority", "flex", "batch")
 
 _WORD = re.compile(r"\d+[a-z]?(?![a-z])|[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 _MEANINGS = {
-    "": "token tokens count counts detail details usage num number ephemeral content server use"
-    " billed units metadata read hit total requests",
-    "input": "input inputs prompt request in",
-    "output": "output outputs completion candidates response generated out",
+    "": "token tokens tok toks count counts detail details usage num number ephemeral content"
+    " server use used consumed billed units metadata read hit total requests",
+    "input": "input inputs prompt request in sent",
+    "output": "output outputs completion candidates response generated out received",
     "cache": "cache cached",
     "write": "write written creation created",
     "reasoning": "reasoning thinking thoughts thought",

@@ -1,15 +1,22 @@
 """A span's usage, from its attributes and from whatever raw reply its dialect points to."""
 
-from otel_koji.dialects import reconcile, replies
+from otel_koji.dialects import generic, keys, model_names, reconcile, replies, units
 from otel_koji.dialects.facts import (
+    BARE_COUNTS,
+    CACHE_APART,
+    CACHE_ASSUMED_IN,
     COUNTS_DISAGREE,
     EMBEDDING,
+    LIKELY_CALL,
     LLM,
     MAX_COUNT,
-    UNREAD_USAGE,
+    SPEECH,
+    TOOL,
+    UNASKED_REPLY,
     Counts,
     Evidence,
     Facts,
+    amount,
     text,
 )
 from otel_koji.dialects.shapes import Shape
@@ -22,68 +29,153 @@ from otel_koji.dialects.units import (
     UNKNOWN,
     plausible,
 )
-from otel_koji.spans.record import Attributes
+from otel_koji.spans.record import Attributes, Span
+
+_SPEECH_UNITS = {keys.CHARACTERS: "input_characters", keys.AUDIO_SECONDS: "audio_seconds"}
 
 
-def read_usage(attributes: Attributes, shape: Shape, facts: Facts, evidence: Evidence) -> None:
-    counts = _counts(attributes, shape.counts)
-    if facts.kind is None and (shape.foreign_counts or shape.usage_objects):
-        _recognise(attributes, shape, facts)
+def read_usage(span: Span, shape: Shape, facts: Facts, evidence: Evidence) -> None:
+    """Set the span's counts. Any other number that looks like one is left in `facts.unread`."""
+    attributes = span.attributes
+    counts = _counts(attributes, shape.counts, facts)
+    if facts.kind in (LLM, EMBEDDING) and shape.holding:
+        generic.read_call(attributes, shape, facts, evidence)
+    elif not counts and evidence.counts is None and evidence.usage is None:
+        counts = _recognise(span, shape, facts, evidence)
+    elif facts.kind is None and facts.model and facts.role is None:
+        _take_for_a_call(attributes, shape, facts, evidence)
     # Elsewhere a reply or a stray count is an echo: a tool's result, or a parent's sum.
     is_call = facts.kind in (LLM, EMBEDDING)
     excludes_cache = evidence.input_excludes_cache
+    is_copied = False
     if is_call and shape.foreign_counts:
-        foreign = _counts(attributes, shape.foreign_counts)
-        is_copied = INPUT not in counts and "claude" in (facts.model or "")
+        foreign = _counts(attributes, shape.foreign_counts, facts)
+        is_copied = INPUT not in counts or facts.role == LIKELY_CALL
+        facts.leave_unread(n for unit, n in foreign.items() if counts.get(unit, n) != n)
         counts = foreign | counts
-        cache = counts.get(CACHE_READ, 0) + counts.get(CACHE_WRITE, 0)
-        if is_copied and TOTAL not in counts and 0 < cache <= counts.get(INPUT, 0):
-            # Likely Anthropic's own count, which leaves the cache out; nothing proves it.
-            excludes_cache = True
-            facts.doubt(COUNTS_DISAGREE)
     if evidence.counts:
         counts = counts | evidence.counts
+    if facts.mode == SPEECH:
+        for meaning, unit in _SPEECH_UNITS.items():
+            if number := amount(attributes, *shape.holding.get(meaning, ())):
+                counts.setdefault(unit, number)
+    given = counts.get(INPUT, 0)
+    cache = counts.get(CACHE_READ, 0) + counts.get(CACHE_WRITE, 0)
+    is_unproven = 0 < cache <= given and TOTAL not in counts and not excludes_cache
+    if is_unproven and is_copied and not shape.counts and "claude" in (facts.model or ""):
+        # Likely Anthropic's own count, which leaves the cache out; nothing proves it.
+        excludes_cache = True
+        facts.doubt(COUNTS_DISAGREE)
     reconcile.settle(counts, facts, excludes_cache)
     if is_call or evidence.usage is not None:
-        readings = []
-        if evidence.reply is not None:
-            is_counted = bool(counts.get(INPUT)) and (OUTPUT in counts or facts.kind == EMBEDDING)
-            wants_model = not evidence.model_is_final
-            readings.append(
-                replies.read_reply(
-                    evidence.reply, facts, is_counted=is_counted, wants_model=wants_model
-                )
-            )
-        if evidence.usage is not None:
-            readings.append(replies.read_usage(evidence.usage, facts))
-        if evidence.counts is None:
-            for key in shape.usage_objects:
-                readings.append(replies.read_usage(attributes[key], facts))
+        readings = _readings(attributes, shape, facts, evidence, counts)
         if any(readings) and (raw := replies.fullest(readings)):
-            counts = reconcile.merge(counts, raw, facts)
+            counts, is_unproven = reconcile.merge(counts, raw, facts), False
+    if is_call and cache and given:
+        is_apart = counts.get(INPUT) == given + cache
+        facts.cache_counting = (
+            CACHE_APART if is_apart else CACHE_ASSUMED_IN if is_unproven else None
+        )
     reconcile.apply(counts, facts)
 
 
-def _counts(attributes: Attributes, keys: list[tuple[str, str]]) -> Counts:
+def _readings(
+    attributes: Attributes, shape: Shape, facts: Facts, evidence: Evidence, counts: Counts
+) -> list[Counts | None]:
+    """The counts of each raw reply and usage object that the span holds."""
+    readings = []
+    if evidence.reply is not None:
+        is_counted = bool(counts.get(INPUT)) and (OUTPUT in counts or facts.kind == EMBEDDING)
+        readings.append(
+            replies.read_reply(
+                evidence.reply,
+                facts,
+                is_counted=is_counted and facts.role != LIKELY_CALL,
+                wants_model=not evidence.model_is_final,
+            )
+        )
+    if evidence.usage is not None:
+        readings.append(replies.read_usage(evidence.usage, facts))
+    if evidence.counts is None:
+        for key in shape.holding.get(keys.USAGE, ()):
+            readings.append(replies.read_usage(attributes[key], facts))
+    return readings
+
+
+def _counts(attributes: Attributes, named: list[tuple[str, str]], facts: Facts) -> Counts:
+    """The last key of a unit wins, and a number that it replaces is left unread."""
     counts: Counts = {}
-    for key, unit in keys:
-        number = attributes[key]
+    for key, unit in named:
+        number = value = attributes[key]
         if type(number) is not int or not 0 <= number <= MAX_COUNT:
             number = plausible(number)
+            if number is None and type(details := units.parse_structure(value)) is dict:
+                counts = units.counts_in(details, key.rpartition(".")[2] + ".") | counts
         if number or (number is not None and unit not in counts):
+            if counts.get(unit, number) != number:
+                facts.leave_unread([counts[unit]])
             counts[unit] = number
     return counts
 
 
-def _recognise(attributes: Attributes, shape: Shape, facts: Facts) -> None:
-    """A span of no known kind is a call if it names a model and counts its input or output."""
-    counts = _counts(attributes, shape.foreign_counts)
-    for key in shape.usage_objects:
-        counts |= replies.read_usage(attributes[key], Facts()) or {}
-    model = facts.model or text(attributes, *shape.models)
-    if model and not counts.keys().isdisjoint((INPUT, OUTPUT, CACHE_READ, CACHE_WRITE)):
-        facts.model = model.strip('"')
-        facts.kind = EMBEDDING if "embed" in model.lower() else LLM
-        facts.provider = facts.provider or text(attributes, *shape.providers)
-    elif (counts.get(INPUT) and counts.get(OUTPUT)) or (model and counts.get(UNKNOWN)):
-        facts.doubt(UNREAD_USAGE)
+def _recognise(span: Span, shape: Shape, facts: Facts, evidence: Evidence) -> Counts:
+    """Read the counts of a span that is not said to be a call, under keys of no known dialect."""
+    attributes = span.attributes
+    model = facts.model or ""
+    found = Facts()
+    if not model and shape.foreign_counts:
+        names = (value for value in (*attributes.values(), span.name) if type(value) is str)
+        model = next(filter(model_names.is_language_model, names), "")
+    is_known = model_names.is_language_model(model)
+    named = [pair for pair in shape.foreign_counts if is_known or keys.says_tokens(pair[0])]
+    counts = _counts(attributes, named, found)
+    is_plain = any(keys.says_model_tokens(key) and counts.get(unit) for key, unit in named)
+    for key in shape.holding.get(keys.USAGE, ()):
+        if is_known or "token" in str(attributes[key])[:2000].lower():
+            in_object = replies.read_usage(attributes[key], Facts(model=model)) or {}
+            counts, is_plain = counts | in_object, is_plain or INPUT in in_object
+    has_a_side = bool(counts.get(INPUT) or counts.get(OUTPUT))
+    is_usage = has_a_side and (is_plain or is_known or (INPUT in counts and OUTPUT in counts))
+    if facts.kind == TOOL:
+        facts.leave_unread(counts.get(unit) for unit in (INPUT, OUTPUT) if is_usage)
+    elif is_usage or (is_known and facts.kind is None and counts.keys() - {UNKNOWN, TOTAL}):
+        facts.model = model or None
+        if facts.kind is None and model:
+            _take_for_a_call(attributes, shape, facts, evidence)
+            return {}  # they are read as a call's
+        facts.role = facts.role or (None if model else BARE_COUNTS)
+        counts.pop(UNKNOWN, None)
+        return counts
+    elif has_a_side or is_known or any("total" in key.lower() for key, _ in named):
+        facts.leave_unread(counts.values())
+    elif facts.kind is None and facts.role is None:
+        _read_reply_alone(span, shape, facts, evidence)
+    if is_known and facts.kind is None and not counts:
+        _read_reply_alone(span, shape, facts, evidence)
+    return {}
+
+
+def _read_reply_alone(span: Span, shape: Shape, facts: Facts, evidence: Evidence) -> None:
+    """A reply on a span that names a model is a call's. On any other it may be an echo."""
+    if (reply := generic.reply_in(span.attributes, shape)) is None:
+        return
+    found = Facts()
+    counts = replies.read_reply(reply, found, is_counted=False, wants_model=True) or {}
+    if not counts.get(INPUT) or (type(reply) is str and "oken" not in reply):
+        return
+    names = (facts.model or "", span.name)
+    if model := next(filter(model_names.is_language_model, names), None):
+        facts.model = model
+        _take_for_a_call(span.attributes, shape, facts, evidence)
+    else:
+        facts.role = UNASKED_REPLY
+        facts.leave_unread([counts[INPUT], counts.get(OUTPUT)])
+
+
+def _take_for_a_call(
+    attributes: Attributes, shape: Shape, facts: Facts, evidence: Evidence
+) -> None:
+    facts.kind = EMBEDDING if "embed" in (facts.model or "").lower() else LLM
+    facts.role = LIKELY_CALL
+    facts.provider = facts.provider or text(attributes, *shape.holding.get(keys.PROVIDER, ()))
+    generic.read_call(attributes, shape, facts, evidence)

@@ -2,7 +2,6 @@
 
 from otel_koji.dialects import messages, units
 from otel_koji.dialects.facts import (
-    CACHE_UNREPORTED,
     CHAIN,
     EMBEDDING,
     LLM,
@@ -18,8 +17,7 @@ from otel_koji.spans.record import Attributes, Span
 from otel_koji.spans.values import parse_object
 
 _OPERATION = "ai.operationId"
-_OLD_INPUT = "ai.usage.promptTokens"
-_INPUT = ("ai.usage.inputTokens", _OLD_INPUT)
+_INPUT = ("ai.usage.inputTokens", "ai.usage.promptTokens")
 _CACHE_APART = ("anthropic", "bedrock")
 
 MARKERS = frozenset({_OPERATION})
@@ -41,8 +39,6 @@ def read_facts(span: Span, evidence: Evidence) -> Facts:
         finish_reason=text(attributes, "ai.response.finishReason"),
     )
     _read_metadata(attributes, facts, evidence)
-    if facts.kind == LLM and _OLD_INPUT in attributes and evidence.counts is None:
-        facts.doubt(CACHE_UNREPORTED)  # unless the metadata has it
     return facts
 
 

@@ -6,11 +6,14 @@ from math import isclose
 from typing import Any
 
 from otel_koji.dialects.facts import CACHE_UNREPORTED, Facts
+from otel_koji.dialects.model_names import is_language_model
 from otel_koji.enrich import own_prices
 from otel_koji.enrich.listings import find_listing
 from otel_koji.enrich.own_prices import DATE_SUFFIX as DATE_SUFFIX
 from otel_koji.enrich.rates import Quote, Rates
+from otel_koji.enrich.regions import add_surcharge
 from otel_koji.runs.doubts import COST_DISAGREES
+from otel_koji.runs.duplicates import undated
 from otel_koji.runs.model import Call
 
 DIGITS = 12
@@ -35,15 +38,18 @@ class Prices:
         """Set the call's cost and doubts, and its provider to the one that served it."""
         facts = call.facts
         named, listed = facts.provider, None
+        asked = None if _was_replaced(facts.model, facts.request_model) else facts.request_model
         if facts.model:
-            names = named, facts.address, facts.route, facts.model, facts.request_model
+            names = named, facts.address, facts.route, facts.model, asked
             facts.provider, facts.model, listed = find_listing(*names)
         providers = facts.provider, named
-        own = self._own_price(providers, facts.model, facts.request_model) if self._own else None
+        own = self._own_price(providers, facts.model, asked) if self._own else None
         quote = own.quote(facts) if own else None
         if quote is None:
             if listed is not None and own is None:
                 quote = listed.quote(facts, call.span.interval_ns[0], call.is_sum)
+                if quote is not None:
+                    add_surcharge(quote, facts)
             # Beside real usage, a stated 0 is a producer's way of having no price.
             if facts.cost_usd or (facts.cost_usd == 0 and not facts.has_usage):
                 quote = _reconciled(float(facts.cost_usd), quote, facts)
@@ -53,6 +59,15 @@ class Prices:
         call.doubts = doubts + quote.doubts if quote else doubts
         if quote is not None:
             call.cost_usd, call.is_plainly_priced = round(quote.usd, DIGITS), quote.is_plain
+
+
+@lru_cache(maxsize=1024)
+def _was_replaced(answered: str | None, asked: str | None) -> bool:
+    """Whether another model answered than the one asked for, as after a gateway's fallback."""
+    if not (answered and asked and is_language_model(answered) and is_language_model(asked)):
+        return False  # an alias or a deployment's name says nothing of the model
+    one, other = (undated(name).removesuffix("-latest") for name in (answered, asked))
+    return one not in other and other not in one
 
 
 def _reconciled(stated: float, listed: Quote | None, facts: Facts) -> Quote:

@@ -1,7 +1,7 @@
 """Take content out of a span, having first lifted out the figures that live inside it."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -9,14 +9,17 @@ from msgspec.structs import replace
 from openinference.semconv.trace import SpanAttributes as OI
 
 from otel_koji import attributes as koji
-from otel_koji.dialects import identity, lifted, read_facts
+from otel_koji.dialects import has_usage_keys, identity, lifted, read_facts
 from otel_koji.dialects.circumstances import raised_by
+from otel_koji.dialects.events import event_span
 from otel_koji.dialects.facts import text
 from otel_koji.dialects.labels import label_in
 from otel_koji.spans.record import Attributes, Span
 from otel_koji.spans.values import json_text, parse_object
 
 DROPPED = "[dropped]"
+# The keys of `--label` and of `--stage-key`, whose values are kept.
+ChosenKeys = tuple[Sequence[str], Sequence[str]]
 
 _IDENTITY = {"user_id": OI.USER_ID, "session_id": OI.SESSION_ID, "request_id": koji.REQUEST_ID}
 _NAMES = re.compile(r"(step|model|provider|route|address|service_tier|response_id|finish_reason)$")
@@ -35,11 +38,12 @@ _STRUCTURAL = re.compile(
     r"|ai\.(operationId|model\.id|response\.(id|finishReason)|telemetry\.functionId)"
     r"|http\.(method|request\.method|route)|asgi\.event\.type|(exception|error)\.type"
     r"|gen_ai\.evaluation\.(name|score\.label)|gen_ai\.workflow\.name"
+    r"|event\.name|(tool|function)_name|duration_ms|status_code|success|(express|koa)\.type"
 )
 
 
-def without_content(span: Span, labels: Sequence[str]) -> Span:
-    kept = _structure(span.attributes) | _identity_held_in_content(span.attributes, labels)
+def without_content(span: Span, chosen: ChosenKeys) -> Span:
+    kept = _structure(span.attributes) | _names_held_in_content(span.attributes, chosen)
     bare = replace(
         span,
         attributes=kept,
@@ -47,13 +51,25 @@ def without_content(span: Span, labels: Sequence[str]) -> Span:
         events=tuple(replace(e, attributes=_structure(e.attributes)) for e in span.events),
         links=tuple(replace(link, attributes=_structure(link.attributes)) for link in span.links),
     )
-    return _with(bare, lifted.lift(read_facts(span), read_facts(bare)))
+    return _with_lost_facts(span, bare, lambda key: True)
 
 
 def with_figures_of(original: Span, masked: Span) -> Span:
     """Masking can break the JSON that a figure is in. Names and ids stay masked."""
-    lost = lifted.lift(read_facts(original), read_facts(masked))
-    return _with(masked, {key: value for key, value in lost.items() if not _NAMES.search(key)})
+    return _with_lost_facts(original, masked, lambda key: not _NAMES.search(key))
+
+
+def _with_lost_facts(whole: Span, rest: Span, is_kept: Callable[[str], bool]) -> Span:
+    """Add to `rest`, and to each of its events, the facts that can only be read from `whole`."""
+
+    def lost(before: Span, after: Span) -> Attributes:
+        found = lifted.lift(read_facts(before), read_facts(after))
+        return {key: value for key, value in found.items() if is_kept(key)}
+
+    for before, after in zip(whole.events, rest.events, strict=True):
+        if has_usage_keys(before.attributes):
+            after.attributes |= lost(event_span(whole, before), event_span(rest, after))
+    return _with(rest, lost(whole, rest))
 
 
 def _with(span: Span, more: Attributes) -> Span:
@@ -96,8 +112,10 @@ def _bare_envelope(line: dict[str, Any]) -> dict[str, Any]:
     return line | ({"error": DROPPED} if line.get("error") else {})
 
 
-def _identity_held_in_content(attributes: Attributes, labels: Sequence[str]) -> Attributes:
+def _names_held_in_content(attributes: Attributes, chosen: ChosenKeys) -> Attributes:
+    labels, stage_keys = chosen
     rescued: Attributes = {koji.LABEL_PREFIX + key: label_in(attributes, key) for key in labels}
+    rescued |= {key: label_in(attributes, key) for key in stage_keys}
     if OI.METADATA in attributes:
         held = identity.in_metadata(attributes)
         rescued |= {key: held[field] for field, key in _IDENTITY.items() if key not in attributes}

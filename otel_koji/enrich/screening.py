@@ -11,7 +11,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from otel_koji import attributes as koji
-from otel_koji.enrich.dropping import with_figures_of, without_content
+from otel_koji.enrich.dropping import ChosenKeys, with_figures_of, without_content
 from otel_koji.enrich.pii.detector import Detector, in_order, masked
 from otel_koji.enrich.pii.spelling import Finding
 from otel_koji.runs.assembly import hashed_key
@@ -22,7 +22,8 @@ from otel_koji.spans.values import json_text, parse_json, parse_object
 _NOT_PERSONAL = re.compile(
     r"(.*[._])?(version|mime_type)|server\.address|host\.ip|net\.host\.(ip|name)"
     r"|network\.local\.address|k8s\.pod\.ip|openinference\.span\.kind"
-    r"|koji\.(run\.id|pipeline\.failed_stage)"  # a span id can pass for a card number
+    # An id can pass for a card number.
+    r"|koji\.(run\.id|pipeline\.failed_stage|original_trace_id|prompt\.id)"
 )
 # Keys that may say what their value is, as `user.phone` does of bare digits.
 _LABEL = re.compile(
@@ -39,7 +40,7 @@ def screen(
     spans: Iterable[Span],
     detector: Detector,
     content: str,
-    labels: Sequence[str] = (),
+    chosen: ChosenKeys = ((), ()),
     tenant: str | None = "",
 ) -> list[Span]:
     """Return the spans with `pii` set. Those whose content changes are copies."""
@@ -66,7 +67,7 @@ def screen(
         ):
             found = findings.categories(span)
         if content == "drop":
-            span = _rewritten(without_content(span, labels), findings, clean_origin)
+            span = _rewritten(without_content(span, chosen), findings, clean_origin)
         elif content == "redact" and (found or origin_pii):
             span = with_figures_of(span, _rewritten(span, findings, clean_origin))
         if koji.PII in span.attributes:  # an earlier hop found these, and may have masked them

@@ -42,7 +42,7 @@ _KEYS_WHEN_SET = (
 def roll_up(run: Run) -> None:
     """Set the totals of the run and its stages, and add them to each stage's summary."""
     for call in run.calls:
-        _settle_doubts(call)
+        _complete_doubts(call)
     run.totals = sum_calls(run.calls)
     enclosing: set[Stage] | None = None
     for stage in run.stages:
@@ -72,13 +72,17 @@ def roll_up(run: Run) -> None:
         run.doubts = joined(run.doubts, [NO_PRICE])  # a stage states tokens, and no cost
 
 
-def _settle_doubts(call: Call) -> None:
+def _complete_doubts(call: Call) -> None:
     facts = call.facts
     doubts = [*call.doubts]
-    is_served = facts.has_usage or not call.failed
+    # A stream that broke off after it had begun is billed too.
+    had_begun = facts.response_id is not None or facts.time_to_first_token_ms is not None
+    is_served = facts.has_usage or had_begun or not call.failed
     has_output = facts.completion_tokens is not None or call.is_embedding
     # A request always has input, so 0 is a producer's way of not knowing.
-    lacks_tokens = not (facts.prompt_tokens and has_output) and not call.failed
+    lacks_tokens = not (facts.prompt_tokens and has_output) and (
+        not call.failed or (had_begun and not facts.has_usage)
+    )
     if lacks_tokens and facts.cost_usd:
         doubts.append(COST_ONLY)
     elif lacks_tokens and not (facts.units and call.cost_usd and not facts.has_usage):

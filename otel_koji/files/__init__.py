@@ -10,12 +10,13 @@ from otel_koji.files.forms import read_stream
 from otel_koji.files.grouping import TraceGroups
 from otel_koji.files.limits import BATCH_BYTES, BATCH_SPANS
 from otel_koji.files.streams import ByteStream, file_chunks, total_size
+from otel_koji.runs.duplicates import SeenCalls
 from otel_koji.runs.model import Run
 from otel_koji.settings import Settings
-from otel_koji.spans import otlp_logs
+from otel_koji.spans import log_kinds, otlp_logs
 from otel_koji.spans.record import Span
 
-__all__ = ["read_runs", "read_spans", "read_traces"]
+__all__ = ["read_derived", "read_runs", "read_spans", "read_traces"]
 
 
 def read_spans(
@@ -70,8 +71,40 @@ def read_runs(
     on_note: Callable[[str], None] | None = None,
 ) -> Iterator[Run]:
     """Each run once and whole, after the last file is read, in order of its trace's start."""
-    for spans in read_traces(paths, settings, on_problem, on_progress, on_note):
-        yield from core.derive(spans, settings, closed=True)
+    for _, runs in read_derived(paths, settings, on_problem, on_progress, on_note):
+        yield from runs
+
+
+def read_derived(
+    paths: Sequence[str],
+    settings: Settings,
+    on_problem: Callable[[str], None],
+    on_progress: Callable[[int, int | None], None] | None = None,
+    on_note: Callable[[str], None] | None = None,
+) -> Iterator[tuple[list[Span], list[Run]]]:
+    """The screened spans and the runs of each trace, whether or not it has any.
+
+    A run made of log records is left out if spans record all of its calls. So that this is known,
+    traces that have only log records come last.
+    """
+    strays = 0
+    with closing(TraceGroups()) as groups:
+        has_logged_calls = False
+        for batch in read_spans(paths, on_problem, on_progress, on_note):
+            has_logged_calls |= any(s.attributes.get(koji.LOG) == log_kinds.CALL for s in batch)
+            groups.add(core.screen(batch, settings))
+        in_spans = SeenCalls(limit=None)
+        for spans in groups.traces(on_problem):
+            strays += _stray_events(spans)
+            runs = core.derive(spans, settings)
+            if has_logged_calls:
+                runs = [run for run in runs if not (run.is_from_logs and in_spans.has_all(run))]
+                for run in runs:
+                    if not run.is_from_logs:
+                        in_spans.add(run)
+            yield spans, runs
+    if strays and on_note:
+        on_note(f"log events whose span is in none of the files: {strays:,} left out")
 
 
 def read_traces(
@@ -82,18 +115,11 @@ def read_traces(
     on_note: Callable[[str], None] | None = None,
 ) -> Iterator[list[Span]]:
     """The screened spans of each trace, log events among them, whether or not they make a run."""
-    strays = 0
-    with closing(TraceGroups()) as groups:
-        for batch in read_spans(paths, on_problem, on_progress, on_note):
-            groups.add(core.screen(batch, settings))
-        for spans in groups.traces(on_problem):
-            strays += _stray_events(spans)
-            yield spans
-    if strays and on_note:
-        on_note(f"log events whose span is in none of the files: {strays:,} left out")
+    for spans, _ in read_derived(paths, settings, on_problem, on_progress, on_note):
+        yield spans
 
 
 def _stray_events(spans: list[Span]) -> int:
-    named = [span.parent_id for span in spans if koji.LOG in span.attributes]
+    named = [span.parent_id for span in spans if span.attributes.get(koji.LOG) is True]
     present = {span.span_id for span in spans} if named else set()
     return sum(span_id not in present for span_id in named)

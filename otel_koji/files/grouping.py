@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 import msgspec
 
+from otel_koji import attributes as koji
 from otel_koji.errors import Unavailable
 from otel_koji.files import limits
 from otel_koji.spans.record import Origin, Span
@@ -34,7 +35,9 @@ class TraceGroups:
                 PRAGMA temp.cache_size = -{MEMORY_KIB};
                 PRAGMA temp.journal_mode = OFF;
                 CREATE TEMP TABLE origins (digest BLOB PRIMARY KEY, origin BLOB);
-                CREATE TEMP TABLE parts (trace_id TEXT, start_ms INTEGER, origin BLOB, spans BLOB);
+                CREATE TEMP TABLE parts (
+                    trace_id TEXT, start_ms INTEGER, only_logs INTEGER, origin BLOB, spans BLOB
+                );
             """)
 
     def add(self, spans: list[Span]) -> None:
@@ -48,20 +51,29 @@ class TraceGroups:
                 parts.setdefault((span.trace_id, digests[id(span.origin)][0]), []).append(span)
                 span.origin = _NO_ORIGIN
             self._db.executemany(
-                "INSERT INTO parts VALUES (?, ?, ?, ?)",
+                "INSERT INTO parts VALUES (?, ?, ?, ?, ?)",
                 (
-                    (trace_id, min(s.interval_ns[0] for s in part) // 10**6, digest, _pack(part))
+                    (
+                        trace_id,
+                        min(span.interval_ns[0] for span in part) // 10**6,
+                        all(koji.LOG in span.attributes for span in part),
+                        digest,
+                        _pack(part),
+                    )
                     for (trace_id, digest), part in parts.items()
                 ),
             )
 
     def traces(self, on_problem: Callable[[str], None]) -> Iterator[list[Span]]:
-        """The spans of each trace, without repeats, by the trace's start and then its id."""
+        """The spans of each trace, without repeats, by the trace's start and then its id.
+
+        Traces that have only log records come after all others.
+        """
         with _disk_errors():
             self._db.execute("CREATE INDEX temp.by_trace ON parts (trace_id)")
             for (trace_id,) in self._db.execute(
                 "SELECT trace_id FROM parts NOT INDEXED"
-                " GROUP BY trace_id ORDER BY min(start_ms), trace_id"
+                " GROUP BY trace_id ORDER BY min(only_logs), min(start_ms), trace_id"
             ):
                 if spans := self._trace(trace_id):
                     yield spans

@@ -43,7 +43,7 @@ _KEYS = frozenset(
         *(*console_json.KEYS, *phoenix_json.KEYS, *zipkin_json.KEYS, *langfuse_json.KEYS),
         *(*mlflow_json.KEYS, *mlflow_json.INFO_KEYS),
         *("trace", "otel_trace_id", "error", "revision", "incomplete"),
-        *("latency_ms", "interrupted", "doubts"),
+        *("latency_ms", "interrupted", "cancelled", "withdrawn", "doubts"),
         *("version", "trace_id", "status", "started_at", "completed_at", "duration_ms", "stages"),
         *("processes", "errors", "message"),
     }

@@ -11,7 +11,10 @@ from otel_koji.times import timestamp
 def rows(run: Run) -> list[Row]:
     flags = run.incomplete, run.interrupted, run.doubts, run.revision
     latency_ms = run.duration_ms if run.has_latency else None
-    return [line(trace(run), run.otel_trace_id, latency_ms, run.error, *flags)]
+    row = line(
+        trace(run), run.otel_trace_id, latency_ms, run.error, *flags, cancelled=run.cancelled
+    )
+    return [row | {"withdrawn": True} if run.withdrawn else row]
 
 
 def line(
@@ -23,6 +26,8 @@ def line(
     interrupted: bool,
     doubts: Sequence[str],
     revision: int = 0,
+    *,
+    cancelled: bool = False,
 ) -> Row:
     row: Row = {"trace": trace, "otel_trace_id": otel_trace_id}
     if latency_ms is not None:
@@ -35,6 +40,8 @@ def line(
         row["incomplete"] = True
     if interrupted:
         row["interrupted"] = True
+    if cancelled:
+        row["cancelled"] = True
     if doubts:
         row["doubts"] = list(doubts)
     return row

@@ -10,7 +10,9 @@ from otel_koji.spans.record import Span
 
 
 def rows(run: Run) -> list[Row]:
-    return [write_request(_with_findings(node.sent or node.span) for node in run.nodes)]
+    # A span that was made from an event, or as a prompt's root, is made again when this is read.
+    sent = (n.sent or n.span for n in run.nodes if n.sent or koji.LOG not in n.span.attributes)
+    return [] if run.withdrawn else [write_request(map(_with_findings, sent))]
 
 
 def _with_findings(span: Span) -> Span:

@@ -43,6 +43,8 @@ COLUMNS = (
     "interrupted",
     "time_to_first_token_ms",
     "labels",
+    "cancelled",
+    "sample_weight",
 )
 
 
@@ -81,7 +83,11 @@ def rows(run: Run) -> list[Row]:
         "interrupted": run.interrupted,
         "time_to_first_token_ms": run.time_to_first_token_ms,
         "labels": run.labels,
+        "cancelled": run.cancelled,
+        "sample_weight": run.sample_weight,
     }
+    if run.withdrawn:
+        row |= {"withdrawn": True, "span_count": 0}
     if run.ingested_ms is not None:
         row["ingested_at"] = timestamp(run.ingested_ms)
     if run.revision:

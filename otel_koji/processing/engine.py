@@ -13,6 +13,7 @@ from otel_koji import core
 from otel_koji.processing.counts import Counts
 from otel_koji.processing.gathering import Gathering
 from otel_koji.processing.outlet import Outlet
+from otel_koji.runs.boundaries import is_run_at
 from otel_koji.settings import Settings
 from otel_koji.sinks import SinkSpec, open_sink, sink_label
 from otel_koji.sinks.capture import open_capture
@@ -60,6 +61,8 @@ class Engine:
     def start(self, span: ReadableSpan) -> None:
         if len(self._queue) < self._capacity:
             is_pipeline = koji.PIPELINE_NAME in (span.attributes or ())
+            if self._settings.run_at and not is_pipeline:
+                is_pipeline = is_run_at(span.name, self._settings.run_at)
             self._queue.append((span.context, span.parent, is_pipeline))
 
     def end(self, span: ReadableSpan) -> None:

@@ -1,7 +1,8 @@
 """Hold spans in memory until their run is finished.
 
-Spans gather in groups: one for each `pipeline()`, one for the rest of a trace, and, where starts
-are not seen, one for each parent still awaited. So a long trace gives up its runs one by one.
+Spans gather in groups: one for each `pipeline()` or span of `run_at`, one for the rest of a trace,
+and, where starts are not seen, one for each parent still awaited. So a long trace gives up its runs
+one by one.
 """
 
 from collections import OrderedDict
@@ -11,7 +12,9 @@ from msgspec import Struct
 from otel_koji import attributes as koji
 from otel_koji import core
 from otel_koji.processing.counts import Counts
-from otel_koji.runs.model import Run
+from otel_koji.processing.used_ids import UsedIds
+from otel_koji.runs.boundaries import is_run_at
+from otel_koji.runs.model import Run, withdrawal
 from otel_koji.runs.tree import is_trace_root
 from otel_koji.settings import Settings
 from otel_koji.spans.record import Span
@@ -21,8 +24,19 @@ STRAGGLER_SECONDS = 60
 # How long, and for how many spans, a written run is remembered, so that a late span revises it.
 LINGER_SECONDS = 300
 LINGER_SPANS = 10_000
+# A trace that many requests share is not remembered past this size: each would derive it all again.
+_MAX_SHARED_SPANS = 500
 
 _Key = tuple[str, str]  # a trace id, and a span id or "" for the rest of the trace
+
+
+class _Written(Struct):
+    """What went out for one run."""
+
+    lines: int
+    trace_id: str
+    start_ms: int
+    state: tuple[object, ...] | None  # changes whenever its rows may; None once it is withdrawn
 
 
 class _Group(Struct, eq=False):
@@ -32,7 +46,7 @@ class _Group(Struct, eq=False):
     rooted: bool = False
     touched_at: float = 0.0
     spans_written: int = 0
-    written: dict[str, int] = {}  # for each run's root id, how many lines went out
+    written: dict[str, _Written] = {}  # by root id
 
 
 class Gathering:
@@ -44,6 +58,7 @@ class Gathering:
         self._rooted: dict[_Group, None] = {}  # those of `_waiting` whose root has ended
         self._lingering: OrderedDict[_Group, int] = OrderedDict()  # with their number of keys
         self._lingering_keys = 0
+        self._used_ids = UsedIds()
 
     def start(
         self, trace_id: str, span_id: str, parent_id: str, pipeline: bool, now: float
@@ -52,7 +67,10 @@ class Gathering:
         self._place(trace_id, span_id, parent_id, pipeline, now).open_ids.add(span_id)
 
     def end(self, span: Span, now: float) -> None:
-        pipeline, root = koji.PIPELINE_NAME in span.attributes, is_trace_root(span)
+        run_at, root = self._settings.run_at, is_trace_root(span)
+        pipeline = koji.PIPELINE_NAME in span.attributes or bool(
+            run_at and is_run_at(span.name, run_at)
+        )
         parent_id = "" if root else span.parent_id
         group = self._groups.get((span.trace_id, span.span_id))
         if group is not None and span.span_id in group.spans:
@@ -136,16 +154,23 @@ class Gathering:
         if len(group.spans) == group.spans_written:
             return []
         group.spans_written = len(group.spans)
+        trace_id = group.keys[0][0]
         try:
-            runs = core.derive(group.spans.values(), self._settings, on_error=self._enricher_failed)
+            runs = core.derive(
+                group.spans.values(),
+                self._settings,
+                taken=self._used_ids.of(trace_id).difference(group.written),
+                on_error=self._enricher_failed,
+            )
         except Exception as error:
             self._counts.trouble("runs_dropped", "could not assemble a run", detail=repr(error))
             return []
-        for run in runs:
-            run.incomplete |= bool(group.open_ids)
-            run.revision = group.written.get(run.root_id, 0)
-            group.written[run.root_id] = run.revision + 1
-        return runs
+        is_cut_short = bool(group.open_ids) or not group.rooted
+        self._used_ids.add(trace_id, [run.root_id for run in runs], may_go_on=is_cut_short)
+        changed = _changed(group, runs, trace_id)
+        if len(runs) > 1 and len(group.spans) > _MAX_SHARED_SPANS and not group.open_ids:
+            self._drop(group)
+        return changed
 
     def _enricher_failed(self, error: Exception) -> None:
         self._counts.trouble("errors", "could not price or weigh a call", detail=repr(error))
@@ -156,6 +181,31 @@ class Gathering:
             group = next(iter(self._lingering))
             if self._lingering_keys <= room and now - group.touched_at < LINGER_SECONDS:
                 break
-            self._lingering_keys -= self._lingering.pop(group)
-            for key in group.keys:
-                del self._groups[key]
+            self._drop(group)
+
+    def _drop(self, group: _Group) -> None:
+        self._lingering_keys -= self._lingering.pop(group)
+        for key in group.keys:
+            del self._groups[key]
+
+
+def _changed(group: _Group, runs: list[Run], trace_id: str) -> list[Run]:
+    """The runs that are new or have changed, and a withdrawal for each that is gone."""
+    changed = []
+    present = {run.root_id for run in runs}
+    for root_id, before in group.written.items():
+        if root_id not in present and before.state is not None:
+            changed.append(gone := withdrawal(trace_id, root_id, before.trace_id, before.start_ms))
+            gone.revision, gone.trace_span_count = before.lines, len(group.spans)
+            before.lines, before.state = before.lines + 1, None
+    for run in runs:
+        run.incomplete |= bool(group.open_ids)
+        state = run.nodes[0].span.span_id, len(run.nodes), run.incomplete, run.user_id
+        earlier = group.written.get(run.root_id)
+        if earlier is None or earlier.state != state:
+            run.revision = earlier.lines if earlier else 0
+            group.written[run.root_id] = _Written(
+                run.revision + 1, run.trace_id, run.start_ms, state
+            )
+            changed.append(run)
+    return changed

@@ -2,30 +2,36 @@
 
 import hashlib
 import re
-from collections.abc import Iterable, Iterator
-
-from msgspec.structs import replace
+from collections.abc import Collection, Container, Iterator, Sequence
+from typing import NamedTuple
 
 from otel_koji import attributes as koji
-from otel_koji.dialects.facts import EMBEDDING, LLM, PLUMBING, text
+from otel_koji.dialects import is_plain
+from otel_koji.dialects.facts import EMBEDDING, LLM, PLUMBING, UNASKED_REPLY, text
 from otel_koji.dialects.identity import read_identity
 from otel_koji.runs import imported
+from otel_koji.runs.audit import audit
+from otel_koji.runs.boundaries import split_trace
 from otel_koji.runs.calls import find_calls
 from otel_koji.runs.doubts import ATTRIBUTES_DROPPED, CLOCK_SKEW, SPAN_UNENDED, SPANS_MISSING
 from otel_koji.runs.failure import error_message, error_type
 from otel_koji.runs.inference import step_name
 from otel_koji.runs.model import Node, Run, RunStatus
-from otel_koji.runs.outcomes import settle_outcomes
+from otel_koji.runs.outcomes import correct_statuses
+from otel_koji.runs.parents import correct_parents
+from otel_koji.runs.prompts import add_prompt_roots
+from otel_koji.runs.records import read_nodes
 from otel_koji.runs.sampling import sample_weight
 from otel_koji.runs.stages import (
     MAX_HEAD_START_MS,
     MAX_NAME,
+    keyed_steps,
     lay_out,
     settle_failed,
     settle_open,
     settle_pending,
 )
-from otel_koji.runs.tree import Tree, split_trace
+from otel_koji.runs.tree import Tree, is_job
 from otel_koji.spans.record import OPEN, Attributes, Span
 
 ROOT_LOST = "the run's root span never arrived"
@@ -33,12 +39,27 @@ KOJI_ID = re.compile(r"trc_(?:[0-9a-f]{8}|[0-9a-f]{16})")
 _HASHED_KEY = re.compile(r"key_[0-9a-f]{16}")
 _MS = 1_000_000
 _SKEW_NS = 1000 * _MS
+_MAX_ANCESTORS = 64  # searched for a user and a session
+
+
+class Rules(NamedTuple):
+    """The user's choices of what makes a run and a stage."""
+
+    long_ids: bool = False
+    all_traces: bool = False
+    run_at: Sequence[str] = ()
+    stage_keys: Sequence[str] = ()
 
 
 def assemble(
-    spans: Iterable[Span], *, closed: bool, long_ids: bool = False, all_traces: bool = False
+    spans: Collection[Span], rules: Rules, *, closed: bool, taken: Container[str] = ()
 ) -> list[Run]:
-    """`closed` says that no more spans are expected, so a rootless run ends as incomplete."""
+    """`closed` says that no more spans are expected, so a rootless run ends as incomplete.
+
+    `taken` has the root ids of the trace's earlier runs, for a host that no longer has their spans.
+    """
+    if not (rules.all_traces or rules.run_at or rules.stage_keys) and all(map(is_plain, spans)):
+        return []
     recorded, envelopes, logs = [], [], []
     span_ids = set()
     for span in spans:
@@ -49,13 +70,20 @@ def assemble(
             logs.append(span)
         elif koji.SCORE_TARGET not in span.attributes:
             recorded.append(span)
-    trees = split_trace(_joined(recorded, logs) if logs else recorded)
-    has_pipeline = any(tree.root_id for tree in trees)
-    runs = [
-        _build(tree, closed, long_ids)
-        for tree in trees
-        if tree.root_id or _is_run(tree, has_pipeline, all_traces)
-    ]
+    nodes = read_nodes(recorded, logs)
+    add_prompt_roots(nodes)
+    correct_parents(nodes)
+    runs: list[Run] = []
+    is_first = "" not in taken
+    for tree in _those_that_are_runs(split_trace(nodes, rules.run_at), rules):
+        root_id = tree.root_id
+        if is_first and not tree.is_pipeline:
+            root_id, is_first = "", False
+        elif root_id in taken:
+            root_id = tree.nodes[0].span.span_id
+        runs.append(_build(tree, root_id, closed, rules))
+        if tree.above is not None and not tree.is_pipeline:
+            _inherit_identity(runs[-1], tree.above)
     # Real spans say more than an envelope that was made from them.
     runs = sorted(runs or imported.runs_of(envelopes), key=lambda run: (run.start_ms, run.root_id))
     root_ids = tuple(run.root_id for run in runs)
@@ -81,40 +109,64 @@ def hashed_key(run_key: str) -> str:
     return "key_" + hashlib.sha256(f"key:{run_key}".encode()).hexdigest()[:16]
 
 
-def _joined(spans: list[Span], logs: list[Span]) -> list[Span]:
-    """Each log record becomes an event of the span that it names."""
-    by_span: dict[str, list[Span]] = {}
-    for log in {log.span_id: log for log in logs}.values():
-        by_span.setdefault(log.parent_id, []).append(log)
-    joined = []
-    for span in spans:
-        if records := by_span.get(span.span_id):
-            records.sort(key=lambda log: (log.events[0].time_ns if log.events else 0, log.span_id))
-            events = [event for log in records for event in log.events if event not in span.events]
-            pii = {*span.pii, *(category for log in records for category in log.pii)}
-            span = replace(span, events=(*span.events, *events), pii=tuple(sorted(pii)))
-        joined.append(span)
-    return joined
+def _those_that_are_runs(trees: list[Tree], rules: Rules) -> list[Tree]:
+    """The trees that make a run, the earliest first."""
+    has_named = any(tree.is_named for tree in trees)
+    chosen = [tree for tree in trees if tree.is_named or _is_run(tree, has_named, rules)]
+    if 0 < len(chosen) < len(trees):
+        # A job of a run, or another request like it, may fail before it reaches a model.
+        names, have = {tree.nodes[0].span.name for tree in chosen}, set(chosen)
+        chosen += [
+            tree
+            for tree in trees
+            if tree not in have
+            and (root := tree.nodes[0].span).failed
+            and tree.roots
+            and (root.name in names or (is_job(root) and (tree.above or not has_named)))
+        ]
+    if len(chosen) > 1:
+        chosen.sort(key=lambda tree: (tree.nodes[0].span.start_ns, tree.root_id))
+    return chosen
 
 
-def _is_run(tree: Tree, has_pipeline: bool, all_traces: bool) -> bool:
-    """Whether the spans outside every pipeline make a run."""
+def _is_run(tree: Tree, has_named: bool, rules: Rules) -> bool:
+    """Whether the spans outside every pipeline and every span of `--run-at` make a run."""
     if any(koji.STAGE_NAME in n.span.attributes or n.facts.has_usage for n in tree.nodes):
         return True
-    if has_pipeline:
-        # Only usage that would otherwise be lost; not the server span around a pipeline.
+    if has_named or koji.LOG in tree.nodes[0].span.attributes:
+        # Only usage that would otherwise be lost: not the server span around a pipeline, nor the
+        # records of a prompt whose calls are in a trace.
         return any(node.facts.kind in (LLM, EMBEDDING) for node in tree.nodes)
-    every = (node.facts for node in tree.nodes)
-    return all_traces or any((f.kind or f.doubts) and f.role != PLUMBING for f in every)
+    return (
+        rules.all_traces
+        or any(
+            (facts.kind or facts.doubts or facts.role == UNASKED_REPLY) and facts.role != PLUMBING
+            for facts in (node.facts for node in tree.nodes)
+        )
+        or bool(keyed_steps(tree, rules.stage_keys))
+    )
 
 
-def _build(tree: Tree, closed: bool, long_ids: bool) -> Run:
-    nodes = tree.nodes
-    interrupted = settle_outcomes(tree)
+def _inherit_identity(run: Run, parent: Node) -> None:
+    """A job or a turn is for the user and the session of the request that it came from."""
+    above: list[Span] = []
+    node: Node | None = parent
+    while node is not None and len(above) < _MAX_ANCESTORS:
+        above.append(node.span)
+        node = node.parent
+    inherited = read_identity(above, None)
+    run.user_id = run.user_id or inherited["user_id"]
+    run.session_id = run.session_id or inherited["session_id"]
+
+
+def _build(tree: Tree, root_id: str, closed: bool, rules: Rules) -> Run:
+    ending = correct_statuses(tree)
     root = _main_root(tree)
     declared = _declared(tree)
-    calls, doubts = find_calls(tree)
-    layout = lay_out(tree, declared)
+    calls = find_calls(tree)
+    nodes = tree.nodes
+    doubts = audit(tree, calls)
+    layout = lay_out(tree, declared, rules.stage_keys)
 
     status: RunStatus = "complete"
     error = None
@@ -122,7 +174,7 @@ def _build(tree: Tree, closed: bool, long_ids: bool) -> Run:
         status = "running"
     else:
         settle_open(layout, (root or nodes[0]).span)
-        if root.span.failed if root else tree.root_id:
+        if root.span.failed if root else tree.is_pipeline:
             status, error = "failed", error_message(root.span) if root else ROOT_LOST
             settle_failed(layout, tree, root.span if root else None, error)
         settle_pending(layout)
@@ -137,11 +189,16 @@ def _build(tree: Tree, closed: bool, long_ids: bool) -> Run:
     trace_end_ms = max(trace_start_ms, max(ends, default=end_ms))
     otel_trace_id = first.span.trace_id
     incomplete = bool(tree.orphans) and status != "running"
+    is_from_logs = all(koji.LOG in span.attributes for span in spans)
+    # The first run keeps its id when its parent comes, so only the others can cease to exist.
+    awaits_parent = bool(
+        root_id and first.span.parent_id and tree.above is None and not tree.is_named
+    )
     doubts.update(_tree_doubts(tree, incomplete))
     run = Run(
         otel_trace_id=otel_trace_id,
-        root_id=tree.root_id,
-        trace_id=koji_id(otel_trace_id, tree.root_id, text(declared, koji.RUN_KEY), long_ids),
+        root_id=root_id,
+        trace_id=koji_id(otel_trace_id, root_id, text(declared, koji.RUN_KEY), rules.long_ids),
         name=(text(declared, koji.PIPELINE_NAME) or step_name(first))[:MAX_NAME],
         status=status,
         start_ms=min([start_ms, *(x for x in starts if x > start_ms - MAX_HEAD_START_MS)]),
@@ -154,7 +211,10 @@ def _build(tree: Tree, closed: bool, long_ids: bool) -> Run:
         error=error,
         error_type=error_type(root.span) if root and error else None,
         incomplete=incomplete,
-        interrupted=interrupted and status != "failed",
+        interrupted=ending.interrupted and status != "failed",
+        cancelled=ending.cancelled and status == "complete",
+        is_from_logs=is_from_logs,
+        may_merge=is_from_logs or (not tree.is_pipeline and (incomplete or awaits_parent)),
         sample_weight=sample_weight(spans),
         doubts=tuple(sorted(doubts)),
         pii=tuple(sorted({category for span in spans for category in span.pii})),
@@ -178,7 +238,7 @@ def _tree_doubts(tree: Tree, incomplete: bool) -> Iterator[str]:
 
 
 def _main_root(tree: Tree) -> Node | None:
-    # One browser page can make several requests in a trace; the run failed if any did.
+    # Of several spans with no parent, the run failed if any did.
     failed = (root for root in tree.roots if root.span.failed)
     return next(failed, tree.roots[0] if tree.roots else None)
 

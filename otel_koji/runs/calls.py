@@ -1,85 +1,73 @@
-"""Find the real calls among spans that repeat one another, and doubt what is left over."""
+"""Find the real calls among spans that repeat one another."""
 
-from bisect import bisect_right
 from collections.abc import Sequence
 from copy import copy
-from itertools import accumulate
+from typing import cast
 
 from otel_koji.dialects.circumstances import address_of
 from otel_koji.dialects.facts import (
-    AGENT,
     ANSWER,
-    CACHE_UNPROVEN,
-    CACHE_UNREPORTED,
+    BARE_COUNTS,
+    CHAIN,
     COUNTS_DISAGREE,
     ECHO,
     EMBEDDING,
     HIDDEN_CALLS,
+    LIKELY_CALL,
     LLM,
     PLUMBING,
     RAW,
-    STEPS_UNNAMED,
     TOOL,
-    UNREAD_USAGE,
-    UNTRACED_CALL,
     Facts,
 )
-from otel_koji.dialects.units import REASONING
-from otel_koji.runs.doubts import PARENT_SURPLUS, USAGE_SHARED
+from otel_koji.runs.candidates import find_candidates
+from otel_koji.runs.doubts import POSSIBLE_DUPLICATE, USAGE_SHARED
+from otel_koji.runs.merging import merge_facts
 from otel_koji.runs.model import Call, Node
+from otel_koji.runs.records import is_made_from_an_event
+from otel_koji.runs.repeats import find_repeats, is_another_view, is_report
 from otel_koji.runs.tree import Tree
-from otel_koji.runs.twins import find_twins, is_another_view
 
 _COUNTS = ("prompt_tokens", "completion_tokens", "cache_read_tokens", "cache_write_tokens")
 # A span above more calls than this is their sum, whatever it says. It keeps the search linear.
 _MAX_CALLS_BELOW = 1000
+_INSTANT_NS = 1_000_000
 
 
-def find_calls(tree: Tree) -> tuple[list[Call], set[str]]:
-    """Each call once, by start time, and the doubts that belong to none of them.
+def find_calls(tree: Tree) -> list[Call]:
+    """Return each call once, by start time. Every node that records a call is pointed at it.
 
-    Every node that records a call is pointed at it.
+    A node with counts that is not a call and not plainly a sum keeps them, for the audit.
     """
-    candidates = [
-        node
-        for node in tree.nodes
-        if node.facts.kind in (LLM, EMBEDDING) or node.facts.has_usage or node.facts.cost_usd
-    ]
-    twins = find_twins(candidates)
+    candidates = find_candidates(tree)
+    repeats = find_repeats(candidates)
     # Children come before parents here, so the calls below a node are the newest in the list.
     counted: list[tuple[int, Call]] = []
-    in_surplus: list[Node] = []
     for node in reversed(candidates):
-        if node in twins:
+        if node in repeats:
             continue
         below = _calls_below(node, counted) if node.size > 1 else []
-        if below is None or (below and _is_wrapper(node, below, in_surplus)):
+        node.is_explained = below is None
+        if below is None or (below and _is_wrapper(tree, node, below)):
             continue
         if below and node.facts.kind == LLM and (inner := _only_call_inside(tree, node)):
             if is_another_view(node, tree.nodes[node.position + 1]):
                 _absorb(inner, node)  # the client's own span knows best
                 continue
             inner.facts.doubt(COUNTS_DISAGREE)
-        node.call = _call_of(tree, node)
-        counted.append((node.position, node.call))
-    for twin, kept in twins.items():
+        if node.facts.role != BARE_COUNTS:
+            node.call = _call_of(tree, node)
+            counted.append((node.position, node.call))
+    for repeat, kept in repeats.items():
         if kept.call is not None:
-            _absorb(kept.call, twin)
-        elif twin.facts.has_usage and not kept.facts.has_usage:
-            _give_to_calls_below(tree, kept, twin)
-    calls = [call for _, call in counted]
+            _absorb(kept.call, repeat)
+        elif repeat.facts.has_usage and not kept.facts.has_usage:
+            _give_to_calls_below(tree, kept, repeat)
+    calls = _without_reported_sums(tree, counted)
+    if needless := {node for node in repeats if is_made_from_an_event(node)}:
+        tree.remove_leaves(needless)  # their spans still have the events
     calls.sort(key=lambda call: (call.spans[0].start_ns, call.spans[0].span_id))
-    _doubt_a_cache_that_none_reports(calls)
-    doubts = _span_doubts(tree, calls)
-    if not calls and not tree.root_id and any(map(_is_working_agent, tree.nodes)):
-        doubts.add(UNTRACED_CALL)
-    if in_surplus and not _are_running_totals(in_surplus, calls):
-        doubts.add(PARENT_SURPLUS)
-    return calls, doubts
-
-
-def _is_working_agent(node: Node) -> bool:
-    return node.facts.kind == AGENT and not node.span.failed
+    return calls
 
 
 def _call_of(tree: Tree, node: Node) -> Call:
@@ -93,11 +81,47 @@ def _call_of(tree: Tree, node: Node) -> Call:
     for child in tree.children(node) if node.size > 1 else ():
         if child.facts.role == PLUMBING:
             facts.address = facts.address or address_of(child.span.attributes)
-        elif child.facts.kind == TOOL and (facts.finish_reason or "").lower() == "stop":
-            facts.doubt(HIDDEN_CALLS)  # the client ran the tool, and asked the model again
+        elif child.facts.kind == TOOL and _asked_again(node, child):
+            facts.doubt(HIDDEN_CALLS)
     if node.parent is not None and node.parent.facts.role == ANSWER:
         call.spans.append(node.parent.span)
     return call
+
+
+def _asked_again(call: Node, tool: Node) -> bool:
+    """Whether the client ran a tool and then asked the model again, all under one span.
+
+    A second request takes a fair part of the time that the first one took.
+    """
+    before, after = tool.span.start_ns - call.span.start_ns, call.span.end_ns - tool.span.end_ns
+    return (call.facts.finish_reason or "").lower() == "stop" and after * 10 >= before
+
+
+def _without_reported_sums(tree: Tree, counted: list[tuple[int, Call]]) -> list[Call]:
+    """Leave out a report of all that was used so far: in the run, by a model, or by a parent."""
+    nodes = [tree.nodes[position] for position, _ in counted]
+    if len(nodes) > 2 and any(map(is_report, nodes)):
+        # For each of those groups: the number of calls, and their input and output.
+        used: dict[object, tuple[int, int, int]] = {}
+        for node in sorted(nodes, key=lambda node: (node.span.end_ns, node.position)):
+            facts, parent = cast(Call, node.call).facts, node.parent
+            counts = _triple(facts)[:2]
+            sums = (used.get(group, (0,)) for group in ("", facts.model, parent))
+            if (
+                counts[0]
+                and is_report(node)
+                and any(total[0] > 1 and total[1:] == counts for total in sums)
+            ):
+                node.call, node.facts = None, Facts(role=PLUMBING)
+                continue
+            for group in (
+                {"", facts.model, parent, parent and parent.parent}
+                if facts.kind != EMBEDDING
+                else ()
+            ):
+                number, prompt, completion = used.get(group, (0, 0, 0))
+                used[group] = number + 1, prompt + counts[0], completion + counts[1]
+    return [node.call for node in nodes if node.call is not None]
 
 
 def _calls_below(node: Node, counted: list[tuple[int, Call]]) -> list[Call] | None:
@@ -112,7 +136,7 @@ def _calls_below(node: Node, counted: list[tuple[int, Call]]) -> list[Call] | No
     return below
 
 
-def _is_wrapper(node: Node, below: list[Call], in_surplus: list[Node]) -> bool:
+def _is_wrapper(tree: Tree, node: Node, below: list[Call]) -> bool:
     """Whether `node` stands for calls below it. If so, they get what only it knows."""
     facts = node.facts
     family = [call for call in below if call.is_embedding == (facts.kind == EMBEDDING)]
@@ -126,20 +150,33 @@ def _is_wrapper(node: Node, below: list[Call], in_surplus: list[Node]) -> bool:
         if facts.response_id and None not in ids and facts.response_id not in ids:
             return False
         if facts.has_usage and not silent and not (served and repeats):
+            if facts.role == LIKELY_CALL and _may_be_a_sum(tree, node, served):
+                facts.doubt(POSSIBLE_DUPLICATE)
             return False
+        if facts.role == LIKELY_CALL:
+            facts.kind, facts.role = CHAIN, None
     elif facts.role == ECHO and not silent:
+        node.is_explained = True
         return True
     elif not served:
-        return False  # only the parent saw the attempt that succeeded
+        return not any(_triple(facts))  # else only the parent saw the attempt that succeeded
     if len(served or family) == 1 and (silent or repeats):
         _absorb((served or family)[0], node)
     elif silent:
         _share_remainder(facts, served, silent)
-    elif not repeats and _exceeds(facts, below):
-        in_surplus.append(node)
+    node.is_explained = repeats or bool(silent)
     if silent and facts.role == ECHO:
         silent[-1].facts.doubt(COUNTS_DISAGREE)
     return True
+
+
+def _may_be_a_sum(tree: Tree, node: Node, below: Sequence[Call]) -> bool:
+    """Whether a span of unknown kind may be an agent, whose counts include those of its calls."""
+    own = _triple(node.facts)
+    could_be_in_it = any(
+        call.span.end_ns <= node.span.end_ns and _triple(call.facts)[1] <= own[1] for call in below
+    )
+    return could_be_in_it and any(child.facts.kind != TOOL for child in tree.children(node))
 
 
 def _only_call_inside(tree: Tree, node: Node) -> Call | None:
@@ -151,15 +188,14 @@ def _only_call_inside(tree: Tree, node: Node) -> Call | None:
     return None if node.facts.response_id and call.facts.response_id else call
 
 
-def _give_to_calls_below(tree: Tree, wrapper: Node, twin: Node) -> None:
+def _give_to_calls_below(tree: Tree, wrapper: Node, repeat: Node) -> None:
     call = next((node.call for node in tree.subtree(wrapper) if node.call), None)
     if call is not None:
-        _absorb(call, twin)
+        _absorb(call, repeat)
 
 
 def _triple(facts: Facts) -> tuple[int, int, int]:
-    cache = (facts.cache_read_tokens or 0) + (facts.cache_write_tokens or 0)
-    return facts.prompt_tokens or 0, facts.completion_tokens or 0, cache
+    return facts.prompt_tokens or 0, facts.completion_tokens or 0, facts.cached_tokens
 
 
 def _repeats(parent: Facts, calls: Sequence[Call]) -> bool:
@@ -181,48 +217,23 @@ def _repeats(parent: Facts, calls: Sequence[Call]) -> bool:
     return False
 
 
-def _exceeds(parent: Facts, calls: Sequence[Call]) -> bool:
-    prompt, completion, _ = map(sum, zip(*(_triple(call.facts) for call in calls), strict=True))
-    if parent.prompt_tokens is parent.completion_tokens is None:
-        return (parent.total_tokens or 0) > prompt + completion
-    return (parent.prompt_tokens or 0) > prompt or (parent.completion_tokens or 0) > completion
-
-
-def _are_running_totals(parents: Sequence[Node], calls: Sequence[Call]) -> bool:
-    """Whether each of these reports all that the run had used by its end, as delegates may."""
-    chats = sorted((c for c in calls if not c.is_embedding), key=lambda call: call.span.end_ns)
-    ends = [call.span.end_ns for call in chats]
-    used = [0, *accumulate(call.facts.prompt_tokens or 0 for call in chats)]
-    return all(
-        node.facts.prompt_tokens == used[bisect_right(ends, node.span.end_ns + 1_000_000)]
-        for node in parents
-    )
-
-
 def _absorb(call: Call, node: Node) -> None:
     facts, other = call.facts, node.facts
-    is_twin = other.kind in (LLM, EMBEDDING, None)
-    if facts.prompt_tokens is not None and other.prompt_tokens is not None:
-        # Whichever has the cache knows the whole input.
-        facts.prompt_tokens = max(facts.prompt_tokens, other.prompt_tokens)
-    reasoning = (other.units or {}).get(REASONING)
-    if reasoning and (facts.completion_tokens or 0) + reasoning == other.completion_tokens:
-        facts.completion_tokens = other.completion_tokens
-    if is_twin and facts.model == facts.request_model and other.model != other.request_model:
-        facts.model = other.model  # the dated one
-    for name in _COUNTS[2:]:
-        if getattr(other, name) and not getattr(facts, name):
-            setattr(facts, name, getattr(other, name))
-    doubts, first_token_ms = facts.doubts, facts.time_to_first_token_ms
-    facts.fill_from(other)
-    if not is_twin:
-        facts.doubts, facts.time_to_first_token_ms = doubts, first_token_ms
+    is_same_call = other.kind in (LLM, EMBEDDING) or (
+        other.kind is None and other.role != BARE_COUNTS
+    )
+    first_token_ms = facts.time_to_first_token_ms
+    merge_facts(facts, other, is_same_call=is_same_call)
+    node.is_explained = True
+    if not is_same_call:
         return
-    if other.units:
-        facts.units = other.units | (facts.units or {})
-    if first_token_ms is None and other.time_to_first_token_ms is not None:
+    start, end = call.interval_ns
+    if end - start < _INSTANT_NS <= node.span.end_ns - node.span.start_ns:
+        call.extent_ns = node.span.interval_ns  # the span that counts only reported it
+    is_timed = node.span.end_ns - node.span.start_ns >= _INSTANT_NS
+    if first_token_ms is None and other.time_to_first_token_ms is not None and is_timed:
         # It was measured from the start of the other span.
-        head_start_ms = (call.span.start_ns - node.span.start_ns) / 1e6
+        head_start_ms = (call.interval_ns[0] - node.span.start_ns) / 1e6
         facts.time_to_first_token_ms = round(
             max(other.time_to_first_token_ms - head_start_ms, 0), 3
         )
@@ -246,33 +257,3 @@ def _share_remainder(parent: Facts, served: Sequence[Call], silent: Sequence[Cal
         facts.model, facts.provider = facts.model or parent.model, facts.provider or parent.provider
         if len(silent) > 1 and facts.has_usage:
             facts.doubt(USAGE_SHARED)
-
-
-def _doubt_a_cache_that_none_reports(calls: Sequence[Call]) -> None:
-    unproven = [c.facts for c in calls if c.facts.doubts and CACHE_UNPROVEN in c.facts.doubts]
-    if unproven and not any(_triple(c.facts)[2] or c.facts.cache_read_tokens == 0 for c in calls):
-        for facts in unproven:
-            facts.doubt(CACHE_UNREPORTED)
-
-
-def _span_doubts(tree: Tree, calls: Sequence[Call]) -> set[str]:
-    """Those of spans that are no call. Unread numbers above a call are taken for its echo."""
-    doubts: set[str] = set()
-    doubted = [node for node in tree.nodes if node.facts.doubts and node.call is None]
-    if not doubted:
-        return doubts
-    calls_before = [0, *accumulate(node.call is not None for node in tree.nodes)]
-    times = sorted(span.interval_ns for call in calls for span in call.spans)
-    busy_until = [0, *accumulate((end for _, end in times), max)]
-    for node in doubted:
-        has_calls = calls_before[node.position + node.size] > calls_before[node.position]
-        start, end = node.span.interval_ns
-        overlaps_a_call = busy_until[bisect_right(times, (end, 0))] >= start
-        applies = {
-            STEPS_UNNAMED: True,
-            UNREAD_USAGE: not has_calls,
-            HIDDEN_CALLS: not has_calls,
-            UNTRACED_CALL: not overlaps_a_call,
-        }
-        doubts.update(code for code in node.facts.doubts or () if applies.get(code))
-    return doubts

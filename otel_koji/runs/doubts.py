@@ -31,6 +31,8 @@ SPANS_MISSING = "spans_missing"
 SPAN_UNENDED = "span_unended"
 ATTRIBUTES_DROPPED = "attributes_dropped"
 CLOCK_SKEW = "clock_skew"
+POSSIBLE_DUPLICATE = "possible_duplicate"
+TOO_LONG = "too_long"
 
 _INSTRUMENT = "Add the instrumentor of the model's client library."
 _GIVE_RATES = "Give the rates in a --prices file, then run `otel-koji rebuild`."
@@ -51,7 +53,7 @@ DOUBTS = {
         True,
     ),
     UNREAD_USAGE: Doubt(
-        "A span has numbers that look like usage, under names that are not understood.",
+        "A span, event or log record has numbers that look like tokens, and no call has them.",
         "Write them as gen_ai.usage.input_tokens and output_tokens, beside gen_ai.request.model.",
         True,
     ),
@@ -76,8 +78,13 @@ DOUBTS = {
         True,
     ),
     PARENT_SURPLUS: Doubt(
-        "An agent or chain reports more tokens than the calls beneath it; the rest is not counted.",
+        "An agent or chain reports tokens that its calls lack, and those are not counted.",
         _INSTRUMENT,
+        True,
+    ),
+    POSSIBLE_DUPLICATE: Doubt(
+        "Two spans may record one call, and nothing shows whether they do. Both are counted.",
+        "Record gen_ai.response.id on each call, or keep one instrumentor for each client.",
         True,
     ),
     USAGE_SHARED: Doubt(
@@ -92,7 +99,9 @@ DOUBTS = {
         True,
     ),
     UNPRICED_USAGE: Doubt(
-        "A call used searches or a service tier for which no rate is known.", _GIVE_RATES, True
+        "A call used searches, a service tier or a region for which no rate is known.",
+        _GIVE_RATES,
+        True,
     ),
     COST_DISAGREES: Doubt(
         "The cost that a span states, which is the one used, is far from the listed price.",
@@ -102,6 +111,11 @@ DOUBTS = {
     SPANS_MISSING: Doubt(
         "Some of the run's spans never arrived, and calls may have gone with them.",
         "Flush the tracer before exit, and sample whole traces, not spans.",
+        True,
+    ),
+    TOO_LONG: Doubt(
+        "The trace has more spans than a store derives. The rest are kept, but not counted.",
+        "Begin a new trace for each request or job.",
         True,
     ),
     SPAN_UNENDED: Doubt(
@@ -126,7 +140,11 @@ DOUBTS = {
     ),
 }
 # Under these a cost is no floor: the true one may be lower.
-MAY_OVERSTATE = frozenset({CACHE_UNREPORTED, COST_DISAGREES, COUNTS_DISAGREE, MODALITY_UNREPORTED})
+MAY_OVERSTATE = frozenset(
+    {CACHE_UNREPORTED, COST_DISAGREES, COUNTS_DISAGREE, MODALITY_UNREPORTED, POSSIBLE_DUPLICATE}
+)
+# These come from how a producer is built or set up, so they are the same on all of its runs.
+OF_THE_PRODUCER = frozenset({CACHE_UNREPORTED, MODALITY_UNREPORTED, COST_ONLY, STEPS_UNNAMED})
 _ABOUT_MONEY = frozenset(code for code, doubt in DOUBTS.items() if doubt.about_money)
 
 

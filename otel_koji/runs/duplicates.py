@@ -5,6 +5,7 @@ Each run keeps its own copy. Sums over runs count only one of them.
 
 import re
 import zlib
+from collections import OrderedDict
 from typing import NamedTuple
 
 from otel_koji import attributes as koji
@@ -17,6 +18,8 @@ IN_A_TREE, ALONE, IN_A_LOG = range(3)
 SPAN_SLACK_MS, LOG_SLACK_MS = 50, 2000
 # No model answers this quickly, or twenty times quicker than it did before; a cache does.
 _REPLAY_MS, _REPLAY_RATIO = 20, 20
+# `SeenCalls` keeps this many ids and keys, in some 30 MB, and this many calls under each.
+_MAX_REMEMBERED, _MAX_ALIKE = 50_000, 64
 _DATE_SUFFIX = re.compile(r"[-@]\d{4}-?\d\d-?\d\d$")
 
 
@@ -31,6 +34,11 @@ class Sighting(NamedTuple):
     duration_ms: int
     prompt_tokens: int | None
     completion_tokens: int | None
+
+
+class _Seen(NamedTuple):
+    call: Sighting
+    copied_by: set[tuple[int, int]]  # the scope and the way of each copy that was found
 
 
 def sighting(run: Run, call: Call) -> Sighting:
@@ -78,6 +86,50 @@ def is_same_call(one: Sighting, other: Sighting) -> bool:
         return gap_ms < LOG_SLACK_MS
     is_inside = gap_ms + second.duration_ms <= SPAN_SLACK_MS
     return is_inside or (gap_ms < 0 and second.started_ms - first.started_ms <= SPAN_SLACK_MS)
+
+
+class SeenCalls:
+    """The calls of the runs met so far, for a host that has no store to look in."""
+
+    def __init__(self, limit: int | None = _MAX_REMEMBERED) -> None:
+        self._limit = limit
+        self._by_mark: OrderedDict[str | int, list[_Seen]] = OrderedDict()
+
+    def add(self, run: Run) -> list[Call]:
+        """Remember a run's calls, and return those that an earlier run has too."""
+        fresh, duplicates = [], []
+        for call in run.calls:
+            found = sighting(run, call)
+            if self._match(found):
+                duplicates.append(call)
+            else:
+                fresh.append(_Seen(found, set()))
+        for seen in fresh:
+            for mark in _marks(seen.call):
+                self._by_mark[mark] = [*self._by_mark.get(mark, ())[-_MAX_ALIKE:], seen]
+        while self._limit and len(self._by_mark) > self._limit:
+            self._by_mark.popitem(last=False)
+        return duplicates
+
+    def has_all(self, run: Run) -> bool:
+        """Whether other runs have each of this run's calls that has counts, and it has one."""
+        counted = [found for call in run.calls if (found := sighting(run, call)).key]
+        return bool(counted) and all(self._match(found) for found in counted)
+
+    def _match(self, call: Sighting) -> bool:
+        """A call has one copy at most from each other instrumentor, but any number of replays."""
+        recorder = call.scope, call.recorded
+        for mark in _marks(call):
+            for seen in self._by_mark.get(mark, ()):
+                is_free = recorder not in seen.copied_by or mark == call.response_id
+                if is_free and is_same_call(seen.call, call):
+                    seen.copied_by.add(recorder)
+                    return True
+        return False
+
+
+def _marks(call: Sighting) -> list[str | int]:
+    return [mark for mark in (call.response_id, call.key) if mark]
 
 
 def is_replay(duration_ms: float, original_ms: float) -> bool:

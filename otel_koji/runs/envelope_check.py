@@ -44,6 +44,8 @@ class _Line(Struct):
     incomplete: bool = False
     latency_ms: Annotated[int, Meta(ge=0, le=10**12)] | None = None
     interrupted: bool = False
+    cancelled: bool = False
+    withdrawn: bool = False
     doubts: list[str] = []
 
 

@@ -50,7 +50,7 @@ def runs_of(spans: Sequence[Span]) -> list[Run]:
         rank = trace["status"] != "running", line.get("revision", 0), span.span_id
         if trace["trace_id"] not in latest or rank > latest[trace["trace_id"]][0]:
             latest[trace["trace_id"]] = rank, span, line
-    return [_run(span, line) for _, span, line in latest.values()]
+    return [_run(span, line) for _, span, line in latest.values() if not line.get("withdrawn")]
 
 
 def _run(span: Span, line: dict[str, Any]) -> Run:
@@ -86,6 +86,7 @@ def _run(span: Span, line: dict[str, Any]) -> Run:
         error=line.get("error"),
         incomplete=line.get("incomplete", False),
         interrupted=line.get("interrupted", False),
+        cancelled=line.get("cancelled", False),
         doubts=tuple(sorted(DOUBTS.keys() & line.get("doubts", ()))),
         pii=span.pii,
     )

@@ -1,6 +1,5 @@
 """The stages of a run that marks none: the steps that a person would name."""
 
-import re
 from collections import Counter
 
 from otel_koji.dialects.facts import (
@@ -16,16 +15,13 @@ from otel_koji.dialects.facts import (
     TOOL,
     TURN,
 )
+from otel_koji.runs.internals import is_named_as_waiting
 from otel_koji.runs.model import Node
 from otel_koji.runs.names import general_name
 from otel_koji.runs.tree import Tree
-from otel_koji.spans.record import KIND_CONSUMER
+from otel_koji.spans.record import KIND_CONSUMER, KIND_PRODUCER
 
-_KIND_PRODUCER = 4
 _OPERATIONS = (LLM, EMBEDDING, TOOL, RETRIEVER, RERANKER, GUARDRAIL, PROMPT)
-_WAITING = re.compile(
-    r"(?:(?<![A-Za-z])(?:poll|polling|heartbeat|keep_?alive|dequeue|n?ack)|Poll|Heartbeat)(?![a-z])"
-)
 _MAX_NAME = 256
 # An empty span that recurs this often beside real work is a loop's tick, not a step.
 _MANY = 10
@@ -39,13 +35,18 @@ def infer_steps(tree: Tree) -> list[Node]:
     """The steps under the run's roots. The caller places the orphans."""
     steps = []
     for root in tree.roots:
-        is_call = root.facts.kind in (LLM, EMBEDDING)
-        steps += [root] if is_call else _steps_under(tree, root) or [root]
+        is_step = root.facts.kind in (LLM, EMBEDDING) or (_is_graph_node(root) and tree.above)
+        steps += [root] if is_step else _steps_under(tree, root) or [root]
     return steps
 
 
+def steps_at(tree: Tree, orphan: Node) -> list[Node]:
+    """The steps that a span with a lost parent is, or has behind it if it is plumbing."""
+    return [orphan] if is_step_material(tree, orphan) else _visible_children(tree, orphan)
+
+
 def is_step_material(tree: Tree, node: Node) -> bool:
-    """False for plumbing, log lines and polls, and for the spare copy of a call."""
+    """False for plumbing, log lines and polls, and for a span that repeats a call."""
     facts, span = node.facts, node.span
     if node.call is not None:
         if node.call.spans[0] is span:
@@ -56,7 +57,7 @@ def is_step_material(tree: Tree, node: Node) -> bool:
         return False
     if facts.kind is not None or facts.role == NODE:
         return True
-    if span.kind in (_KIND_PRODUCER, KIND_CONSUMER) or _WAITING.search(span.name[:_MAX_NAME]):
+    if span.kind in (KIND_PRODUCER, KIND_CONSUMER) or is_named_as_waiting(node):
         return any(other.facts.kind for other in tree.subtree(node))
     return node.size > 1 or span.start_ns != span.end_ns or span.failed
 

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from msgspec import Struct, field
 
-from otel_koji.dialects.facts import EMBEDDING, Facts
+from otel_koji.dialects.facts import EMBEDDING, SPEECH, Facts
 from otel_koji.spans.record import Span
 
 RunStatus = Literal["running", "complete", "failed"]
@@ -132,8 +132,9 @@ class Node(Struct, eq=False):
     position: int = 0  # in `Run.nodes`
     size: int = 1  # this node and its descendants, which follow it there
     stage: Stage | None = None  # the nearest stage at or above it
-    sent: Span | None = None  # as it came, where `span` has another status
+    sent: Span | None = None  # as it came, where `span` was corrected or made from a log record
     is_stage: bool = False
+    is_explained: bool = False  # its counts are those of calls beneath it
     is_root: bool = False  # a node with no parent is otherwise an orphan
     extent_ns: tuple[int, int] | None = None  # where its work or its stream outlasts it
     call: Call | None = None  # the call that it records; it counts if `call.span is span`
@@ -197,7 +198,8 @@ class Run(Struct, eq=False, kw_only=True):
     def time_to_first_token_ms(self) -> float | None:
         """That of the last streamed chat call."""
         for call in reversed(self.calls):
-            if call.facts.time_to_first_token_ms is not None and not call.is_embedding:
+            is_chat = not call.is_embedding and call.facts.mode != SPEECH
+            if call.facts.time_to_first_token_ms is not None and is_chat:
                 return call.facts.time_to_first_token_ms
         return None
 

@@ -10,6 +10,7 @@ from otel_koji.runs.inference import step_name
 from otel_koji.runs.model import Node, Run, Stage
 from otel_koji.runs.names import general_name
 from otel_koji.runs.stages import MAX_NAME
+from otel_koji.runs.waits import Waits
 from otel_koji.spans.record import OPEN
 
 UNTRACED = "(untraced)"
@@ -185,6 +186,7 @@ def _plant(run: Run) -> tuple[_Work, list[_Work]]:
             if above is not None and above.call is not None:
                 work.node = above  # a call's HTTP request is the call
     above_a_stage = set()
+    waits = Waits(run)
     for node in reversed(run.nodes):
         work, holds_stage = works[node.position], node.is_stage or node.position in above_a_stage
         if node.parent is not None:
@@ -203,7 +205,11 @@ def _plant(run: Run) -> tuple[_Work, list[_Work]]:
             outer = hosts[node.stage]  # its parent was lost
         else:
             outer = top
-        _adopt(outer, work)
+        if (free := waits.time_left_to(node)) is None:
+            _adopt(outer, work)
+        for start, stop in free or ():
+            children = work.children and list(work.children)
+            _adopt(outer, _Work(start, stop, start, stop, work.node, work.stage, children))
     if len(hosts) < len(run.stages):
         for stage in run.stages:
             # Those of an imported envelope have no spans.

@@ -10,9 +10,11 @@ from msgspec import Struct
 
 from otel_koji import attributes as koji
 from otel_koji.dialects.facts import text
+from otel_koji.dialects.labels import label_in
 from otel_koji.runs import failure
 from otel_koji.runs.catalog import KOJI, KOJI_ALWAYS_RUN
-from otel_koji.runs.inference import infer_steps, is_step_material, step_name
+from otel_koji.runs.inference import infer_steps, step_name, steps_at
+from otel_koji.runs.internals import mark_internals
 from otel_koji.runs.model import Node, Stage
 from otel_koji.runs.tree import Tree
 from otel_koji.spans.record import OPEN, Attributes, Span
@@ -42,7 +44,7 @@ def note_unknown_stage(name: str) -> None:
     logger.warning("stage %r is not in its catalogue; it is kept, after the known stages", name)
 
 
-def lay_out(tree: Tree, declared: Attributes) -> Layout:
+def lay_out(tree: Tree, declared: Attributes, stage_keys: Sequence[str] = ()) -> Layout:
     """Make a row for each stage that ran, was skipped or is planned (as `pending`)."""
     named = [
         (name[:MAX_NAME], node)
@@ -53,11 +55,15 @@ def lay_out(tree: Tree, declared: Attributes) -> Layout:
     plan = _names(declared.get(koji.RUN_PLAN))
     slots = _slots(declared.get(koji.RUN_CATALOG), [name for name, _ in named] + plan)
     if not named and not plan:
-        named = [(step_name(node)[:MAX_NAME], node) for node in _unmarked_steps(tree)]
+        named = keyed_steps(tree, stage_keys) or [
+            (step_name(node)[:MAX_NAME], node) for node in _unmarked_steps(tree)
+        ]
         slots = None if named else slots
         for _, node in named:
             _widen(tree, node)
-    named.sort(key=lambda pair: (pair[1].span.interval_ns[0], pair[1].position))
+    named.sort(
+        key=lambda pair: ((pair[1].extent_ns or pair[1].span.interval_ns)[0], pair[1].position)
+    )
 
     stages: list[Stage] = []
     by_name: dict[str, Stage] = {}
@@ -130,17 +136,33 @@ def _slots(catalog: Any, names: Sequence[str]) -> dict[str, int] | None:
     return {name: slot for slot, name in enumerate(_names(catalog), 1)} or None
 
 
+def keyed_steps(tree: Tree, stage_keys: Sequence[str]) -> list[tuple[str, Node]]:
+    """The spans that have one of `--stage-key`, each with its value.
+
+    A framework may copy the attribute to every span inside a step. Those are part of that step.
+    """
+    named = []
+    inherited: dict[Node | None, str | None] = {None: None}
+    for node in tree.nodes if stage_keys else ():
+        name = next(filter(None, (label_in(node.span.attributes, key) for key in stage_keys)), None)
+        inherited[node] = name or inherited[node.parent]
+        if name and name != inherited[node.parent]:
+            named.append((name, node))
+    return named
+
+
 def _unmarked_steps(tree: Tree) -> list[Node]:
+    mark_internals(tree)
     steps = infer_steps(tree)
-    if tree.root_id:
+    if tree.is_pipeline:
         steps = [node for node in steps if node.span.span_id != tree.root_id]
     elif tree.orphans and steps == tree.roots:
         steps = []  # the root's children are the orphans' lost parents
     finder = _StageFinder(steps)
     steps += [
-        node for node in tree.orphans if not finder.during(node) and is_step_material(tree, node)
+        step for node in tree.orphans if not finder.during(node) for step in steps_at(tree, node)
     ]
-    return steps if steps or tree.root_id else tree.roots or tree.orphans
+    return steps if steps or tree.is_pipeline else tree.roots or tree.orphans
 
 
 def _widen(tree: Tree, step: Node) -> None:

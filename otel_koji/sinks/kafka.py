@@ -141,8 +141,14 @@ class KafkaSink:
 
     def _produce(self, item: Item, report: object) -> None:
         run, (key, body) = item
+        value = None if run.withdrawn else body  # a tombstone, by which compaction deletes the key
         produce = partial(
-            self._producer.produce, self._topic, body, key, on_delivery=report, headers=headers(run)
+            self._producer.produce,
+            self._topic,
+            value,
+            key,
+            on_delivery=report,
+            headers=headers(run),
         )
         try:
             produce()

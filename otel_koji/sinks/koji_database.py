@@ -120,7 +120,7 @@ class KojiDatabaseSink:
                 self._connection = psycopg.connect(prepare_threshold=None, **self._options)
                 self._connection.isolation_level = psycopg.IsolationLevel.READ_COMMITTED
             with self._connection.transaction(), self._connection.cursor() as cursor:
-                _store(cursor, row, run.revision)
+                (_delete if run.withdrawn else _store)(cursor, row, run.revision)
         except psycopg.Error as error:
             cause = error.diag.message_primary or error
             if (column := error.diag.column_name) in ids and ids[column] is None:
@@ -143,6 +143,16 @@ class KojiDatabaseSink:
         if claimed not in (None, allowed):
             raise Refused(f"{_ATTRIBUTES['tenant_id']} names a tenant that is not the sender's")
         return allowed
+
+
+def _delete(cursor: Any, row: Row, revision: int) -> None:
+    """Delete a withdrawn run, unless a later revision has brought it back."""
+    cursor.execute(_BEGIN, row)
+    cursor.execute(_LOCK, row)
+    found = cursor.execute(_FIND, row).fetchall()
+    if all((stage_id.int & _REVISION_BITS) < revision for (stage_id,) in found if stage_id):
+        cursor.execute(_DELETE_STAGES, row)
+        cursor.execute("DELETE FROM traces WHERE id = %(id)s", row)
 
 
 def _store(cursor: Any, row: Row, revision: int) -> None:

@@ -58,7 +58,8 @@ class MongoSink:
 
     def write(self, runs: Sequence[Run]) -> None:
         refused, fitting = [], []
-        for run in runs:
+        withdrawn = [run for run in runs if run.withdrawn]
+        for run in (run for run in runs if not run.withdrawn):
             if len(bson.encode(document := _document(run))) > _MAX_DOCUMENT_BYTES:
                 refused.append((run, "the document is larger than MongoDB's 16 MiB"))
             else:
@@ -71,6 +72,10 @@ class MongoSink:
                     self._write_somehow(document)
                 except Refused as refusal:
                     refused.append((run, self._url.scrub(refusal)[:300]))
+            for run in withdrawn:
+                self._collection.delete_one(
+                    {"_id": run_key(run), "revision": {"$lt": run.revision}}
+                )
         except pymongo.errors.PyMongoError as error:
             self._indexed = False
             raise Unavailable(self._url.scrub(error)[:500]) from None

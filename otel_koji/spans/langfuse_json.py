@@ -163,6 +163,10 @@ def join_trace(root: Span, trace: dict[str, Any]) -> Iterator[Span]:
 def _shared(found: _Shared) -> tuple[Attributes, Origin]:
     metadata = attributes_of(parse_object(found.metadata))
     kept = {key: metadata.pop(key) for key in _ORIGINAL if isinstance(metadata.get(key), dict)}
+    for key in list(metadata):  # newer downloads flatten those objects to dotted keys
+        group, _, name = key.partition(".")
+        if name and group in _ORIGINAL:
+            kept.setdefault(group, {})[name] = metadata.pop(key)
     original, resource, scope = (attributes_of(kept.get(key)) for key in _ORIGINAL)
     said = {
         _OWN + "input": _as_text(found.input),

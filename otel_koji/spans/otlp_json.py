@@ -192,7 +192,7 @@ def read_id(message: dict[str, Any], name: str, size: int) -> str:
 
 
 def _base64(value: str) -> bytes:
-    return base64.b64decode(value.rstrip("=") + "==", altchars=b"-_")
+    return base64.b64decode(value.rstrip("=").replace("-", "+").replace("_", "/") + "==")
 
 
 def read_attributes(

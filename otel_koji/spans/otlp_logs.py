@@ -1,7 +1,7 @@
-"""OTLP log records to span records, so that GenAI events are screened and stored as spans are.
+"""OTLP log records to span records, so that they are screened and stored as spans are.
 
-A kept record becomes a carrier: a span marked `koji.log`, whose parent is the span that the
-record names and whose one event is the record. `Decoded.rejected` has a reason for each other one.
+A kept record becomes a span marked `koji.log`, whose parent is the span that the record names and
+whose one event is the record. `Decoded.rejected` has a reason for each other record.
 """
 
 import hashlib
@@ -13,12 +13,12 @@ from opentelemetry.proto.collector.logs.v1.logs_service_pb2 import ExportLogsSer
 
 from otel_koji import attributes as koji
 from otel_koji.errors import BadInput
-from otel_koji.spans import evaluations, otlp_json, otlp_proto
+from otel_koji.spans import evaluations, log_kinds, otlp_json, otlp_proto
 from otel_koji.spans.otlp_proto import Decoded, id_fault
 from otel_koji.spans.record import Attributes, Event, Origin, Span
 from otel_koji.spans.values import clean_text, parse_object
 
-NOT_GENAI = "log records other than GenAI events are not kept"
+NOT_GENAI = "log records other than GenAI events and model usage are not kept"
 NO_SPAN = "a GenAI event that names no span is not kept"
 NOT_KEPT = frozenset({NOT_GENAI, NO_SPAN, evaluations.NO_SCORE})  # as against invalid
 
@@ -49,11 +49,8 @@ class Carriers:
     def from_json(self, message: dict[str, Any], origin: Origin) -> Span:
         """Raises BadInput, with the reason, for a record that is not kept."""
         attributes = otlp_json.read_attributes(message)
-        name = otlp_json.read_text(message, "eventName") or attributes.get(_NAME)
-        if not isinstance(name, str) or not name.startswith(_GENAI):
-            raise BadInput(NOT_GENAI)
         record = _Record(
-            name,
+            _name_of(otlp_json.read_text(message, "eventName"), attributes),
             otlp_json.read_id(message, "traceId", 16),
             otlp_json.read_id(message, "spanId", 8),
             otlp_json.read_unsigned(message, "timeUnixNano", 64)
@@ -66,17 +63,13 @@ class Carriers:
 
     def from_protobuf(self, message: Any, origin: Origin) -> Span:
         """Raises BadInput, with the reason, for a record that is not kept."""
-        name = getattr(message, "event_name", "") or next(
-            (pair.value.string_value for pair in message.attributes if pair.key == _NAME), ""
-        )
-        if not name.startswith(_GENAI):
-            raise BadInput(NOT_GENAI)
+        attributes = otlp_proto.read_attributes(message.attributes)
         record = _Record(
-            clean_text(name),
+            _name_of(clean_text(getattr(message, "event_name", "")), attributes),
             message.trace_id.hex(),
             message.span_id.hex(),
             message.time_unix_nano or message.observed_time_unix_nano,
-            otlp_proto.read_attributes(message.attributes),
+            attributes,
             otlp_proto.read_value(message.body, 0),
             message.dropped_attributes_count,
         )
@@ -85,8 +78,16 @@ class Carriers:
     def carrier(self, record: _Record, origin: Origin) -> Span:
         fields = _fields_of(record.body) | record.attributes
         fields.pop(_NAME, None)
-        event = Event(record.name, record.time_ns, fields, record.dropped_attributes)
-        trace_id, parent_id = _parent_of(record, event)
+        has_trace = not id_fault(record.trace_id, "1" * 16, "")
+        kind = log_kinds.kind_of(record.name, fields, has_trace)
+        if kind is None and not record.name.startswith(_GENAI):
+            raise BadInput(NOT_GENAI)
+        event = Event(record.name or "log", record.time_ns, fields, record.dropped_attributes)
+        if kind is None:
+            trace_id, parent_id = _parent_of(record, event)
+        else:
+            trace_id = record.trace_id if has_trace else ""
+            parent_id = "" if id_fault(trace_id, record.span_id, "") else record.span_id
         # A clock that counts milliseconds gives all the messages of a prompt one time. They keep
         # their order by a nanosecond each, and two that are alike stay two.
         if (moment := (parent_id, record.time_ns)) == self._moment:
@@ -98,7 +99,9 @@ class Carriers:
         self._at_that_moment[content] += 1
         span_id = hashlib.sha256(content + b"%d" % self._at_that_moment[content]).hexdigest()[:16]
         at = event.time_ns = min(record.time_ns + self._place, _LATEST_NS)
-        marks = {koji.LOG: True}
+        marks: Attributes = {koji.LOG: kind or True}
+        if not trace_id:  # it has a trace to itself, until `core.screen` finds its session
+            trace_id, marks[koji.ORIGINAL_TRACE_ID] = content.hex()[:32], ""
         return Span(
             trace_id, span_id, parent_id, event.name, at, at, marks, origin, events=(event,)
         )
@@ -150,13 +153,20 @@ def decode_json(body: bytes | str) -> Decoded:
     return decoded
 
 
+def _name_of(field: str, attributes: Attributes) -> str:
+    """Rust's bridge fills the field with a source line, and leaves the name in the attribute."""
+    name = attributes.get(_NAME)
+    return name if isinstance(name, str) and name and not field.startswith(_GENAI) else field
+
+
 def _fields_of(body: Any) -> Attributes:
     """SDKs whose bodies can only be text send the map as JSON."""
     if isinstance(body, dict):
         return body
     if body is None or body == "":
         return {}
-    return parse_object(body) or ({} if body == "{}" else {"content": body})
+    is_json = isinstance(body, str) and body.lstrip().startswith("{")
+    return (is_json and parse_object(body)) or ({} if body == "{}" else {"content": body})
 
 
 def _parent_of(record: _Record, event: Event) -> tuple[str, str]:

@@ -142,7 +142,10 @@ def read_value(value: Any, depth: int) -> Any:
         case "array_value" | "kvlist_value" if depth >= MAX_NESTING:
             return TOO_DEEP
         case "array_value":
-            return [read_value(item, depth + 1) for item in value.array_value.values]
+            items = value.array_value.values[:]
+            if items and items[0].double_value:  # an embedding, with thousands of numbers
+                return [item.double_value or read_value(item, depth + 1) for item in items]
+            return [read_value(item, depth + 1) for item in items]
         case "kvlist_value":
             return read_attributes(value.kvlist_value.values, depth + 1)
         case None:

@@ -12,6 +12,7 @@ from opentelemetry.context import Context
 from opentelemetry.sdk.trace import ReadableSpan
 from opentelemetry.trace import StatusCode
 
+from otel_koji import attributes as koji
 from otel_koji.process_state import state
 from otel_koji.spans import record
 from otel_koji.spans.record import Attributes
@@ -170,6 +171,8 @@ class Scope:
         if self._ended:
             return
         # Closing a generator early and a clean exit are not failures.
+        if isinstance(error, GeneratorExit):
+            self._guarded(lambda _: self._set({koji.CANCELLED: True}), error)
         if isinstance(error, GeneratorExit) or (isinstance(error, SystemExit) and not error.code):
             error = None
         self._guarded(self._on_end, error)

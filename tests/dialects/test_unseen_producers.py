@@ -167,12 +167,18 @@ def test_an_answer_from_a_gateways_own_cache_is_no_call():
 
 
 @pytest.mark.parametrize("content", ["keep", "drop"])
-def test_an_unknown_library_is_doubted_until_it_shows_a_cache_count(content):
+def test_a_long_prompt_is_doubted_until_its_scope_shows_a_cache_count(content):
     def doubts(scope, *calls):
         spans = [replace(s, origin=Origin(scope_name=scope)) for s in trace(span("app", *calls))]
         return run_of(spans, content=content).doubts
 
-    cached = llm(2000, more={"llm.token_count.prompt_details.cache_read": 1024})
-    assert doubts("acme.telemetry", llm(2000)) == ("cache_unreported",)
-    assert doubts("acme.telemetry", llm(2000), cached) == ()
-    assert doubts("acme.telemetry", llm(500)) == doubts("shop", llm(2000)) == ()
+    def cached(count, **more):
+        more = {"llm.token_count.prompt_details.cache_read": count} | more
+        return llm(3000, more=more, at=(200, 300))
+
+    for scope in ("acme.telemetry", "shop"):
+        assert doubts(scope, llm(2000)) == ("cache_unreported",)
+        assert doubts(scope, llm(2000), cached(1024)) == doubts(scope, llm(2000), cached(0)) == ()
+        assert doubts(scope, llm(2000), cached(1024, stream=True)) == ("cache_unreported",)
+        assert doubts(scope, llm(500)) == ()
+    assert doubts("otel_koji", llm(2000)) == doubts("pydantic-ai", llm(2000)) == ()

@@ -19,7 +19,13 @@ from tests.support.span_trees import llm, run_of, span, trace
 EXPECTED = json.loads((INPUTS / "expected.json").read_text())
 OTLP = [name for name in EXPECTED if "resourceSpans" in (INPUTS / f"{name}.json").read_text()]
 DOUBTED = {
-    "aggregate-long-context": ["usage_shared"],
+    "aggregate-long-context": ["cache_unreported", "usage_shared"],
+    # Each has a prompt that may have been cached, and no cache count.
+    "bedrock-id-other-provider": ["cache_unreported"],
+    "langfuse-flex-zero": ["cache_unreported"],
+    "langfuse-reasoning-tokens": ["cache_unreported"],
+    "tier-priority": ["cache_unreported"],
+    "web-search-fee": ["cache_unreported"],
     "local-model-via-openai-client": ["no_price"],
     "parent-surplus-dropped": ["parent_surplus"],
 }

@@ -46,7 +46,7 @@ def agent(prompt, completion, *children):
         (llm(10, 5, llm(10, id="b"), id="a"), (2, 20)),
         (span("root", llm(10), llm(10)), (2, 20)),
         (span("root", llm(10, id="a", at=(0, 50)), llm(10, id="a", at=(5, 45))), (1, 10)),
-        (span("root", llm(10, id="a"), llm(10, id="a", at=(180_000, 180_050))), (2, 20)),
+        (span("root", llm(10, id="a"), llm(10, id="a", at=(30_000, 30_050))), (2, 20)),
         (llm(30, 10, *[llm(n, id=f"r{n}") for n in (10, 10, 20, 20)]), (2, 30)),
         (span("root", llm(None, None, error="503"), llm(10)), (1, 10)),
         (llm(None, None, llm(10), error="could not parse the answer"), (1, 10)),

@@ -7,11 +7,18 @@ from pathlib import Path
 import genai_prices
 
 from otel_koji import core
+from otel_koji.runs.duplicates import SeenCalls
 from otel_koji.settings import Settings
 from otel_koji.spans import otlp_json, otlp_logs, otlp_proto
 
 CORPUS = Path(__file__).parent.parent / "corpus"
-_PROVIDERS = (("us.", "aws"), ("claude", "anthropic"), ("gemini", "google"), ("", "openai"))
+_PROVIDERS = (
+    ("us.", "aws"),
+    ("claude", "anthropic"),
+    ("gemini", "google"),
+    ("mistral", "mistral"),
+    ("", "openai"),
+)
 INPUTS = CORPUS.with_name("inputs")
 EVERY_CASE = sorted(path.parent.name for path in CORPUS.glob("*/truth.json"))
 # Enough for the tests of files, sinks and routes, which would learn nothing from the rest.
@@ -43,15 +50,14 @@ def log_bodies(case):
 
 
 def logs(case):
-    return [
-        s for path in log_bodies(case) for s in otlp_logs.decode_protobuf(path.read_bytes()).spans
-    ]
+    decoders = {".pb": otlp_logs.decode_protobuf, ".json": otlp_logs.decode_json}
+    return [s for path in log_bodies(case) for s in decoders[path.suffix](path.read_bytes()).spans]
 
 
 def true_cost(case):
     """What genai-prices charges for the calls in the mock's log."""
     total = 0
-    when = datetime.fromtimestamp(spans(case)[0].start_ns / 1e9, UTC)
+    when = datetime.fromtimestamp((spans(case) or logs(case))[0].start_ns / 1e9, UTC)
     for call in truth(case)["served"]:
         if call["http_status"] == 200:
             usage = genai_prices.Usage(
@@ -67,10 +73,17 @@ def true_cost(case):
     return float(total)
 
 
+def files(case):
+    return [str(path) for path in bodies(case) + log_bodies(case)]
+
+
 def counted_once(runs):
-    """The calls of some runs, without the second copy of one that two of them recorded."""
-    calls = [call for run in sorted(runs, key=lambda run: len(run.nodes)) for call in run.calls]
-    return list({call.facts.response_id or call: call for call in calls}.values())
+    """The calls of some runs, as the product counts them where it has no store."""
+    seen, calls = SeenCalls(), []
+    for run in sorted(runs, key=lambda run: -len(run.nodes)):
+        duplicates = seen.add(run)
+        calls += [call for call in run.calls if call not in duplicates]
+    return calls
 
 
 def runs_of(spans, **settings):

@@ -80,6 +80,8 @@ class Summary(Impacts):
     interrupted: bool
     time_to_first_token_ms: Amount | None
     labels: dict[str, str]
+    cancelled: bool
+    sample_weight: Amount
 
 
 class ListItem(Summary):

@@ -72,6 +72,7 @@ def add_settings(
         metavar="KEY",
         help="make this attribute or metadata key a filter and a grouping",
     )
+    add_structure(parser)
     parser.set_defaults(content=None, pii_patterns=None, capture=None)
     if not intake:
         return
@@ -91,6 +92,24 @@ def add_settings(
         )
 
 
+def add_structure(parser: argparse.ArgumentParser) -> None:
+    """The flags that say where runs and stages begin."""
+    parser.add_argument(
+        "--run-at",
+        action="append",
+        type=clean_text,
+        metavar="NAME",
+        help="begin a run at each span of this name, such as each message on a socket",
+    )
+    parser.add_argument(
+        "--stage-key",
+        action="append",
+        type=clean_text,
+        metavar="ATTRIBUTE",
+        help="make the spans with this attribute the stages, named by its value",
+    )
+
+
 def read_settings(arguments: argparse.Namespace) -> Settings:
     return Settings.load(
         prices=arguments.prices,
@@ -100,6 +119,8 @@ def read_settings(arguments: argparse.Namespace) -> Settings:
         long_ids=arguments.long_ids,
         all_traces=arguments.all_traces,
         labels=getattr(arguments, "label", None),
+        run_at=getattr(arguments, "run_at", None),
+        stage_keys=getattr(arguments, "stage_key", None),
     )
 
 

@@ -14,7 +14,7 @@ from msgspec import Struct, structs
 from otel_koji.dialects.labels import label_keys
 from otel_koji.enrich.cost import Prices
 from otel_koji.enrich.pii import Detector
-from otel_koji.settings import CONTENT_MODES, Settings
+from otel_koji.settings import CONTENT_MODES, Settings, names_for
 from otel_koji.store.engines.database import Database
 
 
@@ -25,6 +25,8 @@ class _Saved(Struct):
     captures: bool = False  # not where to: that URL may hold a secret
     idle_seconds: float | None = None
     labels: tuple[str, ...] = ()
+    run_at: tuple[str, ...] = ()
+    stage_keys: tuple[str, ...] = ()
     content: str = "keep"
     pii_patterns: dict[str, str] = {}
     governed: bool = False  # a collector chose the last two, so no other writer changes them
@@ -43,6 +45,8 @@ def save(database: Database, settings: Settings, idle_seconds: float) -> None:
             captures=bool(settings.capture),
             idle_seconds=idle_seconds,
             labels=settings.labels,
+            run_at=settings.run_at,
+            stage_keys=settings.stage_keys,
         )
 
     _update(database, changed)
@@ -71,6 +75,8 @@ def load(
             long_ids=saved.long_ids,
             all_traces=saved.all_traces,
             labels=saved.labels,
+            run_at=saved.run_at,
+            stage_keys=saved.stage_keys,
         )
         return settings, idle_seconds
     if writes and not given.governs and _tightened(saved, given) != saved:
@@ -79,24 +85,32 @@ def load(
 
 
 def _completed(given: Settings, saved: _Saved) -> Settings:
-    """A collector's patterns and labels replace the saved ones; another writer's add to them."""
-    patterns, labels = given.detector.patterns, given.labels
+    """A collector's patterns and names replace the saved ones; another writer's add to them."""
+    patterns = given.detector.patterns
     if not ("pii_patterns" in given.asked and (given.governs or not patterns)):
         patterns = saved.pii_patterns | patterns
-    if not ("labels" in given.asked and given.governs):
-        labels = label_keys((*saved.labels, *labels))
+
+    def names(field: str) -> tuple[str, ...]:
+        earlier = () if field in given.asked and given.governs else getattr(saved, field)
+        return (*earlier, *getattr(given, field))
+
     is_own = patterns == given.detector.patterns
     has_a_mode = "content" in given.asked or given.content != "keep"
     return replace(
         given,
         content=given.content if has_a_mode else saved.content,
         detector=given.detector if is_own else _detector(tuple(patterns.items())),
-        labels=labels,
+        labels=label_keys(names("labels")),
+        run_at=names_for("--run-at", names("run_at")),
+        stage_keys=names_for("--stage-key", names("stage_keys")),
     )
 
 
 def _tightened(saved: _Saved, given: Settings) -> _Saved:
-    saved = structs.replace(saved, labels=_completed(given, saved).labels)
+    both = _completed(given, saved)
+    saved = structs.replace(
+        saved, labels=both.labels, run_at=both.run_at, stage_keys=both.stage_keys
+    )
     if saved.governed:
         return saved
     return structs.replace(

@@ -1,0 +1,263 @@
+"""Account for every token. What the calls of a run do not explain becomes a doubt.
+
+The audit is the same for every producer. It looks at four kinds of evidence: numbers that look
+like token counts, spans that name a model, calls that look alike, and missing cache counts.
+"""
+
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import accumulate, pairwise
+
+from openinference.semconv.trace import SpanAttributes as OI
+
+from otel_koji.dialects import read_content
+from otel_koji.dialects.facts import (
+    AGENT,
+    CACHE_APART,
+    CACHE_ASSUMED_IN,
+    CACHE_UNREPORTED,
+    CHAIN,
+    HIDDEN_CALLS,
+    LLM,
+    PLUMBING,
+    SPEECH,
+    STEPS_UNNAMED,
+    UNASKED_REPLY,
+    UNREAD_USAGE,
+    UNTRACED_CALL,
+    Facts,
+)
+from otel_koji.dialects.model_names import is_language_model
+from otel_koji.dialects.producers import producer_of
+from otel_koji.dialects.units import REASONING
+from otel_koji.runs.candidates import overlap_test
+from otel_koji.runs.doubts import NO_USAGE, PARENT_SURPLUS, POSSIBLE_DUPLICATE, USAGE_SHARED
+from otel_koji.runs.duplicates import undated
+from otel_koji.runs.model import Call, Node
+from otel_koji.runs.tree import Tree
+
+_MS = 1_000_000
+_QUICKEST_CALL_NS = 10 * _MS
+_ADJACENT_NS = 250 * _MS
+# Among more calls or tokens than this, nearly any smaller number is the sum of some of them.
+_MAX_SUBSET_CALLS, _MAX_SUBSET_TOKENS = 24, 2**22
+
+
+def audit(tree: Tree, calls: Sequence[Call]) -> set[str]:
+    """Put a doubt on each call that needs one, and return the doubts that belong to no call."""
+    _audit_caches(calls)
+    if len(calls) > 1:
+        _audit_lookalikes(calls)
+    doubts: set[str] = set()
+    if not calls and not tree.is_pipeline and any(map(_is_working_agent, tree.nodes)):
+        doubts.add(UNTRACED_CALL)
+    leftovers = [
+        node
+        for node in tree.nodes
+        if (facts := node.facts).unread
+        or (node.call is None and (facts.doubts or facts.model or facts.has_usage))
+    ]
+    if leftovers or any(call.facts.unread for call in calls):
+        ledger = _Ledger(tree, calls)
+        for call in calls:
+            if call.facts.unread and not ledger.has_numbers(call.facts.unread, None):
+                call.facts.doubt(UNREAD_USAGE)
+        for node in leftovers:
+            doubts.update(ledger.doubts_of(node) if node.call is None else ())
+    return doubts
+
+
+def _is_working_agent(node: Node) -> bool:
+    return node.facts.kind == AGENT and not node.span.failed
+
+
+def _audit_caches(calls: Sequence[Call]) -> None:
+    """Doubt a call without a cache count, unless its instrumentor shows that it gives them.
+
+    Pricing removes the doubt where the prompt is too short to cache, or a cache saves nothing.
+    """
+    chats = [call for call in calls if call.facts.kind == LLM and call.facts.mode != SPEECH]
+    reporting: set[tuple[object, ...]] = set()
+    apart: set[tuple[object, ...]] = set()
+    silent = []
+    for call in chats:
+        facts = call.facts
+        if facts.cache_read_tokens is None and facts.cache_write_tokens is None:
+            silent.append(call)
+        else:
+            reporting.add((call.span.origin.scope_name, facts.provider, facts.mode))
+        if facts.cache_counting == CACHE_APART:
+            apart.add((call.span.origin.scope_name, facts.provider))
+    for call in silent:
+        facts = call.facts
+        if facts.has_usage and not any(
+            (span.origin.scope_name, facts.provider, facts.mode) in reporting
+            or producer_of(span.origin.scope_name).omits_zeros
+            # Phoenix's files have no scopes, and hold the spans of OpenInference's instrumentors.
+            or (not span.origin.scope_name and OI.OPENINFERENCE_SPAN_KIND in span.attributes)
+            for span in call.spans
+        ):
+            facts.doubt(CACHE_UNREPORTED)
+    for call in chats if apart else ():
+        facts = call.facts
+        is_like_the_rest = (call.span.origin.scope_name, facts.provider) in apart
+        if facts.cache_counting == CACHE_ASSUMED_IN and is_like_the_rest:
+            facts.prompt_tokens = (facts.prompt_tokens or 0) + facts.cached_tokens
+
+
+def _audit_lookalikes(calls: Sequence[Call]) -> None:
+    """Doubt calls with one model and the same counts, unless ids, times or prompts part them."""
+    alike: dict[tuple[int | None, int | None], list[Call]] = {}
+    for call in calls:
+        if call.facts.prompt_tokens:
+            alike.setdefault((call.facts.prompt_tokens, call.facts.completion_tokens), []).append(
+                call
+            )
+    for group in alike.values():
+        for first, second in pairwise(group) if len(group) > 1 else ():
+            if _may_be_one(first, second):
+                second.facts.doubt(POSSIBLE_DUPLICATE)
+
+
+def _may_be_one(first: Call, second: Call) -> bool:
+    ids = first.facts.response_id, second.facts.response_id
+    models = {undated(call.facts.model) for call in (first, second) if call.facts.model}
+    scopes = {call.span.origin.scope_name for call in (first, second)}
+    if USAGE_SHARED in (second.facts.doubts or ()):
+        return False  # they are alike because they were given even shares
+    if (all(ids) and ids[0] != ids[1]) or len(models) > 1 or scopes == {"otel_koji"}:
+        return False
+    gap = second.interval_ns[0] - first.interval_ns[1]
+    is_one_recorder = len(scopes) == 1 and (
+        first.span.name == second.span.name
+        or first.span.attributes.keys() == second.span.attributes.keys()
+    )
+    if is_one_recorder and bool(ids[0]) == bool(ids[1]) and not all(ids):
+        shorter, longer = sorted(
+            end - start for start, end in (first.interval_ns, second.interval_ns)
+        )
+        is_echo = gap <= _ADJACENT_NS and shorter * 4 < _QUICKEST_CALL_NS < longer / 2
+        is_near = gap < 0 or first.interval_ns == second.interval_ns or is_echo
+    else:
+        is_near = gap <= _ADJACENT_NS
+    if not is_near:
+        return False
+    prompts = [read_content(*call.spans).prompt for call in (first, second)]
+    return not (is_one_recorder and all(prompts) and prompts[0] != prompts[1])
+
+
+def _readings(facts: Facts) -> tuple[float, ...]:
+    """The numbers by which a producer might state a call's usage."""
+    prompt, completion, cache = (
+        facts.prompt_tokens or 0,
+        facts.completion_tokens or 0,
+        facts.cached_tokens,
+    )
+    read, written = facts.cache_read_tokens or 0, facts.cache_write_tokens or 0
+    reasoning = (facts.units or {}).get(REASONING, 0)
+    inputs, outputs = (prompt, prompt - cache, prompt - read), (completion, completion - reasoning)
+    totals = (given + answer for given in inputs for answer in outputs)
+    return (*inputs, *outputs, *totals, read, written, cache, reasoning)
+
+
+class _Ledger:
+    """The counted calls of a run, arranged to answer whether they explain a span."""
+
+    def __init__(self, tree: Tree, calls: Sequence[Call]) -> None:
+        self._tree, self._calls = tree, calls
+        self._counting = [n for n in tree.nodes if n.call is not None and n.call.span is n.span]
+        self._positions = [node.position for node in self._counting]
+        self._numbers: set[float] = set()
+        self._covered: set[Node] = set()
+        self._overlaps = overlap_test(
+            (
+                *(call.interval_ns for call in calls),
+                *(s.interval_ns for c in calls for s in c.spans),
+            )
+        )
+
+    def doubts_of(self, node: Node) -> Iterator[str]:
+        """The doubts raised by a span that records no call."""
+        facts, below = node.facts, self._below(node)
+        # A reply that is passed on is an echo, except in a run that has no call to echo.
+        is_echo = facts.role == UNASKED_REPLY and bool(self._calls)
+        if facts.unread and not is_echo and not self.has_numbers(facts.unread, below):
+            yield UNREAD_USAGE
+        if facts.has_usage and not node.is_explained and not self._has_counts(facts, below):
+            yield PARENT_SURPLUS if below else UNREAD_USAGE
+        if facts.model and not below and not facts.has_usage and self._may_have_asked(node):
+            yield NO_USAGE
+        for code in facts.doubts or ():
+            if (
+                code == STEPS_UNNAMED
+                or (code in (HIDDEN_CALLS, UNREAD_USAGE) and not below)
+                or (code == UNTRACED_CALL and not self._overlaps(node))
+            ):
+                yield code
+
+    def has_numbers(self, numbers: Iterable[float], below: Sequence[Call] | None) -> bool:
+        """Whether each is a count of a call, a running total, or a sum over the calls below."""
+        if not self._numbers:
+            self._numbers = {0, *self._counts_and_running_totals()}
+        missing = set(numbers) - self._numbers
+        if missing and below:
+            missing.difference_update(
+                map(sum, zip(*(_readings(c.facts) for c in below), strict=True))
+            )
+        return not missing
+
+    def _counts_and_running_totals(self) -> Iterator[float]:
+        by_end = sorted(self._calls, key=lambda call: call.span.end_ns)
+        for call in by_end:
+            facts = call.facts
+            yield from (*_readings(facts), facts.total_tokens or 0, *(facts.estimate or ()))
+            yield from (facts.units or {}).values()
+        for group in (by_end, [call for call in by_end if not call.is_embedding]):
+            for column in zip(*(_readings(call.facts) for call in group), strict=True):
+                yield from accumulate(column)
+
+    def _has_counts(self, facts: Facts, below: Sequence[Call]) -> bool:
+        """Whether a span's own counts are those of counted calls, such as an agent's own turns."""
+        stated = facts.prompt_tokens, facts.completion_tokens
+        if stated == (None, None):
+            return self.has_numbers([facts.total_tokens or 0], below)
+        if self.has_numbers(filter(None, stated), below):
+            return True
+        inputs, outputs = [], []
+        for call in below:
+            readings, estimate = _readings(call.facts), call.facts.estimate or ()
+            inputs.append((*readings[:3], *estimate[:1]))
+            outputs.append((*readings[3:5], *estimate[1:]))
+        return _is_sum_of_some(stated[0] or 0, inputs) and _is_sum_of_some(stated[1] or 0, outputs)
+
+    def _may_have_asked(self, node: Node) -> bool:
+        """Whether a span that names a model, and has no call beneath it, may have made one."""
+        facts, span = node.facts, node.span
+        if facts.kind not in (None, CHAIN) or facts.role == PLUMBING or span.failed:
+            return False
+        if span.end_ns - span.start_ns < _QUICKEST_CALL_NS or not is_language_model(
+            facts.model or ""
+        ):
+            return False
+        if not self._covered:  # beneath a call, or beneath a sum that the calls account for
+            for other in self._tree.nodes:
+                if other.call is not None or other.is_explained or other.parent in self._covered:
+                    self._covered.add(other)
+        return node not in self._covered and not self._overlaps(node)
+
+    def _below(self, node: Node) -> list[Call]:
+        first = bisect_right(self._positions, node.position)
+        last = bisect_right(self._positions, node.position + node.size - 1)
+        return [n.call for n in self._counting[first : min(last, first + 1000)] if n.call]
+
+
+def _is_sum_of_some(wanted: int, choices: Sequence[Sequence[float]]) -> bool:
+    """Whether a number is a sum that takes at most one value from each group."""
+    if len(choices) > _MAX_SUBSET_CALLS or wanted > _MAX_SUBSET_TOKENS:
+        return wanted <= sum(map(max, choices))
+    sums, mask = 1, (2 << wanted) - 1  # bit n is set if n can be reached
+    for values in choices:
+        before = sums
+        for value in values:
+            sums |= (before << int(value)) & mask if 0 < value <= wanted else 0
+    return bool(sums >> wanted & 1)
