@@ -1,6 +1,6 @@
-"""Who served a call, and genai-prices' entry for its model there.
+"""Work out which provider served a call, and find its model in genai-prices' table.
 
-The library's own look-up remembers every name that it is asked, so only its tables are used.
+The library's own look-up caches every name without bound, so only its table is used.
 """
 
 import ipaddress
@@ -17,17 +17,19 @@ SELF_HOSTED = frozenset(
 )
 _LOCAL_SERVERS = {"11434": "ollama", "1234": "lm_studio"}  # by their ports
 _OLLAMA_TAG = re.compile(r"[\w.-]+:(latest|\d+(\.\d+)?[bm]\b.*)")
-# Whatever stands between, only their makers and the clouds can serve these.
+# Only their makers and the clouds serve these models, so list prices apply behind any proxy.
 _CLOSED_MODEL = re.compile(
     r"(ft:)?(gpt-(?!oss|2|j\b|neo)|chatgpt|o\d|codex|claude|gemini|grok|text-embedding-)", re.I
 )
-# Their client libraries speak to any compatible server.
+# These providers' clients can call any compatible server, so the name does not say who served.
 _COMMON_CLIENTS = (None, "openai", "anthropic", "litellm")
 # With no provider named, genai-prices guesses one from a chat model's name, but not an embedder's.
 _EMBEDDING_VENDORS = ("openai", "google", "cohere", "mistral")
 
 
 class Listing(NamedTuple):
+    """The provider that served a call, its model, and the price entry if there is one."""
+
     provider: str | None
     model: str | None  # with its route, where that is part of its name at this provider
     listed: ListedModel | None
@@ -43,11 +45,13 @@ def install(snapshot: Any) -> None:
 
 
 class _Tables:
+    """Counts the installed snapshots. The count is in the cache's key, so old entries go unused."""
+
     generation = 0
 
 
 def find_listing(*names: str | None) -> Listing:
-    """`names` are the provider, the address, the route, the model and the one asked for."""
+    """Look a call up by its provider, server address, route, model and requested model."""
     return _listing(_Tables.generation, *names)
 
 

@@ -72,7 +72,7 @@ def take_path(url: SinkUrl, example: str) -> Path:
 
 
 def literal(text: object) -> str:
-    """For the statements in which DuckDB takes no parameter."""
+    """Quote text as an SQL literal, for the statements in which DuckDB takes no parameter."""
     return "'" + str(text).replace("'", "''") + "'"
 
 
@@ -97,13 +97,13 @@ class LakeSink(ABC):
         )
 
     def write_rows(self, rows: Sequence[Row]) -> int:
-        """Return how many were new or newer."""
+        """Store the rows, and return how many were new or of a higher revision."""
         by_revision = sorted(rows, key=lambda row: row["revision"])
         latest = {(row["tenant_id"], row["run_id"]): row for row in by_revision}
         if not latest:
             return 0
         try:
-            with self._alone():
+            with self._locked():
                 self._duck = self._duck or self._connect()
                 self._duck.execute(
                     "CREATE OR REPLACE TEMP TABLE incoming AS SELECT r.* FROM ("
@@ -127,7 +127,7 @@ class LakeSink(ABC):
         """Store the rows of the table `incoming` that are new or newer, and count them."""
 
     def _connect(self) -> Any:
-        # One thread is the caller's own: none is taken from the application, or lost in a fork.
+        # DuckDB then starts no thread, which would slow the application or be lost in a fork.
         config = {"threads": 1, "autoinstall_known_extensions": False, "temp_directory": ""}
         duck = duckdb.connect(config=config)
         duck.execute("SET TimeZone = 'UTC'; SET enable_progress_bar = false")
@@ -135,7 +135,7 @@ class LakeSink(ABC):
         return duck
 
     @contextmanager
-    def _alone(self) -> Iterator[None]:
+    def _locked(self) -> Iterator[None]:
         self._lock_path.parent.mkdir(parents=True, exist_ok=True)
         deadline = time.monotonic() + _LOCK_SECONDS
         while time.monotonic() < deadline:

@@ -13,7 +13,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from otel_koji.enrich.pii import Detector, memory, spelling, widening
+from otel_koji.enrich.pii import Detector, cache, spelling, widening
 from otel_koji.enrich.pii import detector as built_in
 from otel_koji.enrich.pii.prefilter import PatternFilter, PositionFilter
 from otel_koji.enrich.pii.rules import RULES
@@ -64,9 +64,9 @@ def engine(request, monkeypatch):
 
 @pytest.mark.parametrize("patterns", OWN, ids=["built in", "local", "far-reaching"])
 def test_the_fast_scan_finds_exactly_what_the_plain_patterns_find(patterns, engine, monkeypatch):
-    monkeypatch.setattr(memory, "_WORTH_REMEMBERING", 30)
-    monkeypatch.setattr(memory, "_WORTH_CUTTING", 0)
-    monkeypatch.setattr(memory, "GENERATION", 200)
+    monkeypatch.setattr(cache, "_WORTH_CACHING", 30)
+    monkeypatch.setattr(cache, "_WORTH_CUTTING", 0)
+    monkeypatch.setattr(cache, "GENERATION", 200)
     chance, detector, history, findings = random.Random(0), Detector(patterns), [], 0
     for _ in range(150):
         history = [*history[-3:], {"role": "user", "content": text_of(chance)}]
@@ -168,28 +168,28 @@ class Counting:
 
 def test_an_agents_history_is_searched_once_however_often_it_is_quoted():
     chance, search, history = random.Random(0), Counting(), []
-    remembering = memory.Remembering(search, in_pieces=True)
+    cached = cache.CachedSearch(search, in_pieces=True)
     for _ in range(100):
         history.append({"role": "tool", "content": json.dumps({"id": chance.randbytes(300).hex()})})
         request = json.dumps({"messages": history, "model": "gpt-4o"})
-        remembering.find({request, *(message["content"] for message in history)}, "a")
+        cached.find({request, *(message["content"] for message in history)}, "a")
     assert search.characters < 3.1 * len(request)  # alone, quoted last, and quoted before another
 
 
 def test_one_tenant_gains_nothing_from_what_another_sent():
-    remembering = memory.Remembering(search := Counting(), in_pieces=True)
+    cached = cache.CachedSearch(search := Counting(), in_pieces=True)
     for tenant in "aab":
-        remembering.find({"12345" * 100}, tenant)
+        cached.find({"12345" * 100}, tenant)
     assert search.characters == 1000
 
 
-def test_the_memory_is_bounded_and_holds_no_text(monkeypatch):
-    monkeypatch.setattr(memory, "GENERATION", 100)
-    remembering = memory.Remembering(Counting(), in_pieces=True)
+def test_the_cache_is_bounded_and_holds_no_text(monkeypatch):
+    monkeypatch.setattr(cache, "GENERATION", 100)
+    cached = cache.CachedSearch(Counting(), in_pieces=True)
     sizes = []
     for number in range(2000):
-        remembering.find({f"private {n:100}" for n in (number, number - 150)}, "a")
-        sizes.append(len(kept := pickle.dumps(remembering)))
+        cached.find({f"private {n:100}" for n in (number, number - 150)}, "a")
+        sizes.append(len(kept := pickle.dumps(cached)))
         assert b"private" not in kept
     assert max(sizes[1000:]) <= 1.1 * max(sizes[:400])
 

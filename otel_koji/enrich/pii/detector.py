@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from functools import cache
 from typing import Any
 
-from otel_koji.enrich.pii.memory import Found, Remembering
+from otel_koji.enrich.pii.cache import CachedSearch, Found
 from otel_koji.enrich.pii.own_patterns import OwnPatterns, source_of
 from otel_koji.enrich.pii.prefilter import Candidate, PatternFilter, PositionFilter
 from otel_koji.enrich.pii.rule import Rule
@@ -19,21 +19,23 @@ _LONGEST_NUMBER = 100
 
 
 class Detector:
+    """Finds and masks personal data and secrets. Threads may share one."""
+
     def __init__(self, patterns: Mapping[str, Any] | None = None) -> None:
         """`patterns` maps the user's own categories to regular expressions."""
         self._own = own = OwnPatterns(patterns or {})
         self.patterns: dict[str, str] = {k: source_of(v) for k, v in (patterns or {}).items()}
-        self._searches = [Remembering(_search, in_pieces=True)]
+        self._searches = [CachedSearch(_search, in_pieces=True)]
         if patterns:
-            self._searches.append(Remembering(own.search, in_pieces=own.work_in_pieces))
+            self._searches.append(CachedSearch(own.search, in_pieces=own.work_in_pieces))
 
     def __reduce__(self) -> tuple[type["Detector"], tuple[dict[str, str]]]:
         return Detector, (self.patterns,)
 
     def scan(self, texts: Set[str], tenant: str | None = "") -> Found:
-        """The texts that hold something, each with what `find_plainly` gives for it.
+        """Map each text that has findings to them, as `find_plainly` would give them.
 
-        Answers are remembered for `tenant` alone, and not at all for None.
+        Findings are cached for `tenant` alone, and not at all for None.
         """
         found: Found = {}
         for search in self._searches:
@@ -42,7 +44,7 @@ class Detector:
         return found
 
     def find(self, text: str) -> list[Finding]:
-        """Findings in order of position. Overlapping ones are joined, under the first's name."""
+        """Return the findings in order. Overlapping ones are merged, in the first's category."""
         return list(self.scan({text}).get(text, ()))
 
     def find_plainly(self, text: str) -> list[Finding]:
@@ -60,6 +62,7 @@ class Detector:
 
 
 def masked(text: str, findings: Sequence[Finding]) -> str:
+    """Replace each finding with a marker that names its category."""
     pieces: list[str] = []
     position = 0
     for start, end, category in findings:
@@ -69,6 +72,7 @@ def masked(text: str, findings: Sequence[Finding]) -> str:
 
 
 def in_order(matches: Iterable[Finding]) -> list[Finding]:
+    """Sort findings by position, and merge those that overlap."""
     findings: list[Finding] = []
     for start, end, category in sorted(matches, key=lambda f: (f[0], -f[1], f[2])):
         if findings and start < findings[-1][1]:
@@ -122,7 +126,7 @@ def _match_at(text: str, candidates: Iterator[Candidate]) -> list[Finding]:
             return _match_possible_rules(text)
         for index, (pattern, rule) in enumerate(_compiled()):
             if resume[index] <= start and (match := pattern.match(text, start)):
-                resume[index] = _judge(match, rule, findings)
+                resume[index] = _check_match(match, rule, findings)
     return findings
 
 
@@ -135,12 +139,12 @@ def _match_everywhere(text: str, rule_indexes: Iterable[int]) -> list[Finding]:
     for index in rule_indexes:
         (pattern, rule), position = _compiled()[index], 0
         while match := pattern.search(text, position):
-            position = _judge(match, rule, findings)
+            position = _check_match(match, rule, findings)
     return findings
 
 
-def _judge(match: re.Match[str], rule: Rule, findings: list[Finding]) -> int:
-    """Add the match if it is real, and return where its rule's next one may start."""
+def _check_match(match: re.Match[str], rule: Rule, findings: list[Finding]) -> int:
+    """Add the match to `findings` if it passes its check. Return where the next may start."""
     if real := rule.check(match):
         findings.append((*real, rule.category))
         return real[1]

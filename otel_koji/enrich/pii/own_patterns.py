@@ -5,15 +5,15 @@ import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from otel_koji.enrich.pii.memory import CUT, Found
+from otel_koji.enrich.pii.cache import CUT, Found
 from otel_koji.enrich.pii.prefilter import PatternFilter
 from otel_koji.enrich.pii.spelling import SPACES, Finding, as_written, readable, with_plain_spaces
 from otel_koji.enrich.pii.widening import can_see, matches_no_text
 from otel_koji.errors import BadInput
 
 _CATEGORY_NAME = re.compile(r"[a-z][a-z0-9_]{0,39}")
-# In double quotes, JSON and TOML read these before the regular expression can.
-_SWALLOWED = {"\b": "b", "\f": "f", "\a": "a"}
+# In double quotes, JSON and TOML turn `\b`, `\f` and `\a` into these control characters.
+_CONTROL_ESCAPES = {"\b": "b", "\f": "f", "\a": "a"}
 _BLANKS = f" \t\r\n\0{SPACES}"
 _PASTED_SPACE = re.compile(rf"(\[\^?\]?(?:\\.|[^]\\])*\]|\\[^{SPACES}])|\\?[{SPACES}]", re.DOTALL)
 
@@ -54,7 +54,7 @@ def _compiled(category: Any, source: Any) -> re.Pattern[str]:
     source = source_of(source)
     if not isinstance(source, str):
         raise BadInput(f"{subject} is not a regular expression: it must be text")
-    for character, letter in _SWALLOWED.items():
+    for character, letter in _CONTROL_ESCAPES.items():
         if character in source:
             raise BadInput(
                 f"{subject} has the control character that \\{letter} means in double quotes; "
@@ -73,7 +73,7 @@ def _compiled(category: Any, source: Any) -> re.Pattern[str]:
 
 
 def _trimmed(source: str) -> str:
-    """Without the blanks that a paste or a multi-line string leaves at its ends."""
+    """Remove the blanks that a paste or a multi-line string leaves at its ends."""
     if (rest := source.lstrip(_BLANKS))[:1] not in ("*", "+", "?", "{"):
         source = rest
     rest = source.rstrip(_BLANKS)
@@ -81,7 +81,7 @@ def _trimmed(source: str) -> str:
 
 
 def source_of(pattern: Any) -> Any:
-    """A compiled pattern as text, flags and all, so that a store can save it."""
+    """Return a compiled pattern as text, with its flags, so that a store can save it."""
     if not isinstance(pattern, re.Pattern) or not isinstance(pattern.pattern, str):
         return pattern
     letters = "".join(letter for letter in "aimsx" if pattern.flags & re.RegexFlag[letter.upper()])

@@ -1,4 +1,4 @@
-"""Phone numbers. The less a number looks like one, the more its words must say so."""
+"""The rules for phone numbers. A less distinctive form needs a clearer label beside it."""
 
 import re
 
@@ -6,8 +6,8 @@ from otel_koji.enrich.pii.rule import (
     NUMBER_END,
     NUMBER_START,
     PUNCTUATION,
+    Extent,
     Match,
-    Place,
     Rule,
     before,
     digits_of,
@@ -70,7 +70,7 @@ _IN_THREES = re.compile(r"\d{3} \d{3} \d{3}[ ,]\d")
 _GOES_ON = re.compile(r"[ :/,]\d|-[A-Fa-f]{2}\b")  # as a table's row or a MAC address does
 
 
-def _international(match: Match) -> Place:
+def _international(match: Match) -> Extent:
     value = match["number"]
     is_sum = value.startswith("+ ") and re.search(r"[\d)] ?$", before(match, match.start(), 2))
     is_amount = re.fullmatch(
@@ -81,8 +81,8 @@ def _international(match: Match) -> Place:
     return None if is_other else _whole(match)
 
 
-def _with_a_trunk_prefix(match: Match) -> Place:
-    """Unless it is the end of a number in fours, or the start of one in threes."""
+def _with_a_trunk_prefix(match: Match) -> Extent:
+    """Accept it, unless it is part of a longer number in groups of four or three digits."""
     if re.match(r"\d{4} \d{4} ", match[0]):
         in_a_longer_one = re.search(r"\b\w\w\d\d $", before(match, match.start(), 6))
     else:
@@ -90,7 +90,7 @@ def _with_a_trunk_prefix(match: Match) -> Place:
     return None if in_a_longer_one else match.span()
 
 
-def _national(match: Match) -> Place:
+def _national(match: Match) -> Extent:
     value, lead = match["number"], before(match, match.start())
     fewest, most = (11, 16) if value.startswith("00") else (9, 12)
     if (
@@ -106,23 +106,23 @@ def _national(match: Match) -> Place:
     return match.span()
 
 
-def _after_a_noun(match: Match) -> Place:
+def _after_a_noun(match: Match) -> Extent:
     value, start = match["number"], match.start()
-    # Inside a word only as in `homePhone`: a hotel is no tel.
+    # A label may be inside a word only as in `homePhone`. The `tel` of `hotel` is not one.
     if re.search("[A-Za-z]$", before(match, start, 1)) and not re.match("[A-Z][a-z]", match[0]):
         return None
     is_whois = re.fullmatch(r"\+\d{1,3}\.\d{8,}|0[1-9]\d{0,3}\.\d{6,}", value)
     return _whole(match) if is_whois or not _is_something_else(value) else None
 
 
-def _by_other_words(match: Match) -> Place:
+def _by_other_words(match: Match) -> Extent:
     value = match["number"]
     is_time = re.fullmatch(r"1[5-9]\d{8}(?:\d{3})?|20\d{6}", value)  # `called at 1776420000`
     is_count = re.fullmatch(r"[1-9]\d{0,2}(?:[ .]\d{3})*[ .]000|[1-9]\d*0000", value)
     return None if is_time or is_count or _is_something_else(value) else _whole(match)
 
 
-def _before_its_kind(match: Match) -> Place:
+def _before_its_kind(match: Match) -> Extent:
     end = match.start() + 1
     number = _NUMBER.search(match.string, max(end - _LONGEST, 0), end)
     return number and _by_other_words(number)
@@ -132,8 +132,8 @@ def _is_something_else(value: str) -> bool:
     return bool(_DATE.match(value) or _FIGURE.fullmatch(value))
 
 
-def _whole(match: Match) -> Place:
-    """From the number to the end of its extension, with no bracket left unpaired."""
+def _whole(match: Match) -> Extent:
+    """Return the extent from the number to the end of its extension, with brackets paired."""
     start, value = match.start("number"), match["number"]
     if ")" not in value:
         start += value.startswith("(")
@@ -154,6 +154,7 @@ RULES = (
         rf":{PUNCTUATION}{{1,3}})(?P<number>{_ANY}){_END}",
         _by_other_words,
     ),
-    # Found by its label: digits that may start anywhere would swamp the prefilter's automaton.
+    # A number before its label, as in `555 0100 (fax)`. The pattern matches from the last digit,
+    # because digits that may start anywhere would give the prefilter too many states.
     Rule("phone", rf"\d(?: ?[(-] ?| ){_KINDS_OF_LINE}(?! ?[A-Za-z0-9:])(?!\w)", _before_its_kind),
 )

@@ -9,23 +9,23 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 Match = re.Match[str]
-Place = tuple[int, int] | None
+Extent = tuple[int, int] | None  # the start and end of a finding; None for a false match
 
-# Not inside a word, a decimal, a date, a UUID or another id of several parts.
+# A number does not start or end inside a word, a decimal, a date, a UUID or a similar id.
 NUMBER_START = r"(?<![\w+])(?<!\d[.-])(?<![0-9A-Fa-f]{8}-)(?<!-[0-9A-Fa-f]{4}-)"
 NUMBER_END = r"(?!\.\d|-[A-Za-z]{0,12}\d)(?!\w)"
-# Between a label and its value: `phone: `, `"phone": ["`, `<phone>`, `**Phone no.**`.
+# What may stand between a label and its value: `phone: `, `"phone": ["`, `**Phone**`.
 PUNCTUATION = r"[\s\"':=#.,*_>|(\[\uff1a-]"
 
 
-def value_of(match: Match) -> Place:
+def value_of(match: Match) -> Extent:
     return match.span("value" if "value" in match.re.groupindex else 0)
 
 
 class Rule(NamedTuple):
     category: str
     pattern: str
-    check: Callable[[Match], Place] = value_of  # the part of a match that is real
+    check: Callable[[Match], Extent] = value_of  # gives the part of a match to report, if any
 
 
 def words(names: str) -> str:
@@ -34,13 +34,13 @@ def words(names: str) -> str:
 
 
 def labelled(labels: str, fillers: str = "") -> str:
-    """A label, and the words that may stand between it and its value."""
+    """A pattern for a label, and the words that may stand between it and its value."""
     filler = words(f"numbers? num no nr is was {fillers}")
     return f"{words(labels)}(?:{PUNCTUATION}{{0,4}}{filler}){{0,5}}{PUNCTUATION}{{0,12}}"
 
 
 def before(match: Match, start: int, length: int = 40) -> str:
-    """The text that leads up to `start`, as far back as a piece could begin."""
+    """Return the text before `start`, stopping where the cache could have cut it."""
     return match.string[max(start - length, 0) : start].rpartition("{")[2].lstrip('"')
 
 

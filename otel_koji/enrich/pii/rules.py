@@ -7,8 +7,8 @@ from otel_koji.enrich.pii import phones
 from otel_koji.enrich.pii.rule import (
     NUMBER_END,
     NUMBER_START,
+    Extent,
     Match,
-    Place,
     Rule,
     before,
     digits_of,
@@ -18,7 +18,7 @@ from otel_koji.enrich.pii.rule import (
 
 _LOCAL_PART_BACKWARDS = re.compile(r"[\w.+%-]+")
 _LONGEST_LOCAL_PART = 256
-# Images for dense screens, and packages at a version. No top-level domain has these names.
+# What follows the @ in `icon@2x.png` or `package@1.2.3`. No top-level domain has these names.
 _NOT_A_DOMAIN = re.compile(
     r"(?i).*\.(?:png|jpe?g|gif|svg|webp|avif|ico|css|js|json|html|pdf|txt)|v?\d+\.\d+\.\d.*"
 )
@@ -26,11 +26,11 @@ _URL_USER = r"://[^\s:/@{\"]{0,128}:"
 _IN_A_URLS_PASSWORD = re.compile(_URL_USER + r"[^\s/{\"]*$")
 
 
-def _email(match: Match) -> Place:
+def _email(match: Match) -> Extent:
     lead = before(match, match.start(), _LONGEST_LOCAL_PART)
     local = _LOCAL_PART_BACKWARDS.match(lead[::-1])
     if not local or local[0] == "tig" or _NOT_A_DOMAIN.fullmatch(match["domain"]):
-        return None  # git@github.com is every user's
+        return None  # `tig` is git@, backwards: that address is nobody's own
     if match[0][0] == "@" and (url := _IN_A_URLS_PASSWORD.search(lead)):
         password = url[0].split(":", 2)[2]
         if not _AFTER_A_PORT.match(password):
@@ -49,8 +49,11 @@ _CARD_FORMS = (
 )
 
 
-def _card(match: Match) -> Place:
-    """A label vouches for any prefix. The last groups may be a security code or a year."""
+def _card(match: Match) -> Extent:
+    """Accept a number that passes Luhn's check, and has a label or a known issuer's prefix.
+
+    Its last groups may be a security code or a year, so it is also tried without them.
+    """
     start, value = match.start("value"), match["value"]
     while len(digits := digits_of(value)) >= 12:
         doubled = sum(sum(divmod(int(digit) * 2, 10)) for digit in digits[-2::-2])
@@ -92,7 +95,7 @@ _IBAN_LENGTHS = {
 _COUNTRIES = "|".join(_IBAN_LENGTHS)
 
 
-def _iban(match: Match) -> Place:
+def _iban(match: Match) -> Extent:
     """The pattern may run on into the next word, so cut the match to its country's length."""
     length = _IBAN_LENGTHS[match[0][:2].upper()]
     places = [index for index, character in enumerate(match[0]) if character not in " -"]
@@ -119,19 +122,19 @@ _VERSION_LABEL = re.compile(
 )
 
 
-def _ipv4(match: Match) -> Place:
+def _ipv4(match: Match) -> Extent:
     lead = before(match, match.start())
     is_a_packages = re.search("[A-Za-z]-$", lead) and re.match(r"\d\.\d\d?\.\d\d?\.", match[0])
     is_mask = match[0].startswith("255.")
     return None if is_a_packages or is_mask or _VERSION_LABEL.search(lead) else _address(match)
 
 
-def _ipv6(match: Match) -> Place:
+def _ipv6(match: Match) -> Extent:
     in_a_longer_one = re.search(r"\b[0-9A-Fa-f]{1,4}::?$", before(match, match.start(), 7))
     return None if in_a_longer_one else _address(match)
 
 
-def _address(match: Match) -> Place:
+def _address(match: Match) -> Extent:
     try:
         address = ipaddress.ip_address(match[0])
     except ValueError:
@@ -143,30 +146,30 @@ _AFTER_A_PORT = re.compile(r"\d{1,5}[?#,;]")  # http://host:80?to=bob@example.co
 _PLACEHOLDER = re.compile(r"\*+|\$[A-Z_]+|<.*>|\[.*\]|%s|%\(\w+\)s")
 
 
-def _url_password(match: Match) -> Place:
+def _url_password(match: Match) -> Extent:
     is_other = _AFTER_A_PORT.match(match["value"]) or _PLACEHOLDER.fullmatch(match["value"])
     return None if is_other else value_of(match)
 
 
-def _password(match: Match) -> Place:
-    """Code and schemas say `password: string` and `password=args.password`."""
+def _password(match: Match) -> Extent:
+    """Accept a value with a digit or a symbol, but not code such as `password=args.password`."""
     value = match["value"]
     is_a_path_or_variable = value[0] in "/$~" or re.fullmatch(r"\w+(?:\.[A-Za-z_]\w*)+", value)
     return value_of(match) if re.search(r"[\d!@#^]", value) and not is_a_path_or_variable else None
 
 
-def _token(match: Match) -> Place:
+def _token(match: Match) -> Extent:
     is_quoted = match.string[match.start("value") - 1] in "\"'"
     is_code = re.fullmatch(r"_?[a-z]+(?:[._]{1,2}[A-Za-z]+){2,}", match["value"])  # self.api_key
     return None if is_code and not is_quoted and " = " in match[0] else value_of(match)
 
 
-def _key(match: Match) -> Place:
+def _key(match: Match) -> Extent:
     is_a_slug = before(match, match.start(), 1).endswith("-") and not re.search(r"\d", match[0])
     return None if is_a_slug else match.span()  # help-sk-getting-started-guide
 
 
-def _jwt(match: Match) -> Place:
+def _jwt(match: Match) -> Extent:
     return match.span() if match["signed"] else None
 
 
@@ -219,7 +222,7 @@ RULES = (
         r"|AIza[\w-]{35}|hf_[A-Za-z0-9]{30,}|gsk_\w{30,}|npm_\w{30,}|okj_[\w-]{30,})",
         _key,
     ),
-    # The first part matches even alone, so that a long false one is read only once.
+    # A JWT's first part matches even alone, so that a long false match is read only once.
     Rule("secret", r"(?<!\w)eyJ[\w-]{8,}+(?P<signed>\.eyJ[\w-]{8,}+\.[\w-]*)?", _jwt),
     Rule(
         "secret",

@@ -1,4 +1,4 @@
-"""`clickhouse://host/database`: the runs of any number of stores, under the views of one."""
+"""`clickhouse://host/database`: collects the runs of many stores, with a store's SQL views."""
 
 import re
 from collections.abc import Sequence
@@ -62,7 +62,7 @@ def open_sink(url: SinkUrl, settings: Settings) -> "ClickHouseSink":
 
 
 def statements(*names: str) -> list[str]:
-    """The SQL in some of the files beside this one."""
+    """Return the statements in the named SQL files of this package."""
     text = "\n".join(files(__name__).joinpath(name).read_text("utf-8") for name in names)
     return [part.strip() for part in re.sub(r"(?m)^--.*", "", text).split(";") if part.strip()]
 
