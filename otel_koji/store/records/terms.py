@@ -13,8 +13,8 @@ from functools import lru_cache
 
 import msgspec
 
-from otel_koji.store.records.buckets import bin_of
 from otel_koji.store.records.digests import unpack_places
+from otel_koji.store.records.sums import bin_of
 
 TIME, COST = "t", "c"
 LEVELS = 1024  # of a stage's time or cost, each 2% above the last

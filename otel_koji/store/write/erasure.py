@@ -20,10 +20,9 @@ from otel_koji.spans.record import Span
 from otel_koji.spans.values import dump_json, parse_object
 from otel_koji.store.engines.database import Database, Session
 from otel_koji.store.queries.selection import RunFilter, matching, visible_to
-from otel_koji.store.records import fragments
+from otel_koji.store.records import counters, fragments
 from otel_koji.store.records.rows import RUN_COLUMNS, RunRow
 from otel_koji.store.state import scores
-from otel_koji.store.write import leftovers
 from otel_koji.store.write.retention import delete_traces
 from otel_koji.store.write.writing import Writing
 from otel_koji.times import now_ms
@@ -115,14 +114,23 @@ def erase(database: Database, doomed: Doomed, purge_search: Callable[[], None]) 
         purge_search()
         with database.write() as session:  # after the roll-up, which could recreate these
             for tenant in doomed.tenants:
-                leftovers.drop_counters(session, tenant)
+                counters.drop_unused(session, tenant)
             if doomed.user_id:
-                leftovers.drop_alerts(session, doomed.tenants, doomed.user_id)
+                _drop_alerts(session, doomed.tenants, doomed.user_id)
         database.wipe()
     except Unavailable as error:
         raise Unavailable(
             f"{error}. The rows were deleted, but their data may still be on disk. Run erase again"
         ) from None
+
+
+def _drop_alerts(session: Session, tenants: list[str], user_id: str) -> None:
+    """Delete the alerts and unsent messages that name the user, since they outlive the runs."""
+    session.run("DELETE FROM koji_alerts WHERE tenant IN ? AND subject = ?", tenants, user_id)
+    for message_id, body in session.run("SELECT id, body FROM koji_alert_messages"):
+        alert = parse_object(body).get("alert", {})
+        if alert.get("subject") == user_id and alert.get("tenant") in tenants:
+            session.run("DELETE FROM koji_alert_messages WHERE id = ?", message_id)
 
 
 def _find_by_rows(
