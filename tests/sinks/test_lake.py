@@ -214,7 +214,7 @@ def test_export_adds_only_what_is_new_or_revised(lake, db):
 def test_a_lake_of_the_first_release_gains_the_new_columns_and_keeps_its_rows(lake, monkeypatch):
     added = ("doubts", "interrupted", "time_to_first_token_ms", "labels")
     first = {name: kind for name, kind in lake_module.TYPES.items() if name not in added}
-    old = [small_run(), revised(small_run(), DAY_MS), revised(small_run(), -DAY_MS)]
+    old = [small_run(), revised(small_run(), DAY_MS), revised(small_run(), 2 * DAY_MS)]
     with monkeypatch.context() as earlier:
         columns = ", ".join(f'"{name}" {kind}' for name, kind in first.items())
         for module in (lake_module, ducklake, parquet):
