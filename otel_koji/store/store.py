@@ -16,6 +16,7 @@ from otel_koji.store.queries import (
     early_failures,
     errors,
     paging,
+    related,
     search,
     selection,
     spenders,
@@ -119,21 +120,26 @@ class Store(Writer):
         self.fold()
         search_index.purge(self.database)
 
-    def load(self, rows: Sequence[RunRow]) -> list[Run]:
-        """The whole runs, spans included, behind some rows."""
+    def load(self, rows: Sequence[RunRow], *, unlimited: bool = False) -> list[Run]:
+        """The whole runs, spans included, behind some rows. See `reading.load_traces`."""
         with self.database.read() as session:
-            return reading.load_runs(session, rows, self.settings)
+            return reading.load_runs(session, rows, self.settings, unlimited=unlimited)
 
     def find_runs(self, caller: Caller | None, name: str) -> list[Run]:
         """The runs that an id names, oldest first."""
         return self.load(self.page(caller, RunFilter(id=name), 1000)[0][::-1])
+
+    def related(self, caller: Caller | None, run: Run) -> list[tuple[str, RunRow]]:
+        """See `related.related`."""
+        with self.database.read() as session:
+            return related.related(session, self.settings, caller, run)
 
     def formatted(self, rows: Sequence[RunRow], format_name: str) -> list[Row]:
         if format_name == "koji":
             return [row.line for row in rows]
         if format_name == "summary":
             return [row.summary for row in rows]
-        runs = self.load(rows)
+        runs = self.load(rows, unlimited=format_name == "otlp")
         with self.database.read() as session:
             return marks.formatted(session, runs, format_name)
 

@@ -11,7 +11,6 @@ from otel_koji.errors import BadInput, Unavailable
 from otel_koji.settings import Settings
 from otel_koji.store import Store
 from otel_koji.store.delivery.outbox import Outbox
-from otel_koji.store.delivery.shared_traces import SharedTraces
 from otel_koji.store.engines.opening import open_database
 from otel_koji_collector.service import interpreter, metrics, throttled_log
 from otel_koji_collector.service.child import Child, Died
@@ -94,11 +93,10 @@ def _start(
     for step in set_up:  # runs are derived here too, so by the same prices
         step()
     interpreter.tune()
-    traces = SharedTraces(settings, len(destinations))
     try:
         database = open_database(location, create=False)
         feeders = [
-            Feeder(d.name, Outbox(database, traces, d.name, d.takes_spans), d.open(settings))
+            Feeder(d.name, Outbox(database, settings, d.name, d.takes_spans), d.open(settings))
             for d in destinations
         ]
     except (BadInput, Unavailable) as error:

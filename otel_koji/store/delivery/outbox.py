@@ -7,13 +7,15 @@ from typing import NamedTuple
 from otel_koji.runs.model import Caller, Run
 from otel_koji.settings import Settings
 from otel_koji.spans.record import Span
-from otel_koji.store.delivery.shared_traces import Due, SharedTraces
+from otel_koji.store.delivery import withdrawals
 from otel_koji.store.engines.database import Database, Session
 from otel_koji.store.records.fragments import DamagedTrace
+from otel_koji.store.records.reading import load_traces
 from otel_koji.times import now_ms
 
 Entry = tuple[int, str, int]  # trace, item, when it is due
 
+_NEVER = 2**62
 _MAX_SPANS_A_BATCH = 2048
 _MAX_BYTES_A_BATCH = 8 * 2**20
 
@@ -55,10 +57,9 @@ class Outbox:
     """One destination's queue."""
 
     def __init__(
-        self, database: Database, traces: SharedTraces | Settings, name: str, takes_spans: bool
+        self, database: Database, settings: Settings, name: str, takes_spans: bool
     ) -> None:
-        self._database = database
-        self._traces = SharedTraces(traces) if isinstance(traces, Settings) else traces
+        self._database, self._settings = database, settings
         self._name, self._takes_spans = name, takes_spans
         self._id = 0
         self.register()
@@ -81,10 +82,10 @@ class Outbox:
         """Up to `limit` traces that are due; with `early`, also those still held."""
         try:
             with self._database.read() as session:
-                return self._parcels(session, limit, 2**62 if early else now_ms())
+                return self._parcels(session, limit, _NEVER if early else now_ms())
         except DamagedTrace as damage:
             with self._database.read() as session:
-                entries = self._entries(session, [damage.trace_ref])[damage.trace_ref]
+                entries = self._entries(session, [damage.trace_ref], _NEVER)[damage.trace_ref]
             self.settle([], [(Parcel(damage.trace_ref, entries, Caller(), [], []), str(damage))])
             return []
 
@@ -119,42 +120,49 @@ class Outbox:
 
     def _parcels(self, session: Session, limit: int, due_ms: int) -> list[Parcel]:
         due = session.run(
-            "SELECT id, span_count, (SELECT sum(size) FROM koji_fragments WHERE trace_ref = t.id),"
-            " otel_trace_id, touched_ms, derived_count, due_ms"
+            "SELECT id, span_count, (SELECT sum(size) FROM koji_fragments WHERE trace_ref = t.id)"
             " FROM koji_traces t WHERE id IN (SELECT trace_ref FROM koji_outbox"
             "  WHERE destination = ? AND due_ms <= ? ORDER BY due_ms LIMIT ?) ORDER BY id",
             *(self._id, due_ms, limit),
         )
-        wanted, spans, size = [], 0, 0
-        for trace_ref, span_count, trace_size, *state in due:
+        refs, spans, size = [], 0, 0
+        for trace_ref, span_count, trace_size in due:
             if spans < _MAX_SPANS_A_BATCH and size < _MAX_BYTES_A_BATCH:
-                wanted.append(Due(trace_ref, span_count, int(trace_size or 0), tuple(state)))
-                spans, size = spans + span_count, size + wanted[-1].size
-        traces = self._traces.load(session, wanted)  # also when there are none, to let old ones go
-        if not (refs := [found.trace_ref for found in wanted]):
+                refs.append(trace_ref)
+                spans, size = spans + span_count, size + int(trace_size or 0)
+        if not refs:
             return []
+        traces = load_traces(session, refs, self._settings)
         starts = _fragment_starts(session, refs) if self._takes_spans else {}
+        withdrawn = [] if self._takes_spans else list(withdrawals.load(session, refs, traces))
         parcels = []
-        for trace_ref, entries in self._entries(session, refs).items():
-            caller, stored, runs = traces.get(trace_ref, (Caller(), [], {}))
+        # A trace's spans all go together, but each of its runs waits until it is due itself.
+        queued = self._entries(session, refs, _NEVER if self._takes_spans else due_ms)
+        for trace_ref, entries in queued.items():
+            caller, stored, runs = traces[trace_ref]
             items = set(entries.values())
             if self._takes_spans:
                 owed = _spans_of(starts[trace_ref], stored, items)
                 parcels.append(Parcel(trace_ref, entries, caller, owed, list(runs.values())))
             else:
+                every = [*runs.values(), *(run for ref, run in withdrawn if ref == trace_ref)]
                 # One that is running again will be queued anew when it finishes.
-                finished = [r for r in runs.values() if r.root_id in items and r.end_ms is not None]
+                finished = [run for run in every if run.root_id in items and run.end_ms is not None]
                 parcels.append(Parcel(trace_ref, entries, caller, [], finished))
         return parcels
 
-    def _entries(self, session: Session, refs: list[int]) -> dict[int, dict[int, str]]:
-        entries: dict[int, dict[int, str]] = {trace_ref: {} for trace_ref in refs}
-        for entry_id, trace_ref, item in session.run(
-            "SELECT id, trace_ref, item FROM koji_outbox INDEXED BY koji_outbox_trace"
+    def _entries(self, session: Session, refs: list[int], due_ms: int) -> dict[int, dict[int, str]]:
+        """Return, by trace and id, every entry of the items that have one due by then."""
+        rows = session.run(
+            "SELECT id, trace_ref, item, due_ms FROM koji_outbox INDEXED BY koji_outbox_trace"
             " WHERE trace_ref IN ? AND destination = ?",
             *(refs, self._id),
-        ):
-            entries[trace_ref][entry_id] = item
+        )
+        due = {(trace_ref, item) for _, trace_ref, item, at_ms in rows if at_ms <= due_ms}
+        entries: dict[int, dict[int, str]] = {trace_ref: {} for trace_ref in refs}
+        for entry_id, trace_ref, item, _ in rows:
+            if (trace_ref, item) in due:
+                entries[trace_ref][entry_id] = item
         return entries
 
 

@@ -1,7 +1,7 @@
 """Choosing calls: filters, paging and look-up. Only the page asked for is read from its spans."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from otel_koji.formats.kaizen import NAMELESS_TASK
 from otel_koji.runs.model import Caller
@@ -10,6 +10,7 @@ from otel_koji.store.engines.database import Session
 from otel_koji.store.queries.selection import Conditions, RunFilter, matching, visible_to
 from otel_koji.store.records import reading
 from otel_koji.store.records.rows import first_uid
+from otel_koji.store.state import aliases
 from otel_koji.store.state.marks import Chosen
 
 Place = tuple[int, str]  # a call's trace, and its uid
@@ -46,7 +47,16 @@ class CallFilter:
 def places(
     session: Session, caller: Caller, chosen: CallFilter, limit: int, offset: int = 0
 ) -> list[Place]:
-    """Newest first."""
+    """Newest first. A call is also found by a uid that it once had."""
+    found = _places(session, caller, chosen, limit, offset)
+    if not found and chosen.uid and (uid := aliases.target_of(session, caller.tenant, chosen.uid)):
+        return _places(session, caller, replace(chosen, uid=uid), limit, offset)
+    return found
+
+
+def _places(
+    session: Session, caller: Caller, chosen: CallFilter, limit: int, offset: int
+) -> list[Place]:
     where = _conditions(session, caller, chosen)
     index, order, walks = "koji_calls_uid", "uid DESC", [where]
     if chosen.uid is not None or chosen.episode_id is not None:

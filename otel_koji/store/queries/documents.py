@@ -9,6 +9,7 @@ from otel_koji.store.engines.database import Database, Session
 from otel_koji.store.queries.call_lists import add_model
 from otel_koji.store.queries.selection import Conditions, visible_to
 from otel_koji.store.records.rows import RUN_COLUMNS, RunRow
+from otel_koji.store.state import aliases
 
 _FEW = 5000  # cheaper to fetch and sort than to meet by walking back in time
 _FINISHED = "duration_ms IS NOT NULL"
@@ -73,7 +74,8 @@ class Documents:
         for row in map(RunRow._make, rows):
             if run_uuid(row.otel_trace_id, row.root_id, row.koji_trace_id) == uuid:
                 return row.run_id
-        return None
+        with self._database.read() as session:
+            return aliases.target_of(session, caller.tenant, uuid)
 
 
 def _newest(

@@ -51,6 +51,8 @@ class Duplicates:
 
     def are_all_in_spans(self, session: Session, calls: Sequence[CallRow]) -> bool:
         """Whether the spans of other traces record every one of these calls from log records."""
+        if not calls:
+            return False
         found, _ = self._candidates(session, calls, stored=0)
         in_spans = [pair for pair in found.values() if pair[0].sighting.recorded != IN_A_LOG]
         repeated = {call for call, rival in _judge(in_spans + [(c, 0) for c in calls]) if rival}

@@ -8,7 +8,7 @@ Fragments can be merged: the first then holds every span, and the rest stay as e
 queues name spans by their fragment's position.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import groupby
 from operator import itemgetter
@@ -19,7 +19,7 @@ import msgspec
 from otel_koji.compression import zstd
 from otel_koji.errors import Unavailable
 from otel_koji.spans.record import Span
-from otel_koji.store.engines.database import Rows, Session
+from otel_koji.store.engines.database import Session
 from otel_koji.store.records.traces import TraceRow
 
 _SHARE_TEXT_FROM_BYTES = 2**17
@@ -63,9 +63,17 @@ def _as_prefix(earlier: Any) -> Any:
     return zstd.ZstdDict(earlier, is_raw=True).as_prefix
 
 
-def _unpacked(rows: Rows, tail: bytes = b"") -> Iterator[bytes]:
-    """The MessagePack of consecutive fragments, whose rows end with the reach and the bytes."""
-    longest, earlier = max((row[-2] for row in rows), default=0), bytearray(tail)
+def _unpacked(
+    rows: Iterable[Any], longest: int | None = None, tail: bytes = b""
+) -> Iterator[bytes]:
+    """Yield the MessagePack of consecutive fragments, whose rows end with the reach and the bytes.
+
+    `longest` is the greatest reach among them, if it is known.
+    """
+    if longest is None:
+        rows = list(rows)
+        longest = max((row[-2] for row in rows), default=0)
+    earlier = bytearray(tail)
     for *_, reach, packed in rows:
         if packed == b"":
             continue
@@ -88,7 +96,7 @@ def encoded_from(session: Session, trace_ref: int, position: int, tail: bytes) -
     try:
         if position and any(packed == b"" for _, packed in rows):
             raise zstd.ZstdError("they were merged, so those bytes are no longer theirs")
-        yield from _unpacked(rows, tail)
+        yield from _unpacked(rows, tail=tail)
     except _DAMAGE as error:
         raise DamagedTrace(trace_ref, error) from None
 
@@ -116,7 +124,7 @@ def load(session: Session, trace_refs: Sequence[int]) -> dict[int, list[Span]]:
     for trace_ref, own in groupby(rows, itemgetter(0)):
         texts: dict[str, str] = {}
         try:
-            for encoded in _unpacked(list(own)):
+            for encoded in _unpacked(own):
                 decoded = _decode(encoded)
                 if len(encoded) > _SHARE_TEXT_FROM_BYTES * len(decoded):
                     _share_text(decoded, texts)
@@ -124,6 +132,24 @@ def load(session: Session, trace_refs: Sequence[int]) -> dict[int, list[Span]]:
         except _DAMAGE as error:
             raise DamagedTrace(trace_ref, error) from None
     return spans
+
+
+def stream(session: Session, trace_ref: int) -> Iterator[Span]:
+    """Yield a trace's spans in the order of their arrival, reading a few fragments at a time."""
+    of_trace = "FROM koji_fragments WHERE trace_ref = ?"
+    longest = session.value(f"SELECT max(reach) {of_trace}", trace_ref)
+
+    def rows(after: int = -1) -> Iterator[Any]:
+        sql = f"SELECT position, reach, spans {of_trace} AND position > ? ORDER BY 1 LIMIT 8"
+        while some := session.run(sql, trace_ref, after):
+            yield from some
+            after = some[-1][0]
+
+    try:
+        for encoded in _unpacked(rows(), longest):
+            yield from _decode(encoded)
+    except _DAMAGE as error:
+        raise DamagedTrace(trace_ref, error) from None
 
 
 def load_sound(session: Session, trace_refs: Sequence[int]) -> dict[int, list[Span]]:
@@ -143,7 +169,7 @@ def mentioning(session: Session, trace_refs: Sequence[int], needles: Sequence[by
     rows = session.run(f"{sql} ORDER BY 1, position", list(trace_refs))
     for trace_ref, own in groupby(rows, itemgetter(0)):
         with suppress(*_DAMAGE):
-            if any(needle in encoded for encoded in _unpacked(list(own)) for needle in needles):
+            if any(needle in encoded for encoded in _unpacked(own) for needle in needles):
                 found.append(trace_ref)
     return found
 

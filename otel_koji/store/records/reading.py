@@ -10,7 +10,7 @@ from otel_koji.runs.model import Caller, Run
 from otel_koji.settings import Settings
 from otel_koji.spans.record import Span
 from otel_koji.store.engines.database import Session
-from otel_koji.store.records import fragments
+from otel_koji.store.records import fragments, long_traces
 from otel_koji.store.records.rows import RUN_COLUMNS, RunRow
 from otel_koji.store.records.traces import TRACE_COLUMNS, TraceRow
 
@@ -26,9 +26,12 @@ class StoredTrace(NamedTuple):
 
 
 def load_traces(
-    session: Session, refs: Sequence[int], settings: Settings
+    session: Session, refs: Sequence[int], settings: Settings, *, unlimited: bool = False
 ) -> dict[int, StoredTrace]:
-    """Derive runs from their spans, keeping the prices and ids that they were stored with."""
+    """Derive runs from their spans, keeping the prices and ids that they were stored with.
+
+    With `unlimited`, a run has all its spans even where its row was derived from fewer.
+    """
     refs = list(refs)
     spans = fragments.load(session, refs)
     costs = dict(session.run("SELECT uid, cost_usd FROM koji_calls WHERE trace_ref IN ?", refs))
@@ -40,21 +43,26 @@ def load_traces(
     for trace in map(TraceRow._make, session.run(sql, refs)):
         runs = {}
         closed = trace.due_ms is None
+        kept = spans[trace.id] if unlimited else long_traces.within_limit(trace, spans[trace.id])
         try:
-            derived = core.derive(spans[trace.id], settings, closed=closed, costs=costs)
+            derived = core.derive(kept, settings, closed=closed, costs=costs)
         except Exception as error:  # as at ingest: its spans can still be forwarded
             logger.warning("the rows of trace %s could not be made: %r", trace.otel_trace_id, error)
             derived = []
-        for run in derived:
+        for run in long_traces.doubted(trace, derived):
             if row := rows.get((trace.id, run.root_id)):
                 runs[run.root_id] = _stamped(run, row, trace)
         loaded[trace.id] = StoredTrace(trace.caller, spans[trace.id], runs)
     return loaded
 
 
-def load_runs(session: Session, rows: Sequence[RunRow], settings: Settings) -> list[Run]:
+def load_runs(
+    session: Session, rows: Sequence[RunRow], settings: Settings, *, unlimited: bool = False
+) -> list[Run]:
     """The runs behind `rows`, as first lines: `revision` is only for streams."""
-    traces = load_traces(session, sorted({row.trace_ref for row in rows}), settings)
+    traces = load_traces(
+        session, sorted({row.trace_ref for row in rows}), settings, unlimited=unlimited
+    )
     found = (traces[r.trace_ref].runs.get(r.root_id) for r in rows if r.trace_ref in traces)
     runs = [run for run in found if run is not None]
     for run in runs:

@@ -19,6 +19,8 @@ from otel_koji.store.records.rows import (
 from otel_koji.store.records.texts import Texts, texts_of
 from otel_koji.store.records.traces import TraceRow
 
+_LINK = ("trace_ref", "root_id", "to_trace_id", "to_span_id")
+
 
 class Prepared(NamedTuple):
     """All that is stored of a run."""
@@ -27,6 +29,7 @@ class Prepared(NamedTuple):
     calls: list[CallRow]
     profile: profiles.Profile
     texts: bytes
+    links: list[tuple[str, str]]
 
 
 def prepare(run: Run, trace: TraceRow, now_ms: int = 0) -> Prepared:
@@ -39,6 +42,7 @@ def prepare(run: Run, trace: TraceRow, now_ms: int = 0) -> Prepared:
         call_rows(run, trace),
         profile,
         texts.pack(),
+        run.links,
     )
 
 
@@ -50,6 +54,7 @@ class RunTables:
         self._runs: list[RunRow] = []
         self._calls: list[CallRow] = []
         self._early_failures: list[EarlyFailure] = []
+        self._links: list[tuple[int, str, str, str]] = []
         self._delta = Delta()
         self._census = profiles.Census()
 
@@ -67,9 +72,10 @@ class RunTables:
         return {CallRow(*row)._replace(duplicate=0) for row in stored} == set(prepared.calls)
 
     def keep(self, prepared: Prepared, trace_ref: int, lines: int, updated_ms: int) -> None:
-        row, calls, profile, texts = prepared
+        row, calls, profile, texts, links = prepared
         self._runs.append(row._replace(trace_ref=trace_ref, lines=lines, updated_ms=updated_ms))
         self._calls += [CallRow(trace_ref, *call[1:]) for call in calls]
+        self._links += [(trace_ref, row.root_id, *link) for link in links]
         self._census.add(row, profile, max((call.started_ms for call in calls), default=0))
         self._delta.texts.append(texts)
 
@@ -80,6 +86,7 @@ class RunTables:
         runs = {row[0]: RunRow(*row[1:]) for row in session.run(sql, *values)}
         sql = f"DELETE FROM koji_calls WHERE {where} RETURNING {CALL_COLUMNS}"
         removed = list(runs.values()), [CallRow(*row) for row in session.run(sql, *values)]
+        session.run(f"DELETE FROM koji_links WHERE {where}", *values)
         self._delta.add(*removed, sign=-1)
         self._delta.removed += runs
         self._census.remove(removed[0])
@@ -104,6 +111,7 @@ class RunTables:
         session.insert("koji_runs", RunRow._fields, self._runs)
         session.insert("koji_calls", CallRow._fields, self._calls)
         session.insert("koji_early_failures", EarlyFailure._fields, self._early_failures)
+        session.insert("koji_links", _LINK, self._links)
         self._delta.add(self._runs, self._calls)
         self._delta.save(session)
         self._census.save(session, self._now)

@@ -59,7 +59,7 @@ class Evaluated:
                     *(name.removeprefix(_WAITING), tenant),
                 )
                 if uid:
-                    scores.rename(self._session, tenant, name, scores.call_target(uid))
+                    scores.rename(self._session, tenant, {name: scores.call_target(uid)})
 
 
 class _Targets:

@@ -73,25 +73,10 @@ def soft_delete(session: Session, caller: Caller, uid: str) -> None:
     session.insert("koji_deletions", _DELETION, [row], _FIRST_STANDS)
 
 
-def follow(
-    session: Session, old_runs: Sequence[RunRow], old_calls: Sequence[CallRow], runs: Sequence[Run]
-) -> None:
-    """Move marks along when a late span gives a call or a run another id."""
-    heirs = {span.span_id: call for run in runs for call in run.calls for span in call.spans}
-    for old in old_calls:
-        heir = heirs.get(old.span_id)
-        if heir is not None and heir.span.span_id != old.span_id:
-            scores.rename(session, old.tenant, *map(scores.call_target, (old.uid, heir.uid)))
-            sql = "DELETE FROM koji_deletions WHERE tenant = ? AND uid = ?"
-            gone = session.run(f"{sql} RETURNING deleted_ms, deleted_by", old.tenant, old.uid)
-            moved = [(old.tenant, heir.uid, *row) for row in gone]
-            session.insert("koji_deletions", _DELETION, moved, _FIRST_STANDS)
-    for row in old_runs:
-        if all(run.root_id != row.root_id for run in runs):
-            # Its spans have found their pipeline: the last that had begun by then.
-            owners = [run for run in runs if run.start_ms <= row.started_ms] or runs[:1]
-            for owner in owners[-1:]:
-                scores.rename(session, row.tenant, row.run_id, run_names(owner)[0])
+def move_deletion(session: Session, tenant: str, old_uid: str, new_uid: str) -> None:
+    sql = "DELETE FROM koji_deletions WHERE tenant = ? AND uid = ? RETURNING deleted_ms, deleted_by"
+    moved = [(tenant, new_uid, *row) for row in session.run(sql, tenant, old_uid)]
+    session.insert("koji_deletions", _DELETION, moved, _FIRST_STANDS)
 
 
 def remove(session: Session, runs: Sequence[RunRow], gone: Sequence[CallRow]) -> None:

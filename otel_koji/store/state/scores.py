@@ -43,6 +43,9 @@ def take_from_spans(session: Session, caller: Caller, spans: Iterable[Span]) -> 
         if target and value is not None and value <= 1:
             by = (text(span.attributes, koji.SCORE_BY) or "sdk")[:_MAX_TEXT]
             name, at_ms = target[:_MAX_TEXT].lower(), span.interval_ns[0] // 1_000_000
+            sql = "SELECT target FROM koji_aliases WHERE alias = ? AND tenant = ?"
+            if now := session.value(sql, name.removeprefix("call:"), caller.tenant):
+                name = call_target(now) if name.startswith("call:") else now
             put(session, caller.tenant, Score(name, caller.app, value, by, at_ms))
 
 
@@ -63,10 +66,11 @@ def overwrite(session: Session, tenant: str, app: str, names: Sequence[str], sco
     put(session, tenant, score._replace(scored_ms=at_ms))
 
 
-def rename(session: Session, tenant: str, old: str, new: str) -> None:
-    sql = f"DELETE FROM koji_scores WHERE tenant = ? AND target = ? RETURNING {_COLUMNS}"
-    for row in session.run(sql, tenant, old):
-        put(session, tenant, Score(*row)._replace(target=new))
+def rename(session: Session, tenant: str, new_names: dict[str, str]) -> None:
+    """Move scores to other targets, all at once, since two runs can swap their ids."""
+    sql = f"DELETE FROM koji_scores WHERE tenant = ? AND target IN ? RETURNING {_COLUMNS}"
+    for score in map(Score._make, session.run(sql, tenant, list(new_names))):
+        put(session, tenant, score._replace(target=new_names[score.target]))
 
 
 class Ledger:

@@ -16,7 +16,8 @@ from otel_koji.runs.tree import is_trace_root
 from otel_koji.settings import Settings
 from otel_koji.spans.record import Span
 from otel_koji.store.engines.database import Session
-from otel_koji.store.records import fragments, traces
+from otel_koji.store.records import fragments, long_traces, traces
+from otel_koji.store.records.duplicates import Duplicates
 from otel_koji.store.records.run_tables import Prepared, prepare
 from otel_koji.store.records.traces import TraceRow
 from otel_koji.store.write import outdated
@@ -114,7 +115,8 @@ class Planner:
         if not fresh:
             return plan
         gains_root = not trace.rooted and any(map(_is_root, fresh))
-        is_put_off = self._loaded_bytes > _LOADED_BYTES
+        is_long = trace.span_count + len(fresh) > long_traces.LONG_TRACE
+        is_put_off = is_long or self._loaded_bytes > _LOADED_BYTES
         if gains_root and earlier is None and not is_put_off:
             earlier = self._load(session, trace)
         if earlier and gains_root and _is_worth_merging(session, trace):
@@ -131,9 +133,9 @@ class Planner:
         else:
             unlisted = earlier if earlier and _is_small(trace) else ()
             plan.span_ids = [span.span_id for span in (*unlisted, *fresh)]
-            if trace.span_count and not (earlier and gains_root):
+            if is_long or (trace.span_count and not (earlier and gains_root)):
                 if is_put_off or not _is_urgent(trace, grown, fresh):
-                    plan.after = grown._replace(due_ms=self._due_ms(grown))
+                    plan.after = grown._replace(due_ms=self._due_ms(grown, gains_root))
                     return plan
                 earlier = earlier or self._load(session, trace)
         if earlier is None:  # damaged: the new spans are kept, and its rows stay as they are
@@ -150,7 +152,7 @@ class Planner:
         plan = Plan(trace, trace, trace.caller, closed=close or idle or trace.due_ms is None)
         plan.is_rebuilt = reprice or trace.rules < core.RULES
         try:
-            spans = fragments.load(session, [trace.id])[trace.id]
+            spans = long_traces.load(session, trace)
         except fragments.DamagedTrace as damage:
             logger.warning("%s; its rows are left as they are", damage)
             plan.after = trace._replace(due_ms=None, rules=core.RULES)
@@ -166,8 +168,8 @@ class Planner:
 
     def _grown(self, trace: TraceRow, fresh: Sequence[Span], has_root: bool, size: int) -> TraceRow:
         latest = max(span.end_ns or span.start_ns for span in fresh) // 1_000_000
-        # Log records alone, which a stuck process can write for ever, keep no trace from idling.
-        is_touched = any(koji.LOG not in span.attributes for span in fresh)
+        # A stuck process can log for ever, so only a record of a call keeps a trace from idling.
+        is_touched = any(span.attributes.get(koji.LOG, "call") == "call" for span in fresh)
         return trace._replace(
             span_count=trace.span_count + len(fresh),
             size=size,
@@ -176,9 +178,9 @@ class Planner:
             latest_ms=max(trace.latest_ms, min(latest or self._now, self._now)),
         )
 
-    def _due_ms(self, trace: TraceRow) -> int:
+    def _due_ms(self, trace: TraceRow, gains_root: bool) -> int:
         delay = trace.span_count * _DELAY_MS_A_SPAN + trace.size // _BYTES_A_MS_OF_DELAY
-        return min(self._now + delay, trace.due_ms or 2**62)
+        return min(self._now + (0 if gains_root else delay), trace.due_ms or 2**62)
 
     def _derive(
         self, session: Session, plan: Plan, spans: list[Span], reprice: bool = False
@@ -191,7 +193,11 @@ class Planner:
                 runs = outdated.derive(session, trace, spans, self._settings, plan.closed)
             else:
                 runs = core.derive(spans, self._settings, closed=plan.closed)
-            plan.runs, plan.prepared = runs, [prepare(run, trace, self._now) for run in runs]
+            rows = {run: prepare(run, trace, self._now) for run in long_traces.doubted(trace, runs)}
+            for run in runs:  # some producers send each call both as a span and as a log record
+                if run.is_from_logs and Duplicates().are_all_in_spans(session, rows[run].calls):
+                    del rows[run]
+            plan.runs, plan.prepared = list(rows), list(rows.values())
             plan.early_failure = None if runs else core.early_failure(spans, self._settings)
         except Unavailable:
             raise

@@ -14,6 +14,10 @@ logger = logging.getLogger("otel_koji")
 
 FORGET_DESTINATION_MS = 7 * 86_400_000
 _STEP = 200  # traces a transaction, so that ingest gets its turns
+_OF_A_TRACE = (
+    *("koji_fragments", "koji_span_ids", "koji_aliases"),
+    *("koji_withdrawals", "koji_set_aside", "koji_outbox"),
+)
 
 
 def prune(
@@ -82,7 +86,7 @@ def delete_traces(
     runs, calls = writing.tables.remove("trace_ref IN ?", refs)
     writing.tables.silence(refs)
     writing.tables.remove_early_failures(refs)
-    for table in ("koji_fragments", "koji_span_ids", "koji_set_aside", "koji_outbox"):
+    for table in _OF_A_TRACE:
         session.run(f"DELETE FROM {table} WHERE trace_ref IN ?", refs)
     session.run("DELETE FROM koji_traces WHERE id IN ?", refs)
     marks.remove(session, runs, calls)

@@ -46,7 +46,7 @@ class Writer:
         self.database, self.settings = database, settings
         self.idle_seconds = idle_seconds
         self._packer = Packer()
-        self._adding = threading.Lock()
+        self._adding, self._deriving = threading.Lock(), threading.Lock()
         self._adders: list[None] = []  # its length counts; a list is safe across threads
         self._added_at = self._busy_until = 0.0
         self._duplicates = Duplicates(database.skip_locked)
@@ -97,8 +97,9 @@ class Writer:
 
         `catch_up` derives large traces without waiting for their turn.
         """
-        self.derive_due(catch_up=catch_up)
-        self.fold()
+        for _ in range(2):  # a fold makes a trace due when it finds its calls recorded elsewhere
+            self.derive_due(catch_up=catch_up)
+            self.fold()
 
     def derive_due(self, *, catch_up: bool = False) -> None:
         due = f"due_ms <= {now_ms()}"
@@ -212,7 +213,7 @@ class Writer:
     ) -> None:
         while refs:
             planner, how = self._planner(), {"close": close, "reprice": reprice}
-            with self._adding:  # so that two large traces are never in memory at once
+            with self._deriving:  # so that two large traces are never in memory at once
                 with self.database.read() as session:
                     step, refs = _first_that_fit(session, refs)
                     plans = [planner.again(session, t, **how) for t in traces.by_ref(session, step)]

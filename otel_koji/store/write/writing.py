@@ -4,19 +4,19 @@ from collections.abc import Callable, Sequence
 from typing import cast
 
 from otel_koji.runs.model import Run
-from otel_koji.store.delivery import outbox
+from otel_koji.store.delivery import outbox, withdrawals
 from otel_koji.store.engines.database import Session
-from otel_koji.store.records import fragments, traces
+from otel_koji.store.records import fragments, long_traces, traces
 from otel_koji.store.records.fragments import Fragment
 from otel_koji.store.records.rows import RunRow
 from otel_koji.store.records.run_tables import Prepared, RunTables
 from otel_koji.store.records.traces import TRACE_COLUMNS, TraceRow
-from otel_koji.store.state import marks, scores
+from otel_koji.store.state import aliases, scores
 from otel_koji.store.state.evaluated import Evaluated
 from otel_koji.store.write.planning import Plan
 
 # Spans are forwarded with their run's id, stage and cost, so they wait this long for the root.
-FORWARD_HOLD_MS = 10_000
+HOLD_MS = 10_000
 
 _LOCK_OR_INSERT = (
     "ON CONFLICT (otel_trace_id, tenant) DO UPDATE SET seen_before = 1 "
@@ -55,7 +55,7 @@ class Writing:
                 packed.append((trace.id, fragment))
             span_ids += [(trace.id, span_id) for span_id in plan.span_ids]
             scores.take_from_spans(session, plan.caller, plan.fresh)
-            hold = 0 if trace.due_ms is None else FORWARD_HOLD_MS
+            hold = 0 if trace.due_ms is None else HOLD_MS
             self._appended.append((trace.id, str(plan.before.span_count), self._now + hold))
         fragments.replace(session, merged)
         fragments.append(session, packed)
@@ -72,7 +72,16 @@ class Writing:
         done = []
         for trace in traces.by_ref(self._session, list(by_ref), lock):
             plan = by_ref[trace.id]
-            done.append(plan := plan if trace == plan.before else replan(plan, trace))
+            if trace != plan.before and not long_traces.is_long(trace):
+                plan = replan(plan, trace)
+            elif trace != plan.before:  # deriving it again here would hold the lock for seconds
+                if trace.derived_count != plan.before.derived_count:
+                    continue  # another process was quicker
+                # The rows are of the earlier spans. The later ones have made the trace due.
+                plan.after = trace._replace(
+                    derived_count=plan.after.derived_count, rules=plan.after.rules
+                )
+            done.append(plan)
             if plan.after != trace:
                 self._changed.append(plan.after)
         self._update_rows(done, send)
@@ -132,23 +141,32 @@ class Writing:
                 stale.remove(run.root_id)
             elif before and (same or quiet):  # other tables may still differ
                 self.tables.keep(prepared, trace.id, before.lines, before.updated_ms)
-            elif quiet:
-                self.tables.keep(prepared, trace.id, row.lines, trace.touched_ms)
             else:
-                lines = row.lines + (before.lines if before else 0)
-                self.tables.keep(prepared, trace.id, lines, self._now)
-                self._queue(run, trace, plan.closed)
+                lines = row.lines + (before.lines if before else self._former_lines(plan, run))
+                self.tables.keep(
+                    prepared, trace.id, lines, trace.touched_ms if quiet else self._now
+                )
+                if not quiet and run.status != "running":
+                    # Spans on their way may end this run, so give them time before a sink gets it.
+                    may_end = (
+                        run.may_merge or run.is_from_logs or (run.incomplete and not run.root_id)
+                    )
+                    hold = HOLD_MS if may_end and not plan.closed else 0
+                    self._finished.append((trace.id, run.root_id, self._now + hold))
         if stale:
-            removed = self.tables.remove("trace_ref = ? AND root_id IN ?", trace.id, sorted(stale))
-            marks.follow(self._session, *removed, runs)
+            rows, calls = self.tables.remove(
+                "trace_ref = ? AND root_id IN ?", trace.id, sorted(stale)
+            )
+            aliases.follow(self._session, plan.before, rows, calls, runs)
+            root_ids = {run.root_id for run in runs}
+            for row in rows:
+                if row.lines and row.root_id not in root_ids:
+                    withdrawals.add(self._session, row, self._now, send=not quiet)
+
+    def _former_lines(self, plan: Plan, run: Run) -> int:
+        is_new = not plan.before.span_count
+        return 0 if is_new else withdrawals.take_back(self._session, plan.after.id, run.root_id)
 
     def _has_its_calls(self, plan: Plan, prepared: Prepared) -> bool:
         """A rebuild also repairs a call's row where its run's is right."""
         return not plan.is_rebuilt or self.tables.has_calls(plan.after.id, prepared)
-
-    def _queue(self, run: Run, trace: TraceRow, closed: bool) -> None:
-        if run.status != "running":
-            # Stray spans may belong to a pipeline that is still on its way. This run would then
-            # cease to exist, and a sink cannot take a row back.
-            doubtful = run.incomplete and not run.root_id and not closed
-            self._finished.append((trace.id, run.root_id, self._now + doubtful * FORWARD_HOLD_MS))

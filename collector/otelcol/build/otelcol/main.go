@@ -1,4 +1,4 @@
-// An OpenTelemetry Collector with just the components that the shipped configurations use.
+// An OpenTelemetry Collector with just the components that the shipped configurations and the tests use.
 package main
 
 import (
@@ -9,6 +9,7 @@ import (
 	"github.com/open-telemetry/opentelemetry-collector-contrib/exporter/kafkaexporter"
 	"github.com/open-telemetry/opentelemetry-collector-contrib/exporter/loadbalancingexporter"
 	"github.com/open-telemetry/opentelemetry-collector-contrib/extension/storage/filestorage"
+	"github.com/open-telemetry/opentelemetry-collector-contrib/processor/probabilisticsamplerprocessor"
 	"github.com/open-telemetry/opentelemetry-collector-contrib/receiver/kafkareceiver"
 	"go.opentelemetry.io/collector/component"
 	"go.opentelemetry.io/collector/confmap"
@@ -33,6 +34,7 @@ func components() (otelcol.Factories, error) {
 	processors, processorsErr := otelcol.MakeFactoryMap(
 		batchprocessor.NewFactory(),
 		memorylimiterprocessor.NewFactory(),
+		probabilisticsamplerprocessor.NewFactory(),
 	)
 	exporters, exportersErr := otelcol.MakeFactoryMap(
 		otlpexporter.NewFactory(),
