@@ -7,7 +7,9 @@ import pytest
 from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
+from otel_koji.enrich.cost import Prices
 from otel_koji.runs.model import Caller
+from otel_koji.settings import Settings
 from otel_koji.store import open_store
 from otel_koji.store.records import counters
 from otel_koji.store.state import scrapes
@@ -92,8 +94,9 @@ def test_a_retry_a_rebuild_and_pruning_change_nothing(store):
     assert (after.sum(RUNS), after.sum(COST)) == (4, 0.6)
 
 
-def test_deriving_an_old_stores_runs_again_counts_none_of_them(db):
-    restore(db, 1)
+@pytest.mark.parametrize("version", [1, 2])
+def test_deriving_an_old_stores_runs_again_counts_none_of_them(db, version):
+    restore(db, version)
     with open_store(db) as store:
         store.sweep()
         tenants = {row.tenant for rows in store.scan(None) for row in rows}
@@ -108,6 +111,34 @@ def test_a_run_counts_when_it_has_finished_and_under_its_final_names(store):
     assert scraped(store) == {}
     store.add(earlier)
     assert scraped(store).by(COST, "stage") == {"extract": 0.15}
+
+
+def test_a_long_runs_calls_count_as_they_come_and_not_again_under_its_final_names(store):
+    root, *rest, call = job(start_ms=now_ms() - 7_200_000, root={"agent.name": "writer"})
+    store.add([call])
+    found = scraped(store)
+    assert (found.by(COST, "agent"), found.sum(RUNS)) == ({"app": 0.15}, 0)
+    store.add([root, *rest])
+    found = scraped(store)
+    assert (found.sum(COST), found.sum("calls_total")) == (0.15, 1)
+    assert found.by(RUNS, "agent") == {"writer": 1}
+
+
+def test_a_duplicate_that_is_taken_from_one_agent_takes_nothing_from_another(store):
+    call = llm(10**6, 0, id="reply-1")
+    store.add(trace(call, service="a", start_ms=(start_ms := now_ms() - 1000)))
+    assert scraped(store).by(COST, "agent") == {"a": 0.15}
+    running = trace(span("job", stage("ask", call)), service="b", start_ms=start_ms)[1:]
+    store.add(running + job(service="c", usd=0.3))
+    assert scraped(store).by(COST, "agent") == {"a": 0.15, "c": 0.3}
+
+
+def test_a_rebuild_with_other_prices_is_no_new_spending(store):
+    store.add(job(model="mine"))
+    before = scraped(store)
+    store.settings = Settings(Prices({"mine": {"input_mtok": 10, "output_mtok": 0}}))
+    store.rebuild()
+    assert (store.stats(Caller(), "run")[""]["cost_usd"], scraped(store)) == (10, before)
 
 
 @pytest.mark.parametrize("seed", range(2))

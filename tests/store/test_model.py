@@ -20,12 +20,20 @@ from otel_koji.store.write import erasure, recount
 from otel_koji.times import timestamp
 from otel_koji_collector.api.routing import ApiError, Ask
 from otel_koji_collector.routes import ROUTES
-from tests.support.run_cases import HOUR, varied_run
+from tests.support.run_cases import HOUR
 from tests.support.span_trees import START_MS, llm, span, stage, trace
 
 ME = Caller()
 # These tell of the process, or stream, or need more than a store to answer.
-NOT_OF_THE_STORE = ("/ws", "/healthz", "/openapi.json", "/metrics", "/", "/ui/context")
+NOT_OF_THE_STORE = (
+    "/ws",
+    "/healthz",
+    "/openapi.json",
+    "/metrics",
+    "/",
+    "/ui/context",
+    "/ui/download",
+)
 # These say when and in how many steps the spans arrived.
 OF_ARRIVAL = {"ingested_at", "revision", "next_cursor", "cursor", "created_at", "updated_at"}
 RANGES = [
@@ -46,7 +54,7 @@ QUERIES = {
 def a_long_agent(rng, at_ms):
     """Its calls are hours apart, and it is sampled."""
     turns = [
-        stage(f"turn {n}", llm(rng.randint(1, 9000), at=(ms, ms + 900)), at=(ms, ms + 1000))
+        stage(f"turn {n}", llm(rng.randint(1, 90_000), at=(ms, ms + 900)), at=(ms, ms + 1000))
         for n, ms in enumerate(sorted(rng.sample(range(0, 3 * HOUR, 1000), 4)))
     ]
     who = {"user.id": "r1", "session.id": "n1", koji.PIPELINE_NAME: "agent"}
@@ -56,20 +64,22 @@ def a_long_agent(rng, at_ms):
 
 def one_call_in_two_traces(rng, at_ms):
     """The traces have two users, and may or may not have the response's id."""
-    tokens, reply = rng.randint(1, 9000), rng.choice([None, f"reply-{at_ms}"])
-    full = span("root", stage("reply", llm(tokens, id=reply)), attributes={"user.id": "r2"})
-    bare = llm(tokens, id=reply, more={"user.id": "r3"}, at=(0, 90))
+    tokens, reply = rng.randint(1, 90_000), rng.choice([None, f"reply-{at_ms}"])
+    at = 0, rng.randint(100, 9000)
+    inside = stage("reply", llm(tokens, id=reply, at=at), llm(7, at=(1, 9)), at=at)
+    full = span("root", inside, attributes={"user.id": "r2"}, at=at)
+    bare = llm(tokens, id=reply, more={"user.id": "r3"}, at=(0, at[1] - 10))
     return [trace(full, start_ms=at_ms), trace(bare, start_ms=at_ms + 3)]
 
 
 def one_call_in_two_spans(rng, at_ms):
-    tokens = rng.randint(1, 9000)
+    tokens = rng.randint(1, 90_000)
     return [trace(span("root", llm(tokens, 5, llm(tokens, 5, at=(1, 99)))), start_ms=at_ms)]
 
 
 def content_in_log_records(rng, at_ms):
     usage = {"gen_ai.operation.name": "chat", "gen_ai.request.model": "gpt-4o"}
-    usage |= {"gen_ai.usage.input_tokens": rng.randint(1, 9000), "gen_ai.usage.output_tokens": 4}
+    usage |= {"gen_ai.usage.input_tokens": rng.randint(1, 90_000), "gen_ai.usage.output_tokens": 4}
     (call,) = trace(span("chat", attributes=usage), start_ms=at_ms)
     events = [
         Event("gen_ai.user.message", call.start_ns, {"content": "when is the ferry"}),
@@ -87,16 +97,18 @@ def two_services(rng, at_ms):
     """Until the caller's span arrives, each request to the second service looks like a run."""
     remote = {"flags": FLAG_KNOWS_REMOTE | FLAG_REMOTE_PARENT}
     asks = [
-        span("POST /ask", stage("reply", llm(rng.randint(1, 9000), at=at), at=at), at=at, **remote)
-        for at in ((10, 40), (50, 90))
+        span(
+            "POST /ask", stage("reply", llm(rng.randint(1, 90_000), at=at), at=at), at=at, **remote
+        )
+        for at in ((10, rng.randint(100, 9000)), (9100, rng.randint(9200, 18_000)))
     ]
-    spans = trace(span("gateway", *asks), start_ms=at_ms)
+    spans = trace(span("gateway", *asks, at=(0, 18_100)), start_ms=at_ms)
     return [[replace(x, kind=KIND_SERVER) if x.name == "POST /ask" else x for x in spans]]
 
 
 def strays_of_a_pipeline(rng, at_ms):
     """Without its `pipeline()` span, the call is a run of its own once the request has ended."""
-    inside = span("job", llm(rng.randint(1, 9000)), attributes={koji.PIPELINE_NAME: "job"})
+    inside = span("job", llm(rng.randint(1, 90_000)), attributes={koji.PIPELINE_NAME: "job"})
     return [trace(span("GET /job", inside), start_ms=at_ms)]
 
 
@@ -106,9 +118,12 @@ def no_model(rng, at_ms):
 
 
 def ordinary(rng, at_ms):
-    spans = varied_run(rng)
-    shift = at_ms * 10**6 - spans[0].start_ns
-    return [[replace(x, start_ns=x.start_ns + shift, end_ns=x.end_ns + shift) for x in spans]]
+    at, error = (30, rng.randint(100, 9000)), rng.choice([None, None, "timed out after 30 ms"])
+    call = llm(rng.randint(1, 90_000), model=rng.choice(["gpt-4o", "no-such-model"]), at=at)
+    steps = span("SELECT", at=(0, rng.randint(1, 29))), stage("reply", call, at=at, error=error)
+    keys = "agent.name", "user.id", "session.id", "koji.label.customer"
+    who = {key: f"{key[-4]}{rng.randrange(3)}" for key in keys}
+    return [trace(span("root", *steps, at=(0, at[1]), error=error, attributes=who), start_ms=at_ms)]
 
 
 KINDS = (
@@ -118,7 +133,7 @@ KINDS = (
 
 
 def world(rng):
-    """Traces by their ids. No two runs begin together, since lists break ties by arrival."""
+    """Traces by id. Runs differ in start, time and cost, since lists break ties by arrival."""
     kinds = [*KINDS, *rng.choices(KINDS, k=5)]
     starts = rng.sample(range(START_MS, START_MS + 60 * HOUR, 60_007), len(kinds))
     made = (spans for kind, at in zip(kinds, starts, strict=True) for spans in kind(rng, at))
@@ -199,6 +214,7 @@ class Site:
                 calls = [call.uid for run in runs for call in run.calls]
                 for name in calls[::3] if "telemetry" in path else ids:
                     found[f"{path} {name}"] = self.ask(route, {}, id=name)
+        found["/api/v1/tasks {}"].sort(key=str)  # they are listed in the order of arrival
         return plain(found)
 
 
@@ -210,6 +226,16 @@ def plain(value):
     if isinstance(value, float):
         return float(f"{value:.7g}")
     return value if isinstance(value, str | int | None) else type(value).__name__
+
+
+def differences(ours, theirs, path=""):
+    if isinstance(ours, dict) and isinstance(theirs, dict) and ours.keys() == theirs.keys():
+        for key in ours:
+            yield from differences(ours[key], theirs[key], f"{path} {key}")
+    elif isinstance(ours, list) and isinstance(theirs, list):
+        yield from differences(dict(enumerate(ours)), dict(enumerate(theirs)), path)
+    elif ours != theirs:
+        yield path, ours, theirs
 
 
 def live_through(site, traces, rng):
@@ -256,9 +282,7 @@ def check(db, reference_db, seed):
             reference.score(*mark)
 
         ours, theirs = site.answers(), reference.answers()
-        assert ours.keys() == theirs.keys()
-        for question, answer in theirs.items():
-            assert ours[question] == answer, question
+        assert list(differences(ours, theirs)) == []
         routes = {route.path: route for route in ROUTES if route.method == "GET"}
         for (*_, of_call), name in scored:
             path = "/api/v1/telemetry/traces/{id}" if of_call else "/v1/traces/{id}"
@@ -269,7 +293,9 @@ def check(db, reference_db, seed):
         reference.store.close()
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.long) for n in range(1, 9))])
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(n, marks=pytest.mark.long) for n in range(1, 9))]
+)
 def test_any_history_leaves_the_answers_of_a_store_that_was_filled_at_once(db, tmp_path, seed):
     check(db, str(tmp_path / "reference.db"), seed)
 
@@ -287,7 +313,11 @@ FAULTS = {
         "mark",
         lambda self, session, calls, real=Duplicates.mark: real(self, session, calls[:1]),
     ),
-    "a correction is lost": (deltas.Delta, "save", lambda d, s, real=deltas.Delta.save: d.runs and real(d, s)),
+    "a correction is lost": (
+        deltas.Delta,
+        "save",
+        lambda d, s, real=deltas.Delta.save: d.runs and real(d, s),
+    ),
     "a row without a run is empty": (sum_tables.Sums, "is_empty", property(lambda s: not s.count)),
 }
 

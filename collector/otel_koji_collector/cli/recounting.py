@@ -43,6 +43,8 @@ def lines(report: Row) -> Iterator[str]:
     for row in report["examples"]:
         period = f"{row['minutes']} min from {row['since']}" if row["since"] else "all time"
         what = printable(f"{row['dimension']} {row['name'][:100]}".strip())
-        amounts = f"count {row['count_too_high_by']:+,}, cost {row['cost_too_high_by_usd']:+,.6f} USD"
+        amounts = (
+            f"count {row['count_too_high_by']:+,}, cost {row['cost_too_high_by_usd']:+,.6f} USD"
+        )
         yield f"  {what} ({period}): {amounts}"
     yield "  -> `otel-koji rebuild` repairs them."

@@ -68,7 +68,7 @@ def silent_rate(trace_ids: Sequence[int]) -> float | None:
     for positions in zip(*map(_positions, set(trace_ids)), strict=True):
         ordered, count = sorted(positions), len(positions)
         rank = math.ceil(_SHARE * count)
-        bound = ordered[rank - 1]
+        bound: float = ordered[rank - 1]
         # Ids that are UUIDs have fixed bits and stay under a bound too, but leave its start empty.
         is_even = 0.25 * bound < ordered[rank // 2] < 0.75 * bound
         if is_even and bound > _LOWEST_RATE and _chance(count, rank, bound) < _CHANCE:
