@@ -74,7 +74,7 @@ def test_past_the_limit_the_root_and_the_calls_count_first_and_the_run_says_so(
         limit,
         calls,
     )
-    assert long_traces.SPANS_MISSING in row.summary["doubts"] and row.cost_partial
+    assert long_traces.TOO_LONG in row.summary["doubts"] and row.cost_partial
     (run,) = store.load(rows)
     assert (len(run.calls), list(run.doubts)) == (calls, row.summary["doubts"])
     assert len(store.load(rows, unlimited=True)[0].spans) == len(spans)

@@ -10,7 +10,8 @@ from otel_koji_collector.cli import options
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = (
-        "Without --prices, --label, --long-ids or --all-traces, what the store last used is kept."
+        "Without --prices, --label, --run-at, --stage-key, --long-ids or --all-traces, what the "
+        "store last used is kept. Sums that differ from the rows are repaired."
     )
     options.add_db(parser)
     options.add_settings(parser, intake=False)
@@ -26,6 +27,8 @@ def run(arguments: argparse.Namespace) -> None:
             long_ids=given.long_ids or saved.long_ids,
             all_traces=given.all_traces or saved.all_traces,
             labels=given.labels if "labels" in given.asked else saved.labels,
+            run_at=given.run_at if "run_at" in given.asked else saved.run_at,
+            stage_keys=given.stage_keys if "stage_keys" in given.asked else saved.stage_keys,
         )
         traces = store.rebuild()
     print(f"otel-koji: derived the rows of {traces} traces again", file=sys.stderr)

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from otel_koji import attributes as koji
 from otel_koji.dialects import read_facts
 from otel_koji.enrich.dropping import with_figures_of
-from otel_koji.runs.doubts import SPANS_MISSING
+from otel_koji.runs.doubts import TOO_LONG
 from otel_koji.runs.model import Run
 from otel_koji.runs.tree import is_trace_root
 from otel_koji.spans.record import Attributes, Origin, Span
@@ -53,7 +53,7 @@ def doubted(trace: TraceRow, runs: list[Run]) -> list[Run]:
     """Say on each run of a trace past the limit that spans were left out."""
     for run in runs if trace.span_count > MAX_SPANS else ():
         run.doubts, run.trace_span_count = (
-            tuple(sorted({*run.doubts, SPANS_MISSING})),
+            tuple(sorted({*run.doubts, TOO_LONG})),
             trace.span_count,
         )
         run.totals.cost_partial = True

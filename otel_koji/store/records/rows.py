@@ -134,7 +134,14 @@ class RunRow(NamedTuple):
             timing, latency_ms = (self.trace_started_ms, self.trace_duration_ms), self.duration_ms
         trace = koji.trace_of(self.koji_trace_id, self.status, *timing, self.read_stages())
         flags = bool(self.incomplete), bool(self.interrupted), msgspec.json.decode(self.doubts)
-        return koji.line(trace, self.otel_trace_id, latency_ms, self.error, *flags)
+        return koji.line(
+            trace,
+            self.otel_trace_id,
+            latency_ms,
+            self.error,
+            *flags,
+            cancelled=bool(self.cancelled),
+        )
 
 
 _DERIVED = RunRow._fields.index("started_ms")
