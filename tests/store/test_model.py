@@ -260,7 +260,7 @@ def live_through(site, traces, rng):
         elif event == "score" and (runs := site.runs()):
             run = rng.choice(runs)
             of_call = bool(run.calls) and rng.random() < 0.5
-            mark = len(scored), (run.calls[0].span if of_call else run.spans[0]).span_id, of_call
+            mark = len(scored), (run.calls[0].span if of_call else run.spans[-1]).span_id, of_call
             scored.append((run.otel_trace_id, mark, site.score(*mark)))
         elif event == "erase" and len(runs := site.runs()) > 5:
             gone = rng.choice(runs).otel_trace_id

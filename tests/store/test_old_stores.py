@@ -20,10 +20,17 @@ from tests.support.servers import wait_for
 from tests.support.span_trees import llm, trace
 
 FIRST_TABLES = files("otel_koji.store").joinpath("sql/001_tables.sql").read_text()
+# Newer rules may raise more doubts. SQLite's views give those as JSON text, where "[]" is none.
+DOUBTS = {
+    "cost_partial": ge,
+    "partial": ge,
+    "doubted": ge,
+    "doubts": lambda now, then: then in (now, [], "[]"),
+}
 # Version 1 took a run's time from its stages. The run's own can only be wider.
 CORRECTED = {
-    "summary": {"duration_ms": ge, "started_at": le, "cost_partial": ge},
-    "silver_traces": {"duration_ms": ge, "started_at": le, "cost_partial": ge},
+    "summary": {"duration_ms": ge, "started_at": le},
+    "silver_traces": {"duration_ms": ge, "started_at": le},
     "tracellm": {"latency": ge, "created_at": le, "updated_at": ge},
     "calls": {"updated_at": ge},
 }
@@ -69,13 +76,13 @@ def assert_holds(now, then, rules=None):
         assert now == then
 
 
-def assert_reads_as_it_did(db, then, rules):
+def assert_reads_as_it_did(db, then, rules, **more):
     now = printed(db)
     for request, old in zip(now["otlp"], then["printed"]["otlp"], strict=True):
         del request["resourceSpans"][len(old["resourceSpans"]) :]  # scores now follow the spans
     for name, rows in then["printed"].items():
         assert rows
-        assert_holds(now[name], rows, rules.get(name))
+        assert_holds(now[name], rows, rules.get(name, {}) | more)
 
 
 @pytest.mark.parametrize("version", range(1, 3))
@@ -92,11 +99,9 @@ def test_an_old_store_reads_as_it_did_and_takes_new_spans(tmp_path, db, version)
 
     with Collector(tmp_path, "--forward", "grpc://127.0.0.1:1", db=db) as collector:
         wait_for(lambda: not count_outdated(db))
-        assert_reads_as_it_did(db, then, CORRECTED if version == 1 else {})
+        assert_reads_as_it_did(db, then, CORRECTED if version == 1 else {}, **DOUBTS)
         counts = {name: value for name, value in total.items() if not name.endswith("_ms")}
-        assert_holds(
-            collector.get("/v1/stats", key, by="stage")["total"], counts, CORRECTED["summary"]
-        )
+        assert_holds(collector.get("/v1/stats", key, by="stage")["total"], counts, DOUBTS)
 
         for path, answer in then.get("answers", {}).items():
             assert_holds(collector.get(path, key), answer)

@@ -31,7 +31,7 @@ def costs(store):
 
 def test_a_price_once_charged_stays_and_a_wrong_or_missing_one_is_corrected(db):
     audio = {"llm.token_count.prompt_details.audio": 400}
-    calls = [llm(10, model=name) for name in ("same", "miscounted", "moved", "free", "unknown")]
+    calls = [llm(10, model=name) for name in ("same", "miscounted", "moved", "free", "unlisted")]
     calls.append(llm(1000, model="gemini-2.5-flash", more=audio | {"llm.provider": "google"}))
     with open_store(db, Settings(priced(same=1, miscounted=1, moved=1, free=0))) as store:
         store.add(trace(span("root", *calls)))
@@ -40,10 +40,10 @@ def test_a_price_once_charged_stays_and_a_wrong_or_missing_one_is_corrected(db):
         outdate(store, "UPDATE koji_calls SET provider = 'another' WHERE model = 'moved'")
         outdate(store, "UPDATE koji_calls SET cost_usd = 0.0003 WHERE model LIKE 'gemini%'")
 
-    now = priced(same=2, miscounted=2, moved=2, free=2, unknown=2)
+    now = priced(same=2, miscounted=2, moved=2, free=2, unlisted=2)
     with open_store(db, Settings(now)) as store:
         assert list(store.upgrade_rows()) == [1]
-        corrected = dict.fromkeys(("miscounted", "moved", "free", "unknown"), 20)
+        corrected = dict.fromkeys(("miscounted", "moved", "free", "unlisted"), 20)
         assert costs(store) == corrected | {"same": 10, "gemini-2.5-flash": true_audio}
         ((row,), _) = store.page(None)
         assert (

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from otel_koji import attributes as koji
 from otel_koji.dialects import facts as kinds
 from otel_koji.dialects import genai
+from otel_koji.dialects.sessions import as_it_was_sent
 from otel_koji.runs.model import Node, Run
 from otel_koji.sinks.base import write_around_refusals
 from otel_koji.sinks.otlp_target import MAX_REQUEST_BYTES, OtlpTarget
@@ -80,7 +81,8 @@ def _decorated(parcel: Parcel) -> Iterator[Span]:
         added = _additions(*placed[span.span_id]) if span.span_id in placed else {}
         added[koji.PII] = list(span.pii) or None
         added = {k: v for k, v in added.items() if v is not None and k not in span.attributes}
-        yield replace(span, attributes=span.attributes | added)
+        sent = as_it_was_sent(span)
+        yield replace(sent, attributes=sent.attributes | added)
 
 
 def _additions(run: Run, node: Node) -> Attributes:

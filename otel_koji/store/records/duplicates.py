@@ -51,7 +51,7 @@ class Duplicates:
 
     def are_all_in_spans(self, session: Session, calls: Sequence[CallRow]) -> bool:
         """Whether the spans of other traces record every one of these calls from log records."""
-        if not calls:
+        if not (calls := [call for call in calls if call.match_key]):  # those with counts
             return False
         found, _ = self._candidates(session, calls, stored=0)
         in_spans = [pair for pair in found.values() if pair[0].sighting.recorded != IN_A_LOG]
@@ -116,7 +116,7 @@ class Duplicates:
             session.run(
                 "UPDATE koji_traces SET due_ms = 0 WHERE id IN (SELECT id FROM koji_traces"
                 f" WHERE id = ? {self._skip_locked}) AND NOT EXISTS (SELECT 1 FROM koji_calls"
-                " WHERE trace_ref = ? AND root_id = ? AND duplicate = 0)",
+                " WHERE trace_ref = ? AND root_id = ? AND duplicate = 0 AND match_key <> 0)",
                 *(ref, ref, root_id),
             )
 

@@ -26,8 +26,13 @@ class _Usage(NamedTuple):
 def derive(
     session: Session, trace: TraceRow, spans: list[Span], settings: Settings, closed: bool
 ) -> list[Run]:
-    settings = _as_first_derived(session, trace, settings)
+    sql = "SELECT koji_trace_id, stages FROM koji_runs WHERE trace_ref = ?"
+    if had_runs := session.run(sql, trace.id):
+        settings = _as_first_derived(had_runs, settings)
     runs = core.derive(spans, settings, closed=closed)
+    if not runs and had_runs:  # it was stored with --all-traces
+        settings = replace(settings, all_traces=True)
+        runs = core.derive(spans, settings, closed=closed)
     # A cost of null or 0 was no charge, so one that is known now is a correction.
     charged = {
         span_id: (cost, _Usage(*usage))
@@ -55,15 +60,11 @@ def _is_unchanged(call: Call, then: _Usage, rules: int) -> bool:
     )
 
 
-def _as_first_derived(session: Session, trace: TraceRow, settings: Settings) -> Settings:
-    """Flags may have changed since. Its runs must not vanish, or lose their ids or captures."""
-    sql = "SELECT koji_trace_id, stages FROM koji_runs WHERE trace_ref = ?"
-    if not (rows := session.run(sql, trace.id)):
-        return settings
+def _as_first_derived(rows: list[tuple[str, str]], settings: Settings) -> Settings:
+    """Flags may have changed since, and the runs must not lose their ids or captures."""
     captured = any('"raw_prompt_key"' in stages for _, stages in rows)
     return replace(
         settings,
-        all_traces=True,
         long_ids=all(len(koji_id) == _LONG_ID for koji_id, _ in rows),
         capture=(settings.capture or "elsewhere") if captured else None,
     )

@@ -11,8 +11,9 @@ from dataclasses import dataclass, field
 from otel_koji import attributes as koji
 from otel_koji import core
 from otel_koji.errors import Unavailable
+from otel_koji.runs.boundaries import is_run_at
 from otel_koji.runs.model import Caller, Run
-from otel_koji.runs.tree import is_trace_root
+from otel_koji.runs.tree import is_job, is_trace_root
 from otel_koji.settings import Settings
 from otel_koji.spans.record import Span
 from otel_koji.store.engines.database import Session
@@ -134,7 +135,7 @@ class Planner:
             unlisted = earlier if earlier and _is_small(trace) else ()
             plan.span_ids = [span.span_id for span in (*unlisted, *fresh)]
             if is_long or (trace.span_count and not (earlier and gains_root)):
-                if is_put_off or not _is_urgent(trace, grown, fresh):
+                if is_put_off or not _is_urgent(trace, grown, any(map(self._ends_a_run, fresh))):
                     plan.after = grown._replace(due_ms=self._due_ms(grown, gains_root))
                     return plan
                 earlier = earlier or self._load(session, trace)
@@ -159,6 +160,12 @@ class Planner:
         else:
             self._derive(session, plan, spans, reprice)
         return plan
+
+    def _ends_a_run(self, span: Span) -> bool:
+        is_named = koji.PIPELINE_NAME in span.attributes or is_run_at(
+            span.name, self._settings.run_at
+        )
+        return is_named or is_job(span) or _is_root(span)
 
     def _load(self, session: Session, trace: TraceRow) -> list[Span] | None:
         if not trace.span_count:
@@ -228,11 +235,11 @@ def _is_small(trace: TraceRow) -> bool:
     return trace.span_count <= SMALL_TRACE and trace.size <= limit
 
 
-def _is_urgent(trace: TraceRow, grown: TraceRow, fresh: Sequence[Span]) -> bool:
+def _is_urgent(trace: TraceRow, grown: TraceRow, ends_a_run: bool) -> bool:
     """Whether a large trace is derived with this arrival, and not by a sweep."""
     if grown.size > _HUGE_TRACE_BYTES:
         return False
     if trace.span_count > SMALL_TRACE:
         return grown.span_count >= trace.derived_count * 1.5
     # Only a run that stays under way can wait.
-    return trace.due_ms is None or any(koji.PIPELINE_NAME in span.attributes for span in fresh)
+    return trace.due_ms is None or ends_a_run

@@ -148,9 +148,7 @@ class Writing:
                 )
                 if not quiet and run.status != "running":
                     # Spans on their way may end this run, so give them time before a sink gets it.
-                    may_end = (
-                        run.may_merge or run.is_from_logs or (run.incomplete and not run.root_id)
-                    )
+                    may_end = run.may_merge or run.is_from_logs
                     hold = HOLD_MS if may_end and not plan.closed else 0
                     self._finished.append((trace.id, run.root_id, self._now + hold))
         if stale:
