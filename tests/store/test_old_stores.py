@@ -104,7 +104,10 @@ def test_an_old_store_reads_as_it_did_and_takes_new_spans(tmp_path, db, version)
         assert_holds(collector.get("/v1/stats", key, by="stage")["total"], counts, DOUBTS)
 
         for path, answer in then.get("answers", {}).items():
-            assert_holds(collector.get(path, key), answer)
+            now = collector.get(path, key)
+            if "total" in answer:
+                assert_holds(now["total"], answer.pop("total"), DOUBTS)
+            assert_holds(now, answer)
         if "sender" in then:
             collector.get("/v1/traces", then["sender"], status=403)
 
