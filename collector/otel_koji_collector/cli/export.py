@@ -61,7 +61,7 @@ def _runs(store: Store, arguments: argparse.Namespace) -> Iterator[Row]:
         while page:
             try:
                 if arguments.format == "otlp":
-                    runs = store.load(page)
+                    runs = store.load(page, unlimited=True)
                     yield from _otlp_with_scores(store, runs)
                     deleted_calls += _count_deleted_calls(store, runs)
                 else:

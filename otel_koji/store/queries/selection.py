@@ -12,6 +12,7 @@ from otel_koji.store.engines.database import Session
 from otel_koji.store.records.digests import StoredPlace
 from otel_koji.store.records.model_sets import sets_with
 from otel_koji.store.records.terms import TIME
+from otel_koji.store.state import aliases
 
 # A run's own latest score; failing that, the lowest of its calls'.
 _SCORE = """coalesce(
@@ -181,4 +182,7 @@ def _ids_named(session: Session, caller: Caller | None, name: str) -> list[int]:
         f" WHERE trace_ref IN ({traces}) AND {in_trace}",
         *(lowered, *owner.values, name, *owner.values, lowered[:32], *in_trace.values),
     )
+    tenant = caller.tenant if caller else None
+    if not rows and (now := aliases.target_of(session, tenant, lowered)):
+        return _ids_named(session, caller, now)  # a late span or new rules gave the run another id
     return [row_id for (row_id,) in rows]
