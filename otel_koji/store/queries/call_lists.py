@@ -123,8 +123,13 @@ def load(session: Session, wanted: Sequence[Place], settings: Settings) -> list[
         for run in trace.runs.values()
         for call in run.calls
     }
-    # One may be missing from a large trace whose rows have not caught up with its spans.
-    return [found[place] for place in wanted if place in found]
+    # A row that has yet to be derived again may name a call by a span that no longer counts.
+    for ref, uid in set(wanted) - found.keys():
+        sql = "SELECT span_id FROM koji_calls WHERE trace_ref = ? AND uid = ?"
+        runs = traces[ref].runs.values()
+        if heir := aliases.heir(aliases.by_span(runs), session.value(sql, ref, uid)):
+            found[ref, uid] = next((run, heir) for run in runs if heir in run.calls)
+    return list(dict.fromkeys(found[place] for place in wanted if place in found))
 
 
 def add_model(where: Conditions, model: str, *, with_provider: bool) -> None:

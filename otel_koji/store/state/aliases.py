@@ -4,7 +4,7 @@ An id is made from one span of its run or call. A late span or new rules can cho
 old id then leads to the run or call that holds the old span now, and its marks move there.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from otel_koji.formats.details import run_uuid
 from otel_koji.runs.model import Call, Node, Run, run_id
@@ -32,7 +32,7 @@ def follow(
     """`trace` is as it was stored, and these rows of it were removed. It now has `runs`."""
     uids = {call.uid for run in runs for call in run.calls}
     gone = {old.uid: old.span_id for old in old_calls if old.uid not in uids}
-    spans = {node.span.span_id: (run, node) for run in runs for node in run.nodes}
+    spans = by_span(runs)
     if trace.rules == 2:  # that release kept no aliases, and left some scores behind
         counted = (
             Call([node.span], node.facts) for _, node in spans.values() if node.facts.has_usage
@@ -40,9 +40,9 @@ def follow(
         gone |= {call.uid: call.span.span_id for call in counted if call.uid not in uids}
     aliases, scored = {}, {}
     for uid, span_id in gone.items():
-        if heir := _heir(spans, span_id):
-            aliases[uid], scored[scores.call_target(uid)] = heir.uid, scores.call_target(heir.uid)
-            marks.move_deletion(session, trace.tenant, uid, heir.uid)
+        if call := heir(spans, span_id):
+            aliases[uid], scored[scores.call_target(uid)] = call.uid, scores.call_target(call.uid)
+            marks.move_deletion(session, trace.tenant, uid, call.uid)
     for row in old_runs:
         if run := _owner(row, runs, spans):
             now = _ids(run.otel_trace_id, run.root_id, run.trace_id)
@@ -62,7 +62,11 @@ def _ids(otel_trace_id: str, root_id: str, koji_trace_id: str) -> tuple[str, str
     return run_id(otel_trace_id, root_id), koji_trace_id, uuid
 
 
-def _heir(spans: _Spans, span_id: str) -> Call | None:
+def by_span(runs: Iterable[Run]) -> _Spans:
+    return {node.span.span_id: (run, node) for run in runs for node in run.nodes}
+
+
+def heir(spans: _Spans, span_id: str) -> Call | None:
     """Return the call that a span records; else one with its counts; else the nearest one."""
     if span_id not in spans:
         return None
