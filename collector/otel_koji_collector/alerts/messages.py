@@ -16,6 +16,7 @@ from otel_koji_collector.alerts.readings import Culprit, Reading
 from otel_koji_collector.alerts.rules import Rule
 from otel_koji_collector.changes import wording
 from otel_koji_collector.changes.results import Change
+from otel_koji_collector.comparison.wording import without_quotes
 from otel_koji_collector.figures import format_duration
 from otel_koji_collector.terminal.text import printable
 
@@ -66,6 +67,7 @@ def cleared(
 
 def regression(rule: Rule, alert: Alert, changes: Sequence[Change], now_ms: int, url: str) -> str:
     """`changes` are of one agent and stage, and began together."""
+    changes = list(map(without_quotes, changes))  # prompts stay in the store
     first = changes[0]
     whose = f'Agent "{_name(first.agent_id)}"' if first.agent_id else "Runs with no agent"
     lines = [f"{whose}, {wording.when(first)}:"]

@@ -1,5 +1,9 @@
 """A measure and its causes as one plain sentence."""
 
+from typing import TypeVar
+
+from msgspec.structs import replace
+
 from otel_koji.runs.places import UNTRACED
 from otel_koji_collector.comparison.results import FIRST_TOKEN, MIX, Cause, Measure, Runaway
 from otel_koji_collector.comparison.traits import NAME
@@ -9,6 +13,8 @@ from otel_koji_collector.savings import growth
 _WORTH_NAMING = 0.1
 _MOST_NAMED = 3
 _LONGEST_NAME = 80
+
+Finding = TypeVar("Finding", bound=Measure)
 
 
 def place(stage: str | None) -> str:
@@ -95,6 +101,18 @@ def sentence(measure: Measure) -> str:
         parts.append(f"less {-against.share:.0%} from {phrase(measure, against)}")
     said = f"{said}: {', '.join(parts)}" if parts else said
     return f"{said}; {ran}" if (ran := repeats(measure)) else said
+
+
+def without_quotes(finding: Finding) -> Finding:
+    """Copy a finding, less the words of a prompt that a `cache` cause quotes."""
+    causes, said = [], finding.sentence
+    for cause in finding.causes:
+        if cause.kind == "cache" and cause.name:
+            unquoted = cause.name.partition(': "')[0]
+            said = said and said.replace(cause.name, unquoted)
+            cause = replace(cause, name=unquoted)
+        causes.append(cause)
+    return replace(finding, causes=causes, sentence=said)
 
 
 def repeats(measure: Measure) -> str:

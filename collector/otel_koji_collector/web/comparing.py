@@ -8,8 +8,10 @@ from msgspec import Struct
 from otel_koji.errors import BadInput
 from otel_koji.formats import Row
 from otel_koji.store import RunFilter
+from otel_koji.times import now_ms
 from otel_koji_collector.api.parameters import Text
 from otel_koji_collector.api.routing import Ask, Routes
+from otel_koji_collector.changes.stored import StoredTraffic
 from otel_koji_collector.comparison import (
     MIN_SAMPLES,
     Comparison,
@@ -34,6 +36,7 @@ class CompareQuery(Struct):
     before: Text | None = None
     after: Text | None = None
     agent_id: Text | None = None
+    spread: bool = False  # by time: take runs from all over each range, and not its newest
 
 
 @routes.add("GET", "/ui/versions", query=VersionsQuery, described=False)
@@ -53,10 +56,12 @@ def comparison(ask: Ask) -> Row:
         return shown(standouts.extremes(runs, query.by)) | limits
     if query.before is None or query.after is None:
         raise BadInput("the parameters before and after are needed")
-    before, after = (
-        early_failures.stored_side(ask.store, ask.caller, _side(query, side))
-        for side in (query.before, query.after)
-    )
+    filters = _side(query, query.before), _side(query, query.after)
+    if query.spread and query.by == "time":
+        periods = ((chosen.since_ms or 0, chosen.until_ms or now_ms()) for chosen in filters)
+        sides = StoredTraffic(ask.store, ask.caller, query.agent_id).spread_sides(*periods)
+        return shown(compare(*sides)) | {"is_spread": True}
+    before, after = (early_failures.stored_side(ask.store, ask.caller, each) for each in filters)
     is_cut = before.is_cut or after.is_cut
     return shown(compare(before.every, after.every)) | {
         "newest": max(len(before.every), len(after.every)) if is_cut else None,

@@ -2,16 +2,17 @@
 
 from otel_koji.formats import Row
 from otel_koji_collector.api.routing import Ask, Routes
-from otel_koji_collector.diagnosis import why_no_run
-from otel_koji_collector.web import spending
+from otel_koji_collector.diagnosis import examine_store, why_no_run
+from otel_koji_collector.web import attention, spending
 from otel_koji_collector.web.periods import ScopeQuery, over_time, scope_of
 from otel_koji_collector.web.run_list import listed
 
-routes = Routes()
+routes = Routes(attention.routes)
 
 SHORT_LIST = 5
 _MAX_GROUPS = 200
 _MAX_ERRORS = 100
+_TRACES_TO_EXAMINE = 500
 
 
 @routes.add("GET", "/ui/overview", query=ScopeQuery, described=False)
@@ -28,7 +29,7 @@ def overview(ask: Ask) -> Row:
         }
     groups = {by: store.stats(caller, by, *scope) for by in ("stage", "agent", "model")}
     doubts = store.stats(caller, "doubt", *scope, latency=False)
-    dearest, _ = store.page(caller, scope.runs(), SHORT_LIST, sort="cost")
+    expensive, _ = store.page(caller, scope.runs(), SHORT_LIST, sort="cost")
     return {
         "total": total,
         **always,
@@ -38,7 +39,7 @@ def overview(ask: Ask) -> Row:
             if group["unpriced_calls"]
         ][:_MAX_GROUPS],
         "doubts": [{"code": code, "runs": group["count"]} for code, group in doubts.items()],
-        "dearest": listed(ask, [row for row in dearest if row.cost_usd]),
+        "most_expensive": listed(ask, [row for row in expensive if row.cost_usd]),
         "spenders": spending.foremost(ask, scope, total, SHORT_LIST),
         "errors": store.errors(caller, *scope, limit=SHORT_LIST)[0],
         "stage": _largest(groups["stage"], "critical_ms", total),
@@ -53,12 +54,18 @@ def errors(ask: Ask) -> Row:
     return {"items": items, "is_cut": is_cut} | _failed_early(ask)
 
 
+@routes.add("GET", "/ui/doctor", described=False)
+def doctor(ask: Ask) -> Row:
+    """The report of `otel-koji doctor` on the newest traces."""
+    return examine_store(ask.store, ask.caller, _TRACES_TO_EXAMINE)
+
+
 def _failed_early(ask: Ask) -> Row:
     return {"failed_early": ask.store.early_failures(ask.caller, *scope_of(ask.query)).total()}
 
 
 def _largest(groups: dict[str, Row], time: str, total: Row) -> list[Row]:
-    """Those that take most time or most money, with each one's share of the whole."""
+    """Keep the groups that take most time or most money, and add each one's share of the whole."""
     kept: set[str] = set()
     for figure in (time, "cost_usd"):
         amounts = {name: group[figure] or 0 for name, group in groups.items()}

@@ -4,7 +4,8 @@ import { fill, h, svg } from "../dom.js";
 import * as format from "../format.js";
 
 const HEIGHT = 168;
-const [LEFT, RIGHT, TOP, BOTTOM] = [54, 8, 8, 22];
+const [LEFT, RIGHT, TOP, BOTTOM] = [54, 8, 14, 22];
+const FLAG_WIDTH = 12;
 const DAY_MS = 86_400_000;
 
 /**
@@ -27,23 +28,25 @@ export function chart({
     series.map(({ value, band }) => (band ? band(point)[1] : value(point)) ?? 0);
   const heightAt = (point) =>
     kind === "bars" ? valuesAt(point).reduce((a, b) => a + b) : Math.max(...valuesAt(point));
-  const marks = ticks(Math.max(...points.map(heightAt)), 4, smallest);
-  const y = (value) => HEIGHT - BOTTOM - (value / marks.at(-1)) * (HEIGHT - BOTTOM - TOP);
+  const gridValues = ticks(Math.max(...points.map(heightAt)), 4, smallest);
+  const y = (value) => HEIGHT - BOTTOM - (value / gridValues.at(-1)) * (HEIGHT - BOTTOM - TOP);
   const tip = h("div.tip", { hidden: true, "aria-live": "polite" });
   const cursor = svg("rect.cursor", { y: TOP, height: HEIGHT - TOP - BOTTOM, width: 0 });
   const picture = svg("svg", { height: HEIGHT, width: "100%", "aria-hidden": "true" });
+  const flags = h("div.flags");
+  let marks = [];
   let slot = 1;
   let active = null;
   const x = (index) => LEFT + (index + 0.5) * slot;
 
   function draw(width) {
     slot = Math.max(width - LEFT - RIGHT, 1) / points.length;
-    const grid = marks.map((mark) => [
-      svg("line.grid", { x1: LEFT, x2: width - RIGHT, y1: y(mark), y2: y(mark) }),
+    const grid = gridValues.map((value) => [
+      svg("line.grid", { x1: LEFT, x2: width - RIGHT, y1: y(value), y2: y(value) }),
       svg(
         "text",
-        { x: LEFT - 8, y: y(mark) + 4, "text-anchor": "end" },
-        format.trimmed(axis)(mark),
+        { x: LEFT - 8, y: y(value) + 4, "text-anchor": "end" },
+        format.trimmed(axis)(value),
       ),
     ]);
     const every = Math.ceil(64 / slot);
@@ -59,6 +62,35 @@ export function chart({
       );
     });
     fill(picture, grid, cursor, labels, kind === "bars" ? points.map(bars) : series.map(line));
+    drawMarks();
+  }
+
+  /** A line and a link for each mark. Marks too close to click apart share the first one's link. */
+  function drawMarks() {
+    const groups = [];
+    for (const mark of marks) {
+      const index = (mark.at - points[0].start_ms) / stepMs;
+      if (index < 0 || index > points.length) continue;
+      const left = LEFT + index * slot;
+      const near = groups.find((group) => Math.abs(group.left - left) < FLAG_WIDTH);
+      if (near) near.labels.push(mark.label);
+      else groups.push({ ...mark, left, labels: [mark.label] });
+    }
+    const flag = ({ left, tone, href, labels }) =>
+      h(`a.flag.${tone}`, {
+        href,
+        title: labels.join("\n"),
+        "aria-label": `Compare: ${labels.join("; ")}`,
+        style: { left: `${left}px`, "--length": `${HEIGHT - BOTTOM}px` },
+        onclick: (event) => event.stopPropagation(),
+        onkeydown: (event) => event.stopPropagation(),
+      });
+    fill(flags, groups.map(flag));
+  }
+
+  function setMarks(given) {
+    marks = given;
+    if (element.clientWidth) draw(element.clientWidth);
   }
 
   function bars(point, index) {
@@ -140,6 +172,7 @@ export function chart({
       },
     },
     picture,
+    flags,
     tip,
   );
   new ResizeObserver(() => element.clientWidth && draw(element.clientWidth)).observe(element);
@@ -147,7 +180,7 @@ export function chart({
     "focus",
     () => element.matches(":focus-visible") && point(points.length - 1),
   );
-  return { element, legend: h("div.legend", series.length > 1 && series.map(key)) };
+  return { element, setMarks, legend: h("div.legend", series.length > 1 && series.map(key)) };
 }
 
 const key = ({ name, color }) => h("span.swatch", h("i", { style: { background: color } }), name);

@@ -45,7 +45,7 @@ export function figureOf(measure, side) {
   ];
 }
 
-const arrows = (text) => text.replace(/ -> (?=[^>]*$)/, " → ");
+export const arrows = (text) => text.replace(/ -> (?=[^>]*$)/, " → ");
 
 function causesOf({ causes, repeats_text }) {
   const named = causes.filter(({ share }, place) => !place || Math.abs(share) >= WORTH_NAMING);

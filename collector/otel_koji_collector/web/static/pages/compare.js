@@ -91,7 +91,8 @@ export async function comparePage({ params, context, signal }) {
   }
   let result;
   try {
-    result = await get("/ui/compare", { agent_id, by, ...(hasSides && { before, after }) }, signal);
+    const sides = hasSides && { before, after, spread: params.spread };
+    result = await get("/ui/compare", { agent_id, by, ...sides }, signal);
   } catch (error) {
     if (error.status !== 400) throw error;
     return [
@@ -210,7 +211,7 @@ function verdict({ findings, run, stages, min_samples, question }, scope) {
   ];
 }
 
-function stageTable({ run, stages, jobs, newest, question }, [beforeLink, afterLink], scope) {
+function stageTable({ run, stages, jobs, newest, is_spread, question }, [beforeLink, afterLink], scope) {
   const isChange = question === "change";
   const [first, second] = SIDES[question].map((side) => side.toLowerCase());
   const measured = [run, ...stages].flatMap((row) => row.measures);
@@ -266,6 +267,7 @@ function stageTable({ run, stages, jobs, newest, question }, [beforeLink, afterL
       "Runs of the same name are compared with each other, so both sides are shown at the same mix.",
     measured.some((m) => m.before_partial || m.after_partial) &&
       "* Partial or in doubt in some runs.",
+    is_spread && "Runs are taken from all over each range, at the same hours of the day.",
     newest &&
       `${isChange ? "Each side uses its" : "This uses the"} newest ${format.count(newest)} runs at most.`,
     stages.length > MAX_STAGES && `The ${MAX_STAGES} stages that changed most are shown.`,

@@ -19,7 +19,7 @@ export function costOf(group) {
 export const failedTile = ({ errors, count }, noun, href, isShort) =>
   tile(
     "Failed",
-    atLeast(format.percent(errors / count), isShort, "Some requests failed and made no run"),
+    atLeast(format.percent(count ? errors / count : null), isShort, "Some requests failed and made no run"),
     errors ? h("a", { href }, format.counted(errors, noun)) : format.counted(0, noun),
   );
 
@@ -48,13 +48,17 @@ export const tokensTile = (total, isShort) =>
     `${format.compact(total.prompt_tokens)} in · ${format.compact(total.completion_tokens)} out`,
   );
 
-export const costTile = (total, each = "a run", more = "") =>
-  tile(
-    "Cost",
-    costOf(total),
-    total.cost_usd != null &&
-      `${format.cost(total.cost_usd / total.count, isPartial(total))} ${each}${more}`,
-  );
+/** Whether the stored runs are a sample that stands for more. */
+export const isSampled = ({ count, estimated_runs = count }) => estimated_runs !== count;
+
+export function costTile(total, each = "a run", more = "") {
+  // The calls of a long run count when they are made, so a range can have a cost and no run.
+  const note = isSampled(total)
+    ? `about ${format.cost(total.estimated_cost_usd)} before sampling`
+    : total.count > 0 &&
+      `${format.cost(total.cost_usd / total.count, isPartial(total))} ${each}${more}`;
+  return tile("Cost", costOf(total), total.cost_usd != null && note);
+}
 
 const one = (name, color, value, more) => ({ name, color: `var(--${color})`, value, ...more });
 const COUNTS = { kind: "bars", show: format.count, axis: format.compact, smallest: 1 };
@@ -113,18 +117,33 @@ const CHARTS = {
   },
 };
 
-/** `wanted` names the charts, each with the filters of the list that a click on it opens. */
+// The metrics whose changes are marked on each chart. New versions are marked on all.
+const MARKED = {
+  failures: ["failures"],
+  latency: ["latency", "time_to_first_token"],
+  cost: ["cost"],
+  tokens: ["tokens", "cost"],
+};
+
+/**
+ * `wanted` names the charts, each with the filters of the list that a click on it opens.
+ * The element that is returned has a function `setMarks`.
+ */
 export function charts({ series: points, step_ms: stepMs }, scope, wanted) {
   const iso = (ms) => new Date(ms).toISOString();
+  const setters = [];
   const cards = Object.entries(wanted).map(([name, filters]) => {
     const onPick = ({ start_ms }) => {
       const period = { since: iso(start_ms), until: iso(start_ms + stepMs) };
       location.hash = link("runs", { ...scope, ...period, ...filters });
     };
-    const { element, legend } = chart({ points, stepMs, onPick, ...CHARTS[name] });
+    const { element, legend, setMarks } = chart({ points, stepMs, onPick, ...CHARTS[name] });
+    const applies = ({ metric }) => !metric || MARKED[name]?.includes(metric);
+    setters.push((marks) => setMarks(marks.filter(applies)));
     return card(CHARTS[name].title, legend, element);
   });
-  return h("div.charts", cards);
+  const setMarks = (marks) => setters.forEach((set) => set(marks));
+  return Object.assign(h("div.charts", cards), { setMarks });
 }
 
 /** A card with a few lines, and a link to the whole list. */

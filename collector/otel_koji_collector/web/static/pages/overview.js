@@ -7,12 +7,14 @@ import * as format from "../format.js";
 import { stageLink } from "../links.js";
 import { get } from "../requests.js";
 import { emptyCard, heading, notice, orRefusal, tile, withCode } from "../widgets.js";
+import { recentChanges } from "./attention.js";
 import { breakdown } from "./breakdown.js";
 import { errorLine, failedEarly } from "./errors.js";
 import {
   charts,
   costTile,
   failedTile,
+  isSampled,
   lacksTokens,
   latencyTile,
   shortList,
@@ -37,7 +39,9 @@ export async function overviewPage({ params, context, signal }) {
       h("button.button.wide", { id: "refresh", onclick: refresh }, "Refresh"),
     ),
     await orRefusal(get("/ui/overview", scope, signal), (data) =>
-      data.total?.count ? figures(data, scope, context) : nothing(data),
+      data.total?.count || data.total?.cost_usd
+        ? figures(data, scope, context, signal)
+        : nothing(data),
     ),
   ];
 }
@@ -53,12 +57,21 @@ const nothing = (data) => [
   ),
 ];
 
-function figures(data, scope, context) {
+function figures(data, scope, context, signal) {
   const named = (section, key) => (group) =>
     group.name
       ? h("a.clip", { href: link(section, { ...scope, [key]: group.name }) }, group.name)
       : "(none)";
+  const drawn = charts(data, scope, {
+    volume: {},
+    failures: { status: "failed" },
+    latency: { sort: "latency" },
+    cost: { sort: "cost" },
+    tokens: { sort: "tokens" },
+    energy: {},
+  });
   return [
+    recentChanges(scope, signal, drawn.setMarks),
     totals(
       data,
       scope,
@@ -71,14 +84,7 @@ function figures(data, scope, context) {
     failedEarly(data, LEFT_OUT),
     doubts(data, scope, context),
     answers(data, scope, context),
-    charts(data, scope, {
-      volume: {},
-      failures: { status: "failed" },
-      latency: { sort: "latency" },
-      cost: { sort: "cost" },
-      tokens: { sort: "tokens" },
-      energy: {},
-    }),
+    drawn,
     breakdown({
       noun: "Stage",
       countName: "Times run",
@@ -108,7 +114,13 @@ function figures(data, scope, context) {
 const totals = ({ total, failed_early }, scope, isShortOfTokens) =>
   h(
     "dl.tiles",
-    tile("Runs", format.count(total.count), format.counted(total.llm_calls, "LLM call")),
+    tile(
+      "Runs",
+      format.count(total.count),
+      isSampled(total)
+        ? `about ${format.count(total.estimated_runs)} before sampling`
+        : format.counted(total.llm_calls, "LLM call"),
+    ),
     failedTile(total, "run", link("errors", scope), failed_early > 0),
     latencyTile("Median latency", total),
     tokensTile(total, isShortOfTokens),
@@ -155,14 +167,14 @@ function doubts({ doubts: found, unpriced }, scope, context) {
   return all.length > 0 && notice("warn", all.map(line));
 }
 
-function answers({ dearest, spenders, errors }, scope, context) {
+function answers({ most_expensive, spenders, errors }, scope, context) {
   const { by, items } = spenders;
   return h(
     "div.short-lists",
     shortList(
       "Most expensive runs",
       link("runs", { ...scope, sort: "cost" }),
-      dearest.map((run) => runLine(run, costOfRun(run, context))),
+      most_expensive.map((run) => runLine(run, costOfRun(run, context))),
       "No run has a known cost.",
     ),
     shortList(

@@ -1,0 +1,50 @@
+"""The data of the overview's first panel, and of the marks on its charts."""
+
+import msgspec
+
+from otel_koji.formats import Row
+from otel_koji.times import timestamp
+from otel_koji_collector.api.routing import Ask, Routes
+from otel_koji_collector.changes import wording
+from otel_koji_collector.changes.agents import MAX_DAYS, Period, searches_of
+from otel_koji_collector.changes.history import DAY_MS, WEEK_MS
+from otel_koji_collector.changes.results import Change
+from otel_koji_collector.comparison import wording as finding_wording
+from otel_koji_collector.web.periods import ScopeQuery, scope_of
+
+routes = Routes()
+
+_MAX_ITEMS = 100
+
+
+class AttentionQuery(ScopeQuery):
+    known: bool = False  # answer at once from earlier searches, or with null
+
+
+@routes.add("GET", "/ui/changes", query=AttentionQuery, described=False)
+def changes(ask: Ask) -> Row | None:
+    """The changes of the last week, or of the page's range if that has an end."""
+    since, until, agent_id = scope_of(ask.query)
+    period = Period()
+    if until is not None:
+        since = until - WEEK_MS if since is None else max(since, until - MAX_DAYS * DAY_MS)
+        period = Period(since, until)
+    searches = searches_of(ask.store)
+    find = searches.known if ask.query.known else searches.changes
+    if (found := find(ask.store, ask.caller, period, agent_id)) is None:
+        return None
+    return {
+        "items": [_shown(c) for c in wording.without_repeats(found.items)[:_MAX_ITEMS]],
+        "versions": found.versions[-_MAX_ITEMS:],
+        "nothing": wording.nothing_found(found),
+        "period": None if until is None else [found.since, timestamp(until)],
+    }
+
+
+def _shown(change: Change) -> Row:
+    row: Row = msgspec.to_builtins(change)
+    return row | {
+        "address": wording.address(change),
+        "within_text": finding_wording.within(change),
+        "cause_text": finding_wording.phrase(change, change.causes[0]) if change.causes else "",
+    }
