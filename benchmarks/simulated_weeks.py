@@ -50,7 +50,7 @@ PLANTS = {
 
 @dataclass(frozen=True)
 class Shape:
-    days: int  # of history, the searched week included
+    days: float  # of history, the searched week included
     runs_an_hour: float  # on average, on a working day
     routes: tuple[float, ...]  # the size of each route's work
     utc_offset: int
@@ -155,6 +155,7 @@ class Week:
         answer = add("answer", root, now, end, {koji.STAGE_NAME: "answer"})
         for prompt, completion, ms in run.calls:
             usage = {"gen_ai.usage.input_tokens": prompt, "gen_ai.usage.output_tokens": completion}
+            usage["gen_ai.usage.cache_read.input_tokens"] = 0
             call = {"gen_ai.operation.name": "chat", "gen_ai.request.model": run.model}
             add("chat", answer, now, now := now + ms, call | usage)
         return spans
@@ -165,7 +166,7 @@ class Week:
         cost = (prompt * PRICES[run.model][0] + completion * PRICES[run.model][1]) / 1e6
         values = {("retrieve", "latency"): run.query_ms + 5.0, ("retrieve", "failures"): 0}
         for place, waited in (("answer", ms), (None, ms + run.query_ms + 5)):
-            values[place, "failures"] = run.failed
+            values[place, "failures"] = int(run.failed)
             if not run.failed:
                 values[place, "latency"], values[place, "cost"] = waited, cost
                 values[place, "tokens"] = prompt + completion
@@ -173,7 +174,7 @@ class Week:
 
     def _runs(self) -> Iterator[_Run]:
         shape, chance = self.shape, self._chance
-        first = shape.end_ms - shape.days * DAY_MS
+        first = shape.end_ms - round(shape.days * DAY_MS)
         drifts, day_speed = [0.0] * len(shape.routes), 0.0
         peaks = [chance.uniform(0, 24) for _ in shape.routes]
         for hour in range(first // HOUR_MS, shape.end_ms // HOUR_MS + 1):

@@ -58,6 +58,8 @@ def test_a_limit_is_read_as_people_write_it(tmp_path, measure, written, limit):
         ({"name": "a\x1b[2J"}, "name: expected a line"),
         ({"p95": "1s"}, "exactly one of"),
         ({"spend_usd": None}, "exactly one of"),
+        ({"spend_usd": None, "regressions": True}, "window: a rule on regressions has no use"),
+        ({"spend_usd": None, "regressions": False}, "expected true"),
         *[({"spend_usd": x}, "is not a sum") for x in (-1, "1,500", True, float("nan"), [5])],
         ({"spend_usd": None, "failure_rate": 5}, "is not a rate under 100%"),
         ({"spend_usd": None, "p95": "1s", "per": "user"}, "can only be judged"),

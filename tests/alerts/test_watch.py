@@ -7,7 +7,7 @@ import pytest
 
 from otel_koji.runs.model import Caller
 from otel_koji.store import open_store
-from otel_koji.times import now_ms
+from otel_koji.times import now_ms, parse_timestamp
 from otel_koji_collector.alerts import readings, watch
 from otel_koji_collector.alerts.rules import read_alerts
 from tests.support.collectors import Collector
@@ -198,3 +198,42 @@ def test_two_collectors_and_a_restart_tell_each_change_once(db, tmp_path, hook):
     messages = [json.loads(posted.body) for posted in hook.seen]
     assert told(messages, "status") == [("firing",), ("cleared",)]
     assert messages[1]["alert"]["link"].startswith(f"{two.url}/#/runs")
+
+
+def test_many_alerts_are_grouped_and_a_single_one_does_not_wait_behind_them(store, hook, tmp_path):
+    rules = [
+        {"name": "users", "spend_usd": 1, "window": "1h", "per": "user"},
+        {"name": "failures", "failure_rate": "1%", "window": "1h"},
+    ]
+    (path := tmp_path / "two.json").write_text(json.dumps({"webhook": hook.url, "rules": rules}))
+    store.add([s for n in range(40) for s in job(usd=2, error="no", root={"user.id": f"u{n}"})])
+    store.sweep()
+    slow_down = 429, b"rate_limited", {"retry-after": "0.05"}
+    hook.answer = lambda posted: (200, b"ok") if len(hook.seen) % 2 else slow_down
+    watch.Watch(store, read_alerts(path), "http://127.0.0.1:4318").check()
+    first, *groups = (json.loads(posted.body) for posted in hook.taken)
+    assert first["alert"]["rule"] == "failures"
+    assert len({alert["subject"] for group in groups for alert in group["alerts"]}) == 40
+    assert [len(group["blocks"]) for group in groups] == [50, 30]
+
+
+def test_a_message_for_an_archived_channel_is_dropped(store, watching, hook):
+    check = watching(spend_usd=1)
+    store.add(job(usd=2))
+    hook.answer = lambda posted: (410, b"channel_is_archived")
+    check()
+    check()
+    assert len(hook.seen) == 1
+
+
+def test_a_late_message_says_when_it_was_written(store, watching, hook):
+    check = watching(spend_usd=1, window="1d")
+    store.add(job(usd=2))
+    hook.answer = lambda posted: (503, b"")
+    check()
+    hook.answer = lambda posted: (200, b"ok")
+    (late,) = check(hours_later=3)
+    written = late["alert"]["at"]
+    assert parse_timestamp(written) <= now_ms()
+    for text in (late["text"], late["blocks"][1]["text"]["text"]):
+        assert f"As of {written[:10]} {written[11:16]} UTC" in text

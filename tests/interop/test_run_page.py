@@ -83,7 +83,7 @@ def test_forty_turns_fold_into_their_steps_and_open_on_request(page, open_run, i
     assert page.locator("button.row").count() < 6
     folds.last.click()
     expect(row(page, "search 39")).to_be_visible()
-    growth = page.get_by_label("How the prompt grew")
+    growth = page.get_by_label("What each prompt was made of")
     expect(growth).to_contain_text("1,000 to 20,500 tokens over 40 calls")
     growth.get_by_role("button", name="Call 40:").click()
     expect(page.get_by_label("Details")).to_contain_text("Tokens in20,500")

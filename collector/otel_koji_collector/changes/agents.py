@@ -2,8 +2,8 @@
 
 import math
 import threading
-import time
 from collections import OrderedDict
+from time import monotonic
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -76,9 +76,9 @@ class Searches:
             if (known := self._usable(key, runs)) is None:
                 with self._searching:
                     if (known := self._usable(key, runs)) is None:
-                        began = time.monotonic()
+                        began = monotonic()
                         known = _search(store, caller, agent, *_widened(period), runs)
-                        self._keep(key, known, time.monotonic() - began)
+                        self._keep(key, known, monotonic() - began)
             found[agent] = known
         return _gathered(found, agents, since, until)
 
@@ -105,11 +105,11 @@ class Searches:
 
     def _usable(self, key: object, runs: int) -> _OfAgent | None:
         known = self._results.get(key)
-        has_time = time.monotonic() >= self._earned_at
+        has_time = monotonic() >= self._earned_at
         return None if known is None or (has_time and _is_outdated(known, runs)) else known
 
     def _keep(self, key: object, result: _OfAgent, seconds: float) -> None:
-        earliest = time.monotonic() - _BURST_SECONDS / TIME_SHARE
+        earliest = monotonic() - _BURST_SECONDS / TIME_SHARE
         self._earned_at = max(self._earned_at, earliest) + seconds / TIME_SHARE
         self._results[key] = result
         self._results.move_to_end(key)

@@ -94,7 +94,7 @@ def _failed(failure: EarlyFailure) -> Point:
 def _point(row_id: int, row: RunRow) -> Point:
     """Read from the row alone what `observations.of_run` reads from the spans."""
     failed = row.status == "failed"
-    values: dict[Key, float] = defaultdict(float, {(None, "failures"): failed})
+    values: dict[Key, float] = defaultdict(float, {(None, "failures"): int(failed)})
     stages = [(general_name(s.name), s) for s in row.read_stages()]
     failed_stages = {name for name, stage in stages if stage.status == "failed"}
     for name, stage in stages:

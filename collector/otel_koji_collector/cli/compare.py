@@ -10,7 +10,7 @@ import msgspec
 
 from otel_koji import core
 from otel_koji.errors import BadInput
-from otel_koji.files import read_traces
+from otel_koji.files import read_derived
 from otel_koji.runs.model import Run
 from otel_koji.store import RunFilter
 from otel_koji_collector.cli import options
@@ -70,6 +70,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         + ", ".join(METRICS),
     )
     parser.add_argument("--prices", metavar="FILE", help="your own prices, for span files")
+    options.add_structure(parser)
     form = parser.add_mutually_exclusive_group()
     form.add_argument("--json", action="store_true", help="the comparison as one JSON object")
     form.add_argument("--markdown", action="store_true", help="for a pull request or a CI summary")
@@ -182,8 +183,9 @@ def _extremes(arguments: argparse.Namespace, progress: Progress) -> Comparison:
 
 def _from_files(paths: list[str], arguments: argparse.Namespace, progress: Progress) -> _Found:
     settings, found = options.read_settings(arguments), _Found([], [])
-    for spans in read_traces(paths, settings, progress.problem, progress.read, progress.note):
-        runs = core.derive(spans, settings)
+    for spans, runs in read_derived(
+        paths, settings, progress.problem, progress.read, progress.note
+    ):
         wanted = (run for run in runs if arguments.agent in (None, run.agent_id))
         found.runs.extend(filter(None, map(observations.of_run, wanted)))
         if not (runs or arguments.question) and (failure := core.early_failure(spans, settings)):

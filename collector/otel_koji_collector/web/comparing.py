@@ -7,6 +7,7 @@ from msgspec import Struct
 
 from otel_koji.errors import BadInput
 from otel_koji.formats import Row
+from otel_koji.runs.doubts import OF_THE_PRODUCER
 from otel_koji.store import RunFilter
 from otel_koji.times import now_ms
 from otel_koji_collector.api.parameters import Text
@@ -78,7 +79,9 @@ def shown(result: Comparison) -> Row:
         fields["repeats_text"] = wording.repeats(finding)
         for cause, told in zip(finding.causes, fields["causes"], strict=True):
             told["text"] = wording.phrase(finding, cause)
-    return row | {"min_samples": MIN_SAMPLES}
+    # The overview shows a producer's doubts, once.
+    doubts = {code: runs for code, runs in result.doubts.items() if code not in OF_THE_PRODUCER}
+    return row | {"doubts": doubts, "min_samples": MIN_SAMPLES}
 
 
 def _side(query: CompareQuery, side: str) -> RunFilter:

@@ -1,6 +1,7 @@
 """The data of the Overview and Errors pages."""
 
 from otel_koji.formats import Row
+from otel_koji.runs.doubts import OF_THE_PRODUCER
 from otel_koji_collector.api.routing import Ask, Routes
 from otel_koji_collector.diagnosis import examine_store, why_no_run
 from otel_koji_collector.web import attention, spending
@@ -38,7 +39,10 @@ def overview(ask: Ask) -> Row:
             for name, group in groups["model"].items()
             if group["unpriced_calls"]
         ][:_MAX_GROUPS],
-        "doubts": [{"code": code, "runs": group["count"]} for code, group in doubts.items()],
+        "doubts": [
+            {"code": code, "runs": group["count"], "of_producer": code in OF_THE_PRODUCER}
+            for code, group in doubts.items()
+        ],
         "most_expensive": listed(ask, [row for row in expensive if row.cost_usd]),
         "spenders": spending.foremost(ask, scope, total, SHORT_LIST),
         "errors": store.errors(caller, *scope, limit=SHORT_LIST)[0],

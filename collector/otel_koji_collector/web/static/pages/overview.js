@@ -1,7 +1,7 @@
 // The overview: totals, the first answer to each common question, charts and breakdowns.
 
 import { link, refresh } from "../address.js";
-import { h } from "../dom.js";
+import { h, icon } from "../dom.js";
 import { scopeFields, scopeOf, searchField } from "../filters.js";
 import * as format from "../format.js";
 import { stageLink } from "../links.js";
@@ -20,6 +20,7 @@ import {
   shortList,
   tokensTile,
 } from "./figures.js";
+import { largestSaving } from "./largest-saving.js";
 import { costOfRun, runLine } from "./run-row.js";
 import { spenderLine } from "./spend.js";
 import { whyNoRun } from "./welcome.js";
@@ -72,6 +73,7 @@ function figures(data, scope, context, signal) {
   });
   return [
     recentChanges(scope, signal, drawn.setMarks),
+    largestSaving(scope, signal),
     totals(
       data,
       scope,
@@ -139,7 +141,10 @@ const outdated = (runs) =>
     " Until then they are missing from shares of time, search, spenders and errors.",
   );
 
-/** One notice, with a line for each doubt: how many runs, what it means, and what fixes it. */
+/**
+ * A line for each doubt: how many runs, what it means, and what fixes it. Those that come from a
+ * producer hold for all of its runs, so they are a quiet note and no warning.
+ */
 function doubts({ doubts: found, unpriced }, scope, context) {
   const runs = (filter, text) => h("a", { href: link("runs", { ...scope, ...filter }) }, text);
   const models = unpriced.length > 0 && [
@@ -164,7 +169,13 @@ function doubts({ doubts: found, unpriced }, scope, context) {
     ...found.toSorted((a, b) => b.runs - a.runs),
     ...(isUntold ? [{ code: "no_price" }] : []),
   ];
-  return all.length > 0 && notice("warn", all.map(line));
+  const ofRuns = all.filter((doubt) => !doubt.of_producer);
+  return [
+    ofRuns.length > 0 && notice("warn", ofRuns.map(line)),
+    all
+      .filter((doubt) => doubt.of_producer)
+      .map((doubt) => h("div.quiet-line", icon("info"), line(doubt))),
+  ];
 }
 
 function answers({ most_expensive, spenders, errors }, scope, context) {
