@@ -61,7 +61,8 @@ async def body_chunks(request: web.Request) -> AsyncIterator[bytes]:
                 chunk = await request.content.readany()
         except TimeoutError:
             raise web.HTTPRequestTimeout(text="the body arrived too slowly") from None
-        except (ConnectionError, HttpProcessingError, web.RequestPayloadError):
+        # aiohttp raises RuntimeError if the client left before the first read.
+        except (ConnectionError, RuntimeError, HttpProcessingError, web.RequestPayloadError):
             raise web.HTTPBadRequest(text="the body was cut short or badly framed") from None
         yield chunk
 

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import accumulate
 from typing import Any
 
+from otel_koji.enrich.loading import LOADING
 from otel_koji.enrich.pii.widening import widened
 
 _MOST_BYTES = 24 * 2**20  # a third is for the states of a search; tables of figures need them
@@ -91,7 +92,8 @@ class PatternFilter:
 
 def _test_for(patterns: Sequence[re.Pattern[str]]) -> Callable[[bytes], bool]:
     """Return a test of whether any of the patterns could match in UTF-8 text."""
-    from pydantic_core import SchemaError, SchemaValidator, core_schema
+    with LOADING:
+        from pydantic_core import SchemaError, SchemaValidator, core_schema
 
     try:
         source = "|".join(map(widened, patterns))
