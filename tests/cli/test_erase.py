@@ -327,6 +327,21 @@ def test_pruning_takes_each_word_out_of_the_index_also_after_an_erasure(tmp_path
             assert session.run("SELECT term FROM indexed_terms") == []
 
 
+def test_a_score_that_names_a_runs_former_id_is_erased_with_the_run(tmp_path):
+    person, db = Person(0), str(tmp_path / "koji.db")
+    pipeline = {koji.PIPELINE_NAME: "p", "user.id": person.user}
+    root, *others = trace(span("root", stage("reply", llm()), attributes=pipeline))
+    with open_store(db) as store:
+        store.add(others)
+        store.close_traces([root.trace_id])
+        (before,) = store.page(None)[0]
+        given = {koji.SCORE_TARGET: before.run_id, koji.SCORE_VALUE: 1, koji.SCORE_BY: person.judge}
+        store.add([*trace(span("score", attributes=given)), root])
+        assert store.page(None)[0][0].run_id != before.run_id
+        erase_user(store, person)
+    assert not any(packed(db)) and person.found_in(bytes_of(db)) == set()
+
+
 def test_no_order_of_adding_and_erasing_leaves_a_word_behind(tmp_path):
     rng, db, present = random.Random(0), str(tmp_path / "koji.db"), []
     with open_store(db) as store:

@@ -21,7 +21,7 @@ def test_scores_of_runs_and_of_calls_move_to_another_store(tmp_path, collector):
     score(collector, by_api["koji_trace_id"], 0.9, scored_by="ann")
     given = {koji.SCORE_TARGET: by_sdk["koji_trace_id"], koji.SCORE_VALUE: 0.5}
     collector.send(trace(span("score", attributes=given)))
-    one_call = collector.get(RECORDS, run=with_a_call["run_id"])["items"][0]["id"]
+    one_call = collector.get(RECORDS, agent_run_id=with_a_call["run_id"])["items"][0]["id"]
     score(collector, one_call, 0, scored_by="bo")
     expected = scores_in(collector.db)
     assert sorted(filter(any, expected.values())) == [

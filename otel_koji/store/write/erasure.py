@@ -203,6 +203,9 @@ def _names(session: Session, doomed: Doomed) -> dict[str, set[str]]:
     sql = "SELECT tenant, uid, response_id FROM koji_calls WHERE trace_ref IN ?"
     for tenant, uid, response_id in session.run(sql, list(doomed.traces)):
         names[tenant].update(filter(None, (scores.call_target(uid), response_id)))
+    sql = "SELECT tenant, alias FROM koji_aliases WHERE trace_ref IN ?"
+    for tenant, former_id in session.run(sql, list(doomed.traces)):
+        names[tenant].update((former_id, scores.call_target(former_id)))
     return names
 
 
