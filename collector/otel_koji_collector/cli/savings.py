@@ -19,6 +19,7 @@ from otel_koji_collector.terminal import savings_report
 from otel_koji_collector.terminal.progress import Progress
 
 _MOST_RUNS = 100_000
+_FOR_FILES = ("prices", "content", "pii_patterns", "run_at", "stage_key")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,6 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="for span files: keep text, mask PII in it, or drop it (default: keep)",
     )
     parser.add_argument("--pii-patterns", metavar="FILE", help="your own, for span files")
+    options.add_structure(parser)
     form = parser.add_mutually_exclusive_group()
     form.add_argument("--json", action="store_true", help="the report as one JSON object")
     form.add_argument("--markdown", action="store_true", help="for a ticket or a CI summary")
@@ -50,8 +52,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     if arguments.limit is not None and not 1 <= arguments.limit <= _MOST_RUNS:
         arguments.usage_error(f"--limit must be from 1 to {_MOST_RUNS}")
-    if not arguments.files and (arguments.prices or arguments.content or arguments.pii_patterns):
-        arguments.usage_error("--prices, --content and --pii-patterns are for files, not a store")
+    for name in () if arguments.files else _FOR_FILES:
+        if getattr(arguments, name):
+            arguments.usage_error(f"--{name.replace('_', '-')} is for files; a store has its own")
     chosen = options.read_filters(arguments)
     with Progress() as progress:
         if arguments.files:
@@ -77,6 +80,8 @@ def _of_files(arguments: argparse.Namespace, chosen: RunFilter, progress: Progre
         prices=arguments.prices,
         pii_patterns=arguments.pii_patterns,
         content=arguments.content,
+        run_at=arguments.run_at,
+        stage_keys=arguments.stage_key,
         labels=[key for key, _ in chosen.labels] or None,
     )
     settings = replace(settings, capture=None)

@@ -171,7 +171,6 @@ class Script:
             if counted:
                 span.attributes[OI.LLM_TOKEN_COUNT_PROMPT] = prompt
                 span.attributes[OI.LLM_TOKEN_COUNT_COMPLETION] = completion
-            if counted and cached:
                 read = round(prompt * cached)
                 span.attributes[OI.LLM_TOKEN_COUNT_PROMPT_DETAILS_CACHE_READ] = read
 

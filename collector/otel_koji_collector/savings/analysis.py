@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from otel_koji.enrich.totals import call_tokens
 from otel_koji.runs.doubts import about_money
+from otel_koji.runs.duplicates import SeenCalls
 from otel_koji.runs.model import Call, Run
 from otel_koji.settings import Settings
 from otel_koji.times import timestamp
@@ -21,7 +22,8 @@ _DAY_MS = 86_400_000
 # A monthly rate needs a whole day, since traffic changes by the hour. A little less is accepted,
 # because the runs of the last 24 hours begin and end within them.
 _SHORTEST_FOR_A_RATE_MS = 0.9 * _DAY_MS
-_KEPT_IN_ALL = 24_000_000  # characters of prompts that are kept to quote from
+# To save memory, text to quote is kept for an agent's first runs, and then for two in every 20.
+_FIRST_QUOTED, _EVERY_QUOTED = 100, 20
 _EXAMPLES = 3
 _EMBEDDINGS: SourceKey = ("unknown", "embeddings")
 
@@ -36,9 +38,8 @@ class Analysis:
         self._detector = settings.detector
         self._rates = RateFinder(settings.prices)
         self._reader = TurnReader()
-        self._may_keep = _KEPT_IN_ALL
         self._agents: dict[tuple[str, str, str | None], Agent] = {}
-        self._answers: dict[tuple[object, ...], tuple[str, int, int]] = {}
+        self._seen: dict[str, SeenCalls] = defaultdict(SeenCalls)  # by tenant
         self._sources: dict[SourceKey, list[float]] = defaultdict(lambda: [0, 0])
         self._counts: Counter[str] = Counter()
         self._starts: list[int] = []
@@ -46,9 +47,8 @@ class Analysis:
     def add(self, run: Run) -> None:
         key = run.caller.tenant, run.caller.app, run.agent_id
         agent = self._agents.get(key) or self._agents.setdefault(key, Agent(run.agent_id))
-        keep = min(KEPT_A_RUN, self._may_keep) if agent.runs > _EXAMPLES else KEPT_A_RUN
-        read = self._reader.read(run, keep)
-        self._may_keep -= keep - self._reader.texts.may_keep
+        is_quoted = agent.runs < _FIRST_QUOTED or agent.runs % _EVERY_QUOTED < 2
+        read = self._reader.read(run, KEPT_A_RUN * is_quoted)
         agent.runs += 1
         agent.weight += run.sample_weight
         agent.called |= read.called
@@ -56,8 +56,9 @@ class Analysis:
         agent.hides_tool_calls |= read.hides_tool_calls
         self._starts.append(run.start_ms)
         self._counts["doubtful runs"] += bool(about_money(run.doubts))
+        duplicates = set(self._seen[run.caller.tenant].add(run))
         for call in run.calls:
-            if not self._is_duplicate(run, call):
+            if call not in duplicates:
                 self._add_call(agent, call, read.turns.get(call))
         # A stage may state a cost of its own, with no call beneath it.
         stated = (run.totals.cost_usd or 0) - sum(call.cost_usd or 0 for call in run.calls)
@@ -86,15 +87,6 @@ class Analysis:
             cache=sorted(self._cache_uses(), key=lambda use: -use.prompt_tokens),
             unseen=list(self._unseen([turn for agent in agents for turn in agent.turns])),
         )
-
-    def _is_duplicate(self, run: Run, call: Call) -> bool:
-        """Return whether another trace recorded this call too, with its id and at its time."""
-        facts, (start, end) = call.facts, call.interval_ns
-        if not facts.response_id:
-            return False
-        key = run.caller.tenant, facts.response_id, facts.prompt_tokens, facts.completion_tokens
-        trace, first, last = self._answers.setdefault(key, (run.otel_trace_id, start, end))
-        return trace != run.otel_trace_id and start <= last and first <= end
 
     def _add_call(self, agent: Agent, call: Call, turn: Turn | None) -> None:
         agent.cost += call.cost_usd or 0

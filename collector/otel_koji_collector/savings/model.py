@@ -41,17 +41,14 @@ class Part(Struct, eq=False, gc=False):
     tokens: float
     text: Text | None = None
     count: int = 1  # above 1 where the old parts of a long loop were merged
+    key: int = 0  # equal for parts that are known to be the same
+
+    def __post_init__(self) -> None:
+        self.key = id(self) if self.text is None else self.text.key
 
     @property
     def source(self) -> SourceKey:
         return self.kind, None if self.kind == "tool_definitions" else self.name
-
-    @property
-    def key(self) -> int:
-        """Equal for parts that are known to be the same."""
-        if self.text is None:
-            return id(self)
-        return self.text.key
 
 
 class Rates(NamedTuple):

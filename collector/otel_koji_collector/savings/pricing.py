@@ -72,11 +72,16 @@ def cost_at(rates: Rates, prompt: float, read: float, written: float, completion
 def divided(turn: Turn) -> Iterator[tuple[SourceKey, float, float]]:
     """Yield sources with their tokens and cost. The cached tokens are the first of the prompt."""
     rates = turn.rates or Rates(0, 0, 0, 0, 0)
+    cached = turn.read + turn.written
+    for_cached = cost_at(rates, cached, turn.read, turn.written, 0)
     position = paid = 0.0
     for part in turn.parts:
         position += part.tokens
-        read = min(position, turn.read)
-        so_far = cost_at(rates, position, read, min(position - read, turn.written), 0)
+        if position >= cached:
+            so_far = for_cached + (position - cached) * rates.input
+        else:
+            read = min(position, turn.read)
+            so_far = read * rates.read + (position - read) * rates.write
         yield part.source, part.tokens, max(so_far - paid, 0)
         paid = so_far
     said = turn.completion - turn.reasoning

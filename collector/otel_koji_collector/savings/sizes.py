@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-from msgspec.structs import replace
-
 from otel_koji_collector.savings.messages import Piece, joined_names
 from otel_koji_collector.savings.model import RESULT_CAP, Part, Turn
 from otel_koji_collector.savings.suppliers import Supplier
@@ -118,5 +116,5 @@ def _merged(parts: Sequence[Part]) -> Sequence[Part]:
             known.tokens += part.tokens
             known.count += part.count
         else:
-            merged[key] = replace(part, text=None)
+            merged[key] = Part(part.kind, part.name, part.tokens, count=part.count)
     return list(merged.values())

@@ -51,7 +51,8 @@ def of_store(
         reports = _reports.setdefault(store, OrderedDict())
         if key not in reports:
             analysis = Analysis(store.settings)
-            for run in loaded(store, rows):
+            # Of a call that two runs recorded, the earlier run's counts, which has it in context.
+            for run in loaded(store, sorted(rows, key=lambda row: row.started_ms)):
                 analysis.add(run)
             reports[key] = analysis.report(truncated=is_cut, traffic=traffic)
             if len(reports) > _REMEMBERED:

@@ -20,6 +20,8 @@ _SENTENCE = re.compile(rb"[^\n.]*[\n.]+|[^\n.]+")
 _WORD = re.compile(rb"[^ ,]{0,200}[ ,]?")
 _LONGEST_CHUNK, _WORDS_A_CHUNK = 300, 12
 _MARKS = 32
+_CUT_MARK = re.compile(r"(?i)(?:truncated|omitted|trimmed)[^\n]{0,40}$|(?:\.\.\.|…)$")
+SHORTEST_CUT = 100  # nobody cuts a text to fewer characters
 _LONGEST_KEPT = 32_000  # a prefix that changes later than this has little left to lose
 _REMEMBERED_CHARACTERS = 8_000_000
 
@@ -29,6 +31,7 @@ class Text(Struct, eq=False, gc=False):
     size: int  # in bytes
     most_tokens: float  # more than this cannot be this text alone
     is_masked: bool
+    says_it_is_cut: bool = False
     # The rest is set only for the opening of a prompt.
     chunks: Sequence[int] = ()  # a hash of each sentence or so
     chunk_sizes: Sequence[int] = ()
@@ -58,6 +61,7 @@ class Texts:
             signs = len(data.translate(None, _NOT_SIGNS))
             most = len(data) / BYTES_A_TOKEN * _DENSEST_PROSE + signs * _TOKENS_A_SIGN
             found = Text(hash(text), len(data), most + 3 * _TOKENS_AROUND, "[REDACTED:" in text)
+            found.says_it_is_cut = len(text) >= SHORTEST_CUT and bool(_CUT_MARK.search(text[-60:]))
             self._known[text] = found
         if is_opening and not found.chunks:
             pieces = list(_chunks(text.encode(errors="replace"))) or [b""]

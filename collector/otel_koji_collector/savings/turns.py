@@ -15,13 +15,12 @@ from otel_koji_collector.savings.definitions import Definitions
 from otel_koji_collector.savings.messages import MessageReader, Piece, tool_calls_in
 from otel_koji_collector.savings.model import Part, RunId, Turn
 from otel_koji_collector.savings.suppliers import Supplier, Suppliers
-from otel_koji_collector.savings.texts import Text, Texts
+from otel_koji_collector.savings.texts import SHORTEST_CUT, Text, Texts
 
 KEPT_A_RUN = 48_000  # characters of a run's prompts that are kept to quote from
 _CANDIDATES = 16  # how many earlier calls are tried as the one that a call continues
-_CUT_MARK = re.compile(r"(?i)(?:truncated|omitted|trimmed)[^\n]{0,40}$|(?:\.\.\.|…)$")
-_SHORTEST_LIMIT = 100  # nobody limits attributes to fewer characters
 _PARAMETERS = ("llm.invocation_parameters", "gen_ai.request.", "ai.settings.", "gen_ai.output.type")
+_STANDING = ("system", "tool_definitions", "unknown")  # no part of a conversation
 _NAMED = re.compile(r'"(?:name|toolName)": ?"([^"\\]{1,128})"')
 _ENDS_IN_A_TOOL_CALL = re.compile("(?i)tool|function")
 
@@ -100,6 +99,7 @@ class RunTurns:
         if turn.rules and not turn.rules.tools_first:
             at = next((n for n, piece in enumerate(pieces) if piece.kind != "system"), len(pieces))
         cut = {texts.of(text, is_opening=False) for text in _cut_short(call, messages)}
+        cut |= {piece.text for piece in pieces if piece.text.says_it_is_cut}
         return [*pieces[:at], *tools, *pieces[at:]], cut
 
     def _note_answer(self, turn: Turn, call: Call, content: Content) -> None:
@@ -171,20 +171,13 @@ def _continued_by(pieces: Sequence[Piece], recent: Sequence[Turn]) -> Turn | Non
     return best
 
 
-_STANDING = ("system", "tool_definitions", "unknown")
-
-
 def _cut_short(call: Call, messages: Sequence[Message]) -> list[str]:
-    """Return the texts that say that they were cut, or that end at a limit on attributes."""
+    """Return the texts that end at a limit on attributes."""
     lengths = [len(value) for value in call.span.attributes.values() if type(value) is str]
     limit = max(lengths, default=0)
-    if limit < _SHORTEST_LIMIT or not (lengths.count(limit) > 1 or _is_round(limit)):
-        limit = -1
-    return [
-        text
-        for text in (message.text for message in messages)
-        if len(text) == limit or (len(text) >= _SHORTEST_LIMIT and _CUT_MARK.search(text[-60:]))
-    ]
+    if limit < SHORTEST_CUT or not (lengths.count(limit) > 1 or _is_round(limit)):
+        return []
+    return [message.text for message in messages if len(message.text) == limit]
 
 
 def _is_round(length: int) -> bool:

@@ -94,7 +94,7 @@ class _Waterfall:
     def _header(self) -> list[str]:
         run, totals = self._run, self._run.totals
         status = f"{self._glyphs.marks[run.status]} {run.status}"
-        status += " (interrupted)" * run.interrupted
+        status += " (interrupted)" * run.interrupted + " (cancelled)" * run.cancelled
         name = self._page.fit(
             run.name, self._page.width - len(run.trace_id) - len(status) - 4
         ).rstrip()
@@ -225,6 +225,8 @@ class _Waterfall:
             notes.append((f"The run failed: {run.error}", RED))
         if run.interrupted:
             notes.append(("Interrupted: it paused for a person; the rest is another run.", YELLOW))
+        if run.cancelled:
+            notes.append(("Cancelled: the client went away before the run finished.", YELLOW))
         for code in run.doubts:
             notes.append((f"{code}: {DOUBTS[code].meaning}", YELLOW))
             notes.append((DOUBTS[code].remedy, DIM))

@@ -8,7 +8,7 @@ from aiohttp import web
 from msgspec import Meta, Struct
 
 from otel_koji.formats import Row
-from otel_koji.runs.doubts import DOUBTS, MAY_OVERSTATE
+from otel_koji.runs.doubts import DOUBTS, MAY_OVERSTATE, OF_THE_PRODUCER
 from otel_koji_collector import samples
 from otel_koji_collector.api.guard import KEY_COOKIE, identify, require_same_origin
 from otel_koji_collector.api.routing import Ask, Routes
@@ -122,6 +122,7 @@ def context(ask: Ask) -> Row:
         "doubts": {
             code: doubt._asdict()
             | {"about_tokens": code in SHORT_OF_TOKENS, "may_overstate": code in MAY_OVERSTATE}
+            | {"of_the_producer": code in OF_THE_PRODUCER}
             for code, doubt in DOUBTS.items()
         },
         "costs_are_floors": MAY_OVERSTATE.isdisjoint(names("doubt")),

@@ -25,6 +25,7 @@ routes = Routes()
 
 _MS = 1_000_000
 _MAX_NAME = 300
+_OF_A_RELATED_RUN = ("run_id", "koji_trace_id", "name", "status", "started_at")
 _PIXELS = 400  # bars closer than a track's width over this are drawn as one
 
 
@@ -38,6 +39,11 @@ def outline(ask: Ask) -> Row:
         "summary": row.summary,
         "envelope": row.line,
         "score": score and score._asdict(),
+        "cancelled": run.cancelled,
+        "related": [
+            {"relation": relation} | {key: other.summary[key] for key in _OF_A_RELATED_RUN}
+            for relation, other in ask.store.related(ask.caller, run)
+        ],
         "total_ms": drawn.total_ms,
         "tokens_partial": lacks_tokens([run]),
         "places": [_place(place) for place in places(run)],

@@ -11,15 +11,23 @@ import {
   notice,
   piiBadge,
   statusBadge,
+  statusMark,
   tile,
   toast,
   withCode,
 } from "../widgets.js";
 import { itemPanel, spanPanel } from "./inspector.js";
 import { promptsCard } from "./run-prompts.js";
+import { opensFirstLink } from "./run-row.js";
 import { againstUsual, placesStrip } from "./run-time.js";
 import { waterfall } from "./waterfall.js";
 import { costOf, tokensOf } from "./waterfall-items.js";
+
+const RELATIONS = {
+  links_to: "This run links to it",
+  linked_from: "It links to this run",
+  same_trace: "In the same trace",
+};
 
 export async function runPage({ id, context, signal }) {
   let run;
@@ -61,6 +69,7 @@ export async function runPage({ id, context, signal }) {
         h("h1.clip", summary.name || "(unnamed)"),
         statusBadge(summary.status),
         summary.interrupted && h("span.badge.running", "interrupted"),
+        run.cancelled && h("span.badge.running", "cancelled"),
         doubtBadge(summary.doubts, context),
         piiBadge(summary.pii, true),
       ),
@@ -72,13 +81,18 @@ export async function runPage({ id, context, signal }) {
       ),
     ),
     identity(summary),
-    notices(summary, context),
-    totals(run),
+    notices(run, context),
+    totals(run, context),
     h(
       "div.split",
       card("Waterfall", size, placesStrip(run), waterfall(run, inspect)),
       inspector,
-      h("div.column", promptsCard(run, inspect, signal), againstUsual(run, signal)),
+      h(
+        "div.column",
+        promptsCard(run, inspect, signal),
+        relatedRuns(run),
+        againstUsual(run, signal),
+      ),
     ),
   ];
 }
@@ -101,7 +115,7 @@ function identity(summary) {
   );
 }
 
-function notices(summary, context) {
+function notices({ summary, cancelled }, context) {
   const { status, error, incomplete, interrupted, doubts, unpriced_models: unpriced } = summary;
   return [
     status === "failed" && notice("bad", h("strong", "The run failed: "), error),
@@ -117,8 +131,13 @@ function notices(summary, context) {
         h("strong", "Interrupted. "),
         "It paused for a person; the rest is another run.",
       ),
+    cancelled &&
+      notice("info", h("strong", "Cancelled. "), "The client went away before the run finished."),
+    // A doubt that comes from the producer is the same on every run, so the overview shows it.
     doubtNotices(
-      doubts.filter((code) => code !== "no_price" || !unpriced.length),
+      doubts
+        .filter((code) => !context.doubts[code]?.of_the_producer)
+        .filter((code) => code !== "no_price" || !unpriced.length),
       context,
     ),
     incomplete &&
@@ -135,7 +154,7 @@ function notices(summary, context) {
   ];
 }
 
-function totals({ summary, stages, places, tokens_partial }) {
+function totals({ summary, stages, places, tokens_partial }, context) {
   const costs = new Map();
   for (const { place, usage } of stages)
     costs.set(place, (costs.get(place) ?? 0) + (usage?.cost_usd ?? 0));
@@ -162,7 +181,7 @@ function totals({ summary, stages, places, tokens_partial }) {
     tile(
       "Cost",
       costOf(summary),
-      summary.cost_partial ? "partial or in doubt" : mostIn([...costs]),
+      summary.cost_partial ? costInDoubt(summary, context) : mostIn([...costs]),
     ),
     tile("LLM calls", format.count(summary.llm_calls), summary.models.join(", ")),
     tile(
@@ -171,6 +190,29 @@ function totals({ summary, stages, places, tokens_partial }) {
       summary.energy_kwh != null && `${format.carbonRange(summary)} CO₂e`,
     ),
   );
+}
+
+function costInDoubt({ doubts: codes, agent_id }, { doubts }) {
+  const told = codes.map((code) => doubts[code]).filter((doubt) => doubt?.of_the_producer);
+  const title = told.map(({ meaning, remedy }) => `${meaning} ${remedy}`).join("\n");
+  const text = "partial or in doubt";
+  return title ? h("a", { href: link("overview", { agent_id }), title }, text) : text;
+}
+
+function relatedRuns({ related }) {
+  const line = (other) =>
+    h(
+      "li",
+      { onclick: opensFirstLink },
+      statusMark(other.status),
+      h(
+        "div",
+        h("a.name.clip", { href: link(`runs/${other.run_id}`) }, other.name || "(unnamed)"),
+        h("div.sub.clip", `${RELATIONS[other.relation]} · ${other.koji_trace_id}`),
+      ),
+      h("time.muted.when", format.moment(other.started_at)),
+    );
+  return related.length > 0 && card("Related runs", null, h("ol.short-list", related.map(line)));
 }
 
 function jaeger({ trace_id }, { jaeger_url }) {
