@@ -74,7 +74,7 @@ class Traffic:
     """Writes calls and tools as spans. `limit` cuts attributes, as the SDK's setting does."""
 
     def __init__(self, dialect=genai, limit=None, service="shop", start_ms=START_MS):
-        self.clock, self.spans, self._steps = start_ms / 1000, [], []
+        self.clock, self.spans, self.steps = start_ms / 1000, [], []
         self.api = CachingApi(lambda: self.clock)
         self._dialect, self._limit, self._service = dialect, limit, service
 
@@ -82,7 +82,7 @@ class Traffic:
         cut = {k: v[: self._limit] if type(v) is str else v for k, v in attributes.items()}
         began, self.clock = self.clock, self.clock + seconds
         at = round(began * 1000), round(self.clock * 1000)
-        self._steps.append(span(name, at=at, attributes=cut))
+        self.steps.append(span(name, at=at, attributes=cut))
 
     def send(self, request):
         is_claude = request["model"].startswith("claude")
@@ -91,10 +91,10 @@ class Traffic:
         return reply
 
     def end_run(self, pause, **options):
-        at = self._steps[0]["at"][0], self._steps[-1]["at"][1]
-        top = span("agent", *self._steps, at=at, kind="AGENT")
+        at = self.steps[0]["at"][0], self.steps[-1]["at"][1]
+        top = span("agent", *self.steps, at=at, kind="AGENT")
         self.spans += trace(top, start_ms=0, service=self._service, **options)
-        self._steps, self.clock = [], self.clock + pause
+        self.steps, self.clock = [], self.clock + pause
 
     def run(self, app, **options):
         def use_tool(name, result):
