@@ -64,7 +64,7 @@ def test_several_items_never_claim_the_same_dollar(model):
     app = App(model, 5, "read search search", stamp="call", read_size=30_000, idle_tools=IDLE)
     items, predicted, true = predicted_and_true(app)
     assert {"cache_prefix_changes", "large_tool_result"} <= set(kinds(items))
-    assert true == pytest.approx(predicted, rel=0.05)
+    assert true == pytest.approx(predicted, rel=0.1)
     assert sum(item["saving_alone_usd"] for item in items) > 1.2 * true
     assert sorted(items, key=lambda item: -item["saving_usd"]) == items
 

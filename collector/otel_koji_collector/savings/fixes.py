@@ -202,11 +202,18 @@ def _large_results(turns: Sequence[Turn]) -> Iterator[Fix]:
                 cuts[part.name].setdefault(turn, []).append((position - excess, excess))
                 results[part.name][part.key] = part
                 if part.name not in carried and part.tokens >= LARGE_RESULT * part.count:
-                    later = turn.parts[at + 1 :]
-                    carried |= {part.name for each in later if each.kind == "assistant"}
+                    carried |= {part.name} if _is_carried(turn, at) else set()
     for name, its_cuts in cuts.items():
         if name in carried:
             yield _cutting("large_tool_result", name, its_cuts, [*results[name].values()])
+
+
+def _is_carried(turn: Turn, at: int) -> bool:
+    """Return whether the model has read this part of the prompt in an earlier turn."""
+    previous = turn.previous
+    if previous and previous.prompt < turn.prompt and turn.parts[at] in previous.parts:
+        return True
+    return any(part.kind == "assistant" for part in turn.parts[at + 1 :])
 
 
 def _unused_tools(agent: Agent) -> Iterator[Fix]:

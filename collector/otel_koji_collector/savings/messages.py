@@ -31,6 +31,7 @@ class _Stretch(NamedTuple):
     end: int
     kind: SourceKind
     name: str | None
+    supplier: Supplier | None = None
 
 
 def tool_calls_in(text: str) -> list[str]:
@@ -70,7 +71,7 @@ class MessageReader:
             if found is None:
                 found = self._known[kind, text, name] = [
                     Piece(its_kind, its_name, self._texts.of(text[a:b], is_opening=is_opening))
-                    for a, b, its_kind, its_name in _divide(text, kind, name, suppliers)
+                    for a, b, its_kind, its_name, _ in _divide(text, kind, name, suppliers)
                 ]
             pieces += found
         return pieces
@@ -96,7 +97,9 @@ def _divide(
                 name, found = names.pop(), []
             elif name is None and not found:
                 name = joined_names([each.name for each in suppliers[-1:]])
-    elif kind != "assistant":
+    elif kind == "system":
+        found = _supplied(text, [each for each in suppliers if each.kind == "retrieved"])
+    elif kind == "user" or "Observation:" in text:  # ReAct agents add results to their answers
         found = _supplied(text, suppliers)
     if "[" in text and kind != "assistant":
         found += (_Stretch(*match.span(), "media", None) for match in _MEDIA.finditer(text))
@@ -137,7 +140,7 @@ def _supplied(text: str, suppliers: list[Supplier]) -> list[_Stretch]:
                 if end < 0:
                     continue
                 end += len(passage[-_PROBE:])
-            found.append(_Stretch(start, end, supplier.kind, supplier.name))
+            found.append(_Stretch(start, end, supplier.kind, supplier.name, supplier))
             if passage == supplier.output.strip():
                 break
     return found

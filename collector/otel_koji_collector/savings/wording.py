@@ -148,6 +148,8 @@ def _marking(cache: StageCache, caching: Caching) -> str:
         mark += ", such as the system prompt, and on the last message of each call."
     else:
         mark += ", such as the system prompt, and on nothing after it."
+    if "anthropic." in cache.turns[0].model:
+        mark += " Bedrock's Converse API takes a cachePoint block instead."
     is_default = caching.lifetime == cache.rules.lifetimes[0]
     return mark if is_default else f"{mark} Set {caching.lifetime.setting}."
 
