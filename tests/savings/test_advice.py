@@ -75,7 +75,7 @@ SOUND = {
     "prompts too short to cache": App(CLAUDE, 6, "", system_size=2000, cache="none", stamp="call"),
     "short for this model": App("claude-haiku-4-5", 6, "", cache="none"),
     "calls too rare for a cache": App(CLAUDE, 6, "", pause=7200, cache="none"),
-    "rare calls with a timestamp": App("gpt-4o", 6, "", pause=7200, stamp="call"),
+    "rare calls with a timestamp": App(GPT, 6, "", pause=7200, stamp="call"),
     "a timestamp after the fixed text": App(GPT, 6, "", stamp="call", stamp_at=1),
     "a large result that is read once": App(GPT, 5, "search read", read_size=30_000),
     "idle tools in too few runs": App(GPT, 3, idle_tools=IDLE),

@@ -4,7 +4,7 @@ It shares no code with the product, and has its own tokenizer and prices. Both p
 tools, then the system prompt, then the messages.
 
 OpenAI caches every prompt of 1,024 tokens or more, and reads the longest known prefix in steps of
-128 tokens. A prefix lasts 5 minutes from its last use, or 24 hours on request.
+128 tokens. A prefix lasts 5 minutes from its last use, or 30 minutes with extended retention.
 
 Anthropic writes only at blocks that have `cache_control`, and reads what an earlier request wrote
 at such a block or at one of the 20 before it. A prefix lasts 5 minutes from its last use, or an
@@ -54,7 +54,7 @@ class CachingApi:
             )
             blocks.append(f"<{message['role']}>{said}")
         tokens = [token for block in blocks for token in tokens_of(block)]
-        lifetime = 86_400 if request.get("prompt_cache_retention") == "24h" else 300
+        lifetime = 1800 if request.get("prompt_cache_retention") == "24h" else 300
         digest, read = hashlib.sha256(request["model"].encode()), 0
         for end in range(128, len(tokens) + 1, 128):
             digest.update("\0".join(tokens[end - 128 : end]).encode())

@@ -39,7 +39,8 @@ def _claude(minimum: int) -> CacheRules:
 
 # OpenAI keeps a prefix for 5 to 10 minutes. The lower figure promises no doubtful hit.
 _IN_MEMORY = Lifetime(5 * _MINUTE, 'prompt_cache_retention="in_memory"')
-_EXTENDED = Lifetime(24 * _HOUR, 'prompt_cache_retention="24h"')
+# Extended retention may last for 24 hours, but OpenAI gives about 30 minutes as typical.
+_EXTENDED = Lifetime(30 * _MINUTE, 'prompt_cache_retention="24h"')
 # Google states no lifetime for its implicit cache, so the shortest of the others is assumed.
 _IMPLICIT = (Lifetime(5 * _MINUTE, ""),)
 
