@@ -8,7 +8,7 @@ import math
 from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from random import Random
 from typing import NamedTuple
 
@@ -234,10 +234,3 @@ class Week:
         model = "gpt-4o" if sizes["another model"] > 1 else "gpt-4o-mini"
         failed = chance.random() < shape.failures + (sizes["more errors"] - 1)
         return _Run(time, _ROUTES[route], region, version, query_ms, model, calls, failed)
-
-
-def planted(seed: int, plant: str, size: float, **shaped: object) -> Week:
-    """A week with one step, from 12 hours to 6 days before its end."""
-    shape = replace(Shape.drawn(seed), **shaped)
-    start_ms = shape.end_ms - Random(f"start {seed}").randrange(12 * HOUR_MS, 6 * DAY_MS)
-    return Week(seed, shape, [Event(plant, size, start_ms)])

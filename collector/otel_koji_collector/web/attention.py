@@ -1,5 +1,7 @@
 """The data of the overview's first panel, and of the marks on its charts."""
 
+from collections import Counter
+
 import msgspec
 
 from otel_koji.formats import Row
@@ -34,17 +36,30 @@ def changes(ask: Ask) -> Row | None:
     if (found := find(ask.store, ask.caller, period, agent_id)) is None:
         return None
     return {
-        "items": [_shown(c) for c in wording.without_repeats(found.items)[:_MAX_ITEMS]],
+        "items": [_shown(change) for change in _agents_in_turn(found.items)[:_MAX_ITEMS]],
         "versions": found.versions[-_MAX_ITEMS:],
         "nothing": wording.nothing_found(found),
         "period": None if until is None else [found.since, timestamp(until)],
     }
 
 
+def _agents_in_turn(items: list[Change]) -> list[Change]:
+    """Keep worse before better, but let no agent's changes push all others' out of sight."""
+    shown, ranks = Counter[str | None](), []
+    for number, change in enumerate(items := wording.without_repeats(items)):
+        shown[change.agent_id] += 1
+        ranks.append(
+            (change.verdict != "worse", bool(change.ended_at), shown[change.agent_id], number)
+        )
+    return [items[number] for *_, number in sorted(ranks)]
+
+
 def _shown(change: Change) -> Row:
+    # A place that is one span has itself as its only cause, which tells nothing more.
+    cause = next((c for c in change.causes[:1] if c.name != change.stage or not c.name), None)
     row: Row = msgspec.to_builtins(change)
     return row | {
         "address": wording.address(change),
         "within_text": finding_wording.within(change),
-        "cause_text": finding_wording.phrase(change, change.causes[0]) if change.causes else "",
+        "cause_text": finding_wording.phrase(change, cause) if cause else "",
     }

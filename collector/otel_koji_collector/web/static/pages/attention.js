@@ -17,7 +17,7 @@ export function recentChanges(scope, signal, onMarks) {
   let shown;
   function show(found) {
     if (!found || shown === (shown = JSON.stringify(found))) return;
-    fill(panel, found.items.length ? list(found) : oneLine(`${found.nothing}`, "complete"));
+    fill(panel, found.items.length ? list(found) : oneLine(found.nothing, "complete"));
     onMarks(marksOf(found));
   }
   fill(panel, oneLine("Looking for changes…", "running"));

@@ -65,7 +65,7 @@ export function findingCard(measure, question, scope) {
   const labels = SIDES[question];
   const side = (name, place) =>
     h(
-      "div.side-by-side",
+      "div.finding-side",
       h("span.muted", labels[place]),
       h("span.meter", h(`i.${name}`, { style: { width: `${(100 * measure[name]) / top}%` } })),
       h("span.number", figureOf(measure, name)),
