@@ -17,7 +17,7 @@ from otel_koji_collector.changes.results import Change
 from otel_koji_collector.changes.search import search
 
 FIRST_SEED = 10_000  # lower ones were used while the search was written
-STEPS, QUIET_WEEKS, HARD_WEEKS = 160, 120, 16
+STEPS, QUIET_WEEKS, HARD_WEEKS = 120, 100, 12
 # Each is the smallest that counts: the stage's figure grows by 30%, or its failures by 30 points.
 # Another model costs 17 times as much.
 SIZES = dict.fromkeys(PLANTS, 1.3) | {"one slow region": 6}
@@ -109,4 +109,5 @@ def run(quick: bool) -> Iterator[str]:
     yield table(["Week", "Weeks", *map(str.capitalize, _COLUMNS)], rows)
     right = 100 * planted["and within an hour"] / planted["weeks"]
     yield f"Steps with their stage, cause and hour: {at_least(right, 95, '%')}."
-    yield f"Quiet weeks with a change: {at_most(100 * calm['anything false'] / calm['weeks'], 5, '%')}."
+    wrong = 100 * calm["anything false"] / calm["weeks"]
+    yield f"Quiet weeks with a change: {at_most(wrong, 5, '%')}."

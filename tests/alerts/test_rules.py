@@ -27,7 +27,7 @@ def test_the_documented_file_is_read_however_it_was_saved(tmp_path, encoding, ne
     (tmp_path / "alerts.toml").write_text(text, encoding=encoding, newline=newline)
     rules = read_alerts(tmp_path / "alerts.toml").rules
     assert [(r.measure, r.limit, r.window_ms, r.per, r.agent_id, r.min_runs) for r in rules] == [
-        ("spend_usd", 200, 86_400_000, None, None, 1),
+        ("regressions", 0, 604_800_000, None, None, 5),
         ("spend_usd", 5, 3_600_000, "user", None, 1),
         ("failure_rate", 0.1, 900_000, "agent", None, 5),
         ("p95", 20_000, 900_000, None, "support", 5),

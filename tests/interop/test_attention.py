@@ -1,4 +1,4 @@
-"""In real Chromium, the overview opens with what changed, and each change leads to its comparison."""
+"""In real Chromium: the overview opens with what changed, which leads to a comparison."""
 
 import re
 

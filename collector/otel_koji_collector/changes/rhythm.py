@@ -15,7 +15,7 @@ _FEWEST_HOURS = 5 * 24  # needed to tell quiet days from usual ones
 # How large each shape usually is, as the standard deviation of a figure's logarithm. A shape that
 # the data show clearly is fitted whatever its size. These decide only where the data cannot tell
 # it from a step, as on a store's first day or first Saturday: there, only a larger step is found.
-_DAILY, _TWICE_DAILY, _WEEKEND, _SLOW = 0.15, 0.07, 0.1, 0.5
+_DAILY, _TWICE_DAILY, _WEEKEND, _FAR_WEEKEND, _SLOW = 0.15, 0.07, 0.1, 0.05, 0.5
 HOUR_OF_DAY = 0.08
 
 
@@ -36,9 +36,13 @@ class Rhythm:
             seen[hour % 24] += 1
         usual = [runs[hour] / (seen[hour] or 1) for hour in range(24)]
         self._load = [count * 24 / (sum(usual) or 1) - 1 for count in usual]
-        # The calendar's weekend, and the two quietest days if they lie elsewhere, as they do in
-        # another time zone.
-        self._weekends = [_SATURDAY]
+        # The hour of the week at which the weekend may begin, with its usual size. Unless two
+        # quiet days show the time zone, it may be that of Europe, of East Asia or of America.
+        self._weekends = {
+            _SATURDAY: _WEEKEND,
+            _SATURDAY - 9: _FAR_WEEKEND,
+            _SATURDAY + 7: _FAR_WEEKEND,
+        }
         if len(hours) >= _FEWEST_HOURS:
             actual, expected = [0.0] * 168, [0.0] * 168
             for hour in hours[1:-1]:  # the first and the last are incomplete
@@ -46,16 +50,16 @@ class Rhythm:
                 expected[hour % 168] += usual[hour % 24]
             start = max(range(168), key=lambda n: _two_days(expected, n) - _two_days(actual, n))
             if _two_days(actual, start) < _QUIET * _two_days(expected, start):
-                self._weekends = list(dict.fromkeys([start, _SATURDAY]))
+                self._weekends = {start: _WEEKEND, _SATURDAY: _WEEKEND}
 
     def is_weekend(self, time_ms: int) -> bool:
-        return _is_within(time_ms, self._weekends[0])
+        return _is_within(time_ms, next(iter(self._weekends)))
 
     def shapes(self, times: Sequence[int]) -> list[Shape]:
         """Daily waves, the weekend, and the weekend's missing peak."""
         shapes = [*_waves(times, DAY_MS, _DAILY), *_waves(times, DAY_MS // 2, _TWICE_DAILY)]
-        for start in self._weekends:
-            shapes.append(Shape([float(_is_within(time, start)) for time in times], _WEEKEND))
+        for start, size in self._weekends.items():
+            shapes.append(Shape([float(_is_within(time, start)) for time in times], size))
         peak = [self.is_weekend(time) * self._load[time // HOUR_MS % 24] for time in times]
         return [shape for shape in (*shapes, Shape(peak, _WEEKEND)) if any(shape.values)]
 

@@ -214,12 +214,11 @@ def _shows(finding: Measure, step: Step, stepped: set[Key]) -> bool:
     is_elsewhere = finding.statistic != "per_run" and (finding.stage, metric) in stepped
     if step.series.kind == "tail" and step.series.key in stepped and not finding.within:
         return False  # after a step in all runs, the tail fills and empties with the daily rhythm
-    ratio = 1 + finding.growth
     return (
         (finding.metric, finding.verdict) == (metric, _verdict(step))
         and (finding.stage == place or (place is None and not is_elsewhere))
         and not finding.is_mix
-        and not 1 / (1 + SMALLEST_CHANGE) < ratio < 1 + SMALLEST_CHANGE
+        and abs(finding.growth) >= SMALLEST_CHANGE
     )
 
 
