@@ -30,11 +30,13 @@ SECTIONS = {
     "scan": "scan",
     "convert": "conversion",
     "crowd": "crowd",
+    "changes": "changes",
+    "changes-cost": "changes_cost",
     "migration": "migration",
     "soak": "soak",
 }
-_SIZED_BY_RUNS = ("queries", "release-queries", "migration")
-DEFAULT = [name for name in SECTIONS if name not in ("migration", "soak")]
+_SIZED_BY_RUNS = ("queries", "release-queries", "changes-cost", "migration")
+DEFAULT = [name for name in SECTIONS if name not in ("changes", "migration", "soak")]
 
 # A developer's own settings must not steer a measurement, nor send its spans anywhere.
 _FOREIGN = ("OTEL_", "OPENINFERENCE_", "PHOENIX_", "MLFLOW_")
@@ -59,7 +61,7 @@ def cache_bytecode() -> None:
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Measure otel-koji.")
-    listed = f"any of {', '.join(SECTIONS)} (default: all but migration and soak)"
+    listed = f"any of {', '.join(SECTIONS)} (default: all but changes, migration and soak)"
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=listed)
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
     parser.add_argument(

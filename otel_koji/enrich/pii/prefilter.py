@@ -92,13 +92,16 @@ class PatternFilter:
 
 def _test_for(patterns: Sequence[re.Pattern[str]]) -> Callable[[bytes], bool]:
     """Return a test of whether any of the patterns could match in UTF-8 text."""
+    # pydantic-core imports more modules on first use, and a fork must not interrupt any of that.
     with LOADING:
         from pydantic_core import SchemaError, SchemaValidator, core_schema
 
-    try:
-        source = "|".join(map(widened, patterns))
-        schema = core_schema.str_schema(pattern=source, regex_engine="rust-regex")
-        # The cache of strings would keep personal data in memory.
-        return SchemaValidator(schema, {"cache_strings": False}).isinstance_python
-    except (ValueError, SchemaError):  # too large or too deep, so nothing can be ruled out
-        return lambda data: True
+        try:
+            source = "|".join(map(widened, patterns))
+            schema = core_schema.str_schema(pattern=source, regex_engine="rust-regex")
+            # Its cache of strings would keep personal data in memory.
+            validator = SchemaValidator(schema, {"cache_strings": False})
+        except (ValueError, SchemaError):  # too large or too deep, so nothing can be ruled out
+            return lambda data: True
+        validator.isinstance_python(b"")
+        return validator.isinstance_python

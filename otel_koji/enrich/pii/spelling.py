@@ -4,6 +4,7 @@ No step here runs Python code for each character, or escaped Russian or Chinese 
 hundred times slower than English.
 """
 
+import codecs
 import re
 import unicodedata
 from bisect import bisect_left, bisect_right
@@ -21,7 +22,7 @@ _ESCAPED = r'(?:u[0-9a-fA-F]{4}|["ntrbf/])'
 _ESCAPE = re.compile(rf"\\\\{{0,7}}+{_ESCAPED}")
 _MULTIPLIED_BACKSLASH = re.compile(rf"\\\\\\{{0,6}}+(?={_ESCAPED})")
 _LITERAL_BACKSLASH = re.compile(r"\\(?!u[0-9a-fA-F]{4})")
-_CODEC = "raw_unicode_escape"
+_CODEC = codecs.lookup("raw_unicode_escape").name  # loaded now, where no fork can interrupt it
 # Accents, kana's voicing marks, and Hangul's vowels and finals: what macOS and PDFs split off.
 _MARK = re.compile("[\u0300-\u036f\u0653-\u0655\u1160-\u11ff\u3099\u309a]")
 _DECOMPOSED = re.compile(f"(?s)(.{_MARK.pattern}{{1,8}})")
