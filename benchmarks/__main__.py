@@ -30,6 +30,7 @@ SECTIONS = {
     "scan": "scan",
     "convert": "conversion",
     "crowd": "crowd",
+    "savings": "savings",
     "changes": "changes",
     "changes-cost": "changes_cost",
     "migration": "migration",
