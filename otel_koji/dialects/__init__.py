@@ -38,7 +38,9 @@ from otel_koji.dialects.facts import (
     ECHO,
     EMBEDDING,
     FAILED,
+    HINTS_AT_CALL,
     LLM,
+    PASSES_REPLY,
     PLUMBING,
     UNTRACED_CALL,
     Content,
@@ -94,7 +96,7 @@ def read_facts(span: Span) -> Facts:
         facts.provider, facts.route, facts.model, facts.request_model = names
     is_transport = shape.is_transport or span.name.endswith(_TRANSPORT_NAMES)
     if is_transport and facts.kind is None and not facts.has_usage:
-        facts.role = facts.role or PLUMBING
+        facts.role = PLUMBING if facts.role in (None, HINTS_AT_CALL, PASSES_REPLY) else facts.role
         if shape.circumstances and circumstances.is_model_request(span):
             facts.doubt(UNTRACED_CALL)  # unless a call's span covers it
     if span.events or span.status == STATUS_ERROR or facts.outcome or producer.hides_failure:

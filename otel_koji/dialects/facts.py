@@ -29,7 +29,8 @@ RAW = "raw"  # the provider's side of a call to which a gateway above gave an id
 ECHO = "echo"  # its usage may be that of its object's whole life
 LIKELY_CALL = "likely_call"  # it looks like a call but does not say so; the tree decides
 BARE_COUNTS = "bare_counts"  # it has token counts under unknown keys, and names no model
-UNASKED_REPLY = "unasked_reply"  # it holds a model's reply, which it may only be passing on
+HINTS_AT_CALL = "hints_at_call"  # too little for a call, but enough to make a run and be audited
+PASSES_REPLY = "passes_reply"  # its own output is a model's reply, as a step's often is
 
 # How a call was answered.
 STREAMED = "streamed"
@@ -161,6 +162,11 @@ def _readable(messages: list[Message]) -> str:
     if len(messages) == 1:
         return messages[0].text
     return "\n\n".join(f"{message.role}: {message.text}" for message in messages)
+
+
+def call_kind(model: str | None) -> str:
+    """LLM or EMBEDDING, for a call of which only the model is known."""
+    return EMBEDDING if model and "embed" in model.lower() else LLM
 
 
 def text(attributes: Attributes, *keys: str) -> str | None:

@@ -10,7 +10,7 @@ import re
 from typing import Any
 
 from otel_koji.dialects import units
-from otel_koji.dialects.facts import HIDDEN_CALLS, Counts, Facts, amount
+from otel_koji.dialects.facts import HIDDEN_CALLS, STREAMED, Counts, Facts, amount
 from otel_koji.dialects.reconcile import settle
 from otel_koji.spans.values import clean_text, json_text
 
@@ -33,6 +33,7 @@ _PRINTED_ENDING = re.compile(r"finish_reason='(\w{1,64})'")
 # Without one of these, a reply has nothing to add to an input and an output count.
 _SIGNS = ("ache", "etails", 'ier"', "hought", "earch", '"cost"', "_history", "_geo")
 _MAX_USAGE_OBJECTS = 8
+_CHUNK_HEAD = 1000  # a stream's first chunk says what it is within this many characters
 
 _decode = json.JSONDecoder().raw_decode
 
@@ -51,6 +52,8 @@ def read_reply(reply: Any, facts: Facts, *, is_counted: bool, wants_model: bool)
         facts.response_id = match[1] if match else None
     if not is_raw:
         return None
+    if reply.find("completion.chunk", 0, _CHUNK_HEAD) > 0:
+        facts.mode = facts.mode or STREAMED
     if wants_model and (match := _MODEL.search(reply)):
         facts.request_model, facts.model = facts.request_model or facts.model, match[1]
     if facts.finish_reason is None and "eason" in reply and (reasons := _FINISH.findall(reply)):

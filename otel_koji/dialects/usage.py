@@ -1,5 +1,7 @@
 """A span's usage, from its attributes and from whatever raw reply its dialect points to."""
 
+from openinference.semconv.trace import SpanAttributes as OI
+
 from otel_koji.dialects import generic, keys, model_names, reconcile, replies, units
 from otel_koji.dialects.facts import (
     BARE_COUNTS,
@@ -7,16 +9,18 @@ from otel_koji.dialects.facts import (
     CACHE_ASSUMED_IN,
     COUNTS_DISAGREE,
     EMBEDDING,
+    HINTS_AT_CALL,
     LIKELY_CALL,
     LLM,
     MAX_COUNT,
+    PASSES_REPLY,
     SPEECH,
     TOOL,
-    UNASKED_REPLY,
     Counts,
     Evidence,
     Facts,
     amount,
+    call_kind,
     text,
 )
 from otel_koji.dialects.shapes import Shape
@@ -48,7 +52,7 @@ def read_usage(span: Span, shape: Shape, facts: Facts, evidence: Evidence) -> No
     is_call = facts.kind in (LLM, EMBEDDING)
     excludes_cache = evidence.input_excludes_cache
     is_copied = False
-    if is_call and shape.foreign_counts:
+    if shape.foreign_counts and (is_call or (counts and shape.counts)):
         foreign = _counts(attributes, shape.foreign_counts, facts)
         is_copied = INPUT not in counts or facts.role == LIKELY_CALL
         facts.leave_unread(n for unit, n in foreign.items() if counts.get(unit, n) != n)
@@ -146,36 +150,39 @@ def _recognise(span: Span, shape: Shape, facts: Facts, evidence: Evidence) -> Co
         facts.role = facts.role or (None if model else BARE_COUNTS)
         counts.pop(UNKNOWN, None)
         return counts
-    elif has_a_side or is_known or any("total" in key.lower() for key, _ in named):
+    elif (
+        is_known or counts.keys() - {UNKNOWN, TOTAL} or any("total" in k.lower() for k, _ in named)
+    ):
         facts.leave_unread(counts.values())
-    elif facts.kind is None and facts.role is None:
+    if facts.kind is None and facts.role is None and keys.REPLY in shape.holding:
         _read_reply_alone(span, shape, facts, evidence)
-    if is_known and facts.kind is None and not counts:
-        _read_reply_alone(span, shape, facts, evidence)
+    if facts.kind is None and facts.role is None and not shape.is_transport:
+        has_more = facts.unread or keys.REPLY in shape.holding or keys.PROVIDER in shape.holding
+        facts.role = HINTS_AT_CALL if (is_known and has_more) or is_plain else None
     return {}
 
 
 def _read_reply_alone(span: Span, shape: Shape, facts: Facts, evidence: Evidence) -> None:
     """A reply on a span that names a model is a call's. On any other it may be an echo."""
-    if (reply := generic.reply_in(span.attributes, shape)) is None:
-        return
-    found = Facts()
-    counts = replies.read_reply(reply, found, is_counted=False, wants_model=True) or {}
-    if not counts.get(INPUT) or (type(reply) is str and "oken" not in reply):
-        return
     names = (facts.model or "", span.name)
-    if model := next(filter(model_names.is_language_model, names), None):
+    model = next(filter(model_names.is_language_model, names), None)
+    reply = generic.reply_in(span.attributes, shape)
+    counts = replies.read_reply(reply, Facts(), is_counted=False, wants_model=False) or {}
+    if not counts.get(INPUT) or "oken" not in str(reply):
+        return
+    if model:
         facts.model = model
         _take_for_a_call(span.attributes, shape, facts, evidence)
     else:
-        facts.role = UNASKED_REPLY
+        is_own_output = shape.dialects or span.attributes.get(OI.OUTPUT_VALUE) is reply
+        facts.role = PASSES_REPLY if is_own_output else HINTS_AT_CALL
         facts.leave_unread([counts[INPUT], counts.get(OUTPUT)])
 
 
 def _take_for_a_call(
     attributes: Attributes, shape: Shape, facts: Facts, evidence: Evidence
 ) -> None:
-    facts.kind = EMBEDDING if "embed" in (facts.model or "").lower() else LLM
+    facts.kind = call_kind(facts.model)
     facts.role = LIKELY_CALL
     facts.provider = facts.provider or text(attributes, *shape.holding.get(keys.PROVIDER, ()))
     generic.read_call(attributes, shape, facts, evidence)

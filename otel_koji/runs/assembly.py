@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from otel_koji import attributes as koji
 from otel_koji.dialects import is_plain
-from otel_koji.dialects.facts import EMBEDDING, LLM, PLUMBING, UNASKED_REPLY, text
+from otel_koji.dialects.facts import EMBEDDING, HINTS_AT_CALL, LLM, PASSES_REPLY, PLUMBING, text
 from otel_koji.dialects.identity import read_identity
 from otel_koji.runs import imported
 from otel_koji.runs.audit import audit
@@ -140,7 +140,8 @@ def _is_run(tree: Tree, has_named: bool, rules: Rules) -> bool:
     return (
         rules.all_traces
         or any(
-            (facts.kind or facts.doubts or facts.role == UNASKED_REPLY) and facts.role != PLUMBING
+            (facts.kind or facts.doubts or facts.role in (HINTS_AT_CALL, PASSES_REPLY))
+            and facts.role != PLUMBING
             for facts in (node.facts for node in tree.nodes)
         )
         or bool(keyed_steps(tree, rules.stage_keys))

@@ -6,10 +6,11 @@ like token counts, spans that name a model, calls that look alike, and missing c
 
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import accumulate, pairwise
+from itertools import accumulate
 
 from openinference.semconv.trace import SpanAttributes as OI
 
+from otel_koji import attributes as koji
 from otel_koji.dialects import read_content
 from otel_koji.dialects.facts import (
     AGENT,
@@ -18,11 +19,12 @@ from otel_koji.dialects.facts import (
     CACHE_UNREPORTED,
     CHAIN,
     HIDDEN_CALLS,
+    LIKELY_CALL,
     LLM,
+    PASSES_REPLY,
     PLUMBING,
     SPEECH,
     STEPS_UNNAMED,
-    UNASKED_REPLY,
     UNREAD_USAGE,
     UNTRACED_CALL,
     Facts,
@@ -32,9 +34,10 @@ from otel_koji.dialects.producers import producer_of
 from otel_koji.dialects.units import REASONING
 from otel_koji.runs.candidates import overlap_test
 from otel_koji.runs.doubts import NO_USAGE, PARENT_SURPLUS, POSSIBLE_DUPLICATE, USAGE_SHARED
-from otel_koji.runs.duplicates import undated
+from otel_koji.runs.merging import counts_agree, models_agree
 from otel_koji.runs.model import Call, Node
 from otel_koji.runs.tree import Tree
+from otel_koji.spans.record import Span
 
 _MS = 1_000_000
 _QUICKEST_CALL_NS = 10 * _MS
@@ -51,20 +54,27 @@ def audit(tree: Tree, calls: Sequence[Call]) -> set[str]:
     doubts: set[str] = set()
     if not calls and not tree.is_pipeline and any(map(_is_working_agent, tree.nodes)):
         doubts.add(UNTRACED_CALL)
+    # Where calls are known only by their counts, their namesakes without counts are suspect.
+    like_calls = {_sort_of(call.span) for call in calls if call.facts.role == LIKELY_CALL}
     leftovers = [
         node
         for node in tree.nodes
         if (facts := node.facts).unread
         or (node.call is None and (facts.doubts or facts.model or facts.has_usage))
+        or (like_calls and _sort_of(node.span) in like_calls)
     ]
     if leftovers or any(call.facts.unread for call in calls):
-        ledger = _Ledger(tree, calls)
+        ledger = _Ledger(tree, calls, like_calls)
         for call in calls:
             if call.facts.unread and not ledger.has_numbers(call.facts.unread, None):
                 call.facts.doubt(UNREAD_USAGE)
         for node in leftovers:
             doubts.update(ledger.doubts_of(node) if node.call is None else ())
     return doubts
+
+
+def _sort_of(span: Span) -> tuple[str, str]:
+    return span.origin.scope_name, span.name
 
 
 def _is_working_agent(node: Node) -> bool:
@@ -107,43 +117,44 @@ def _audit_caches(calls: Sequence[Call]) -> None:
 
 def _audit_lookalikes(calls: Sequence[Call]) -> None:
     """Doubt calls with one model and the same counts, unless ids, times or prompts part them."""
-    alike: dict[tuple[int | None, int | None], list[Call]] = {}
-    for call in calls:
-        if call.facts.prompt_tokens:
-            alike.setdefault((call.facts.prompt_tokens, call.facts.completion_tokens), []).append(
-                call
-            )
-    for group in alike.values():
-        for first, second in pairwise(group) if len(group) > 1 else ():
-            if _may_be_one(first, second):
-                second.facts.doubt(POSSIBLE_DUPLICATE)
+    for side in ("prompt_tokens", "completion_tokens"):
+        latest: dict[int, Call] = {}
+        for call in calls:
+            if count := getattr(call.facts, side):
+                if count in latest and _may_be_one(latest[count], call):
+                    call.facts.doubt(POSSIBLE_DUPLICATE)
+                latest[count] = call
 
 
 def _may_be_one(first: Call, second: Call) -> bool:
-    ids = first.facts.response_id, second.facts.response_id
-    models = {undated(call.facts.model) for call in (first, second) if call.facts.model}
+    """Judge two calls that have at least one count in common."""
+    one, other = first.facts, second.facts
+    ids = one.response_id, other.response_id
     scopes = {call.span.origin.scope_name for call in (first, second)}
-    if USAGE_SHARED in (second.facts.doubts or ()):
-        return False  # they are alike because they were given even shares
-    if (all(ids) and ids[0] != ids[1]) or len(models) > 1 or scopes == {"otel_koji"}:
+    if (all(ids) and ids[0] != ids[1]) or scopes == {"otel_koji"} or not models_agree(one, other):
         return False
-    gap = second.interval_ns[0] - first.interval_ns[1]
+    if USAGE_SHARED in (other.doubts or ()):
+        return False  # they are alike because they were given even shares
+    (start, end), (next_start, next_end) = first.interval_ns, second.interval_ns
+    gap = next_start - end
+    if not counts_agree(one, other):
+        # One count is often shared by chance, but not by two instrumentors in one moment.
+        return len(scopes) > 1 and gap < 0 and abs(next_end - end) <= _QUICKEST_CALL_NS
     is_one_recorder = len(scopes) == 1 and (
         first.span.name == second.span.name
         or first.span.attributes.keys() == second.span.attributes.keys()
     )
-    if is_one_recorder and bool(ids[0]) == bool(ids[1]) and not all(ids):
-        shorter, longer = sorted(
-            end - start for start, end in (first.interval_ns, second.interval_ns)
-        )
-        is_echo = gap <= _ADJACENT_NS and shorter * 4 < _QUICKEST_CALL_NS < longer / 2
-        is_near = gap < 0 or first.interval_ns == second.interval_ns or is_echo
-    else:
-        is_near = gap <= _ADJACENT_NS
-    if not is_near:
-        return False
-    prompts = [read_content(*call.spans).prompt for call in (first, second)]
-    return not (is_one_recorder and all(prompts) and prompts[0] != prompts[1])
+    if not is_one_recorder or any(ids):
+        return gap <= _ADJACENT_NS
+    shorter, longer = sorted((end - start, next_end - next_start))
+    is_near = (
+        gap < 0
+        or (start, end) == (next_start, next_end)
+        or (gap <= _ADJACENT_NS and shorter * 4 < _QUICKEST_CALL_NS < longer / 2)
+        or (gap < _QUICKEST_CALL_NS and koji.LOG in second.span.attributes and not longer)
+    )
+    prompts = [read_content(*call.spans).prompt for call in (first, second)] if is_near else []
+    return is_near and not (all(prompts) and prompts[0] != prompts[1])
 
 
 def _readings(facts: Facts) -> tuple[float, ...]:
@@ -163,8 +174,8 @@ def _readings(facts: Facts) -> tuple[float, ...]:
 class _Ledger:
     """The counted calls of a run, arranged to answer whether they explain a span."""
 
-    def __init__(self, tree: Tree, calls: Sequence[Call]) -> None:
-        self._tree, self._calls = tree, calls
+    def __init__(self, tree: Tree, calls: Sequence[Call], like_calls: set[tuple[str, str]]) -> None:
+        self._tree, self._calls, self._like_calls = tree, calls, like_calls
         self._counting = [n for n in tree.nodes if n.call is not None and n.call.span is n.span]
         self._positions = [node.position for node in self._counting]
         self._numbers: set[float] = set()
@@ -180,12 +191,12 @@ class _Ledger:
         """The doubts raised by a span that records no call."""
         facts, below = node.facts, self._below(node)
         # A reply that is passed on is an echo, except in a run that has no call to echo.
-        is_echo = facts.role == UNASKED_REPLY and bool(self._calls)
+        is_echo = facts.role == PASSES_REPLY and bool(self._calls)
         if facts.unread and not is_echo and not self.has_numbers(facts.unread, below):
             yield UNREAD_USAGE
         if facts.has_usage and not node.is_explained and not self._has_counts(facts, below):
             yield PARENT_SURPLUS if below else UNREAD_USAGE
-        if facts.model and not below and not facts.has_usage and self._may_have_asked(node):
+        if not below and not facts.has_usage and self._may_have_asked(node):
             yield NO_USAGE
         for code in facts.doubts or ():
             if (
@@ -231,13 +242,12 @@ class _Ledger:
         return _is_sum_of_some(stated[0] or 0, inputs) and _is_sum_of_some(stated[1] or 0, outputs)
 
     def _may_have_asked(self, node: Node) -> bool:
-        """Whether a span that names a model, and has no call beneath it, may have made one."""
+        """Whether a span with no call beneath it may have made one, by its model or its name."""
         facts, span = node.facts, node.span
         if facts.kind not in (None, CHAIN) or facts.role == PLUMBING or span.failed:
             return False
-        if span.end_ns - span.start_ns < _QUICKEST_CALL_NS or not is_language_model(
-            facts.model or ""
-        ):
+        is_suspect = is_language_model(facts.model or "") or _sort_of(span) in self._like_calls
+        if not is_suspect or span.end_ns - span.start_ns < _QUICKEST_CALL_NS:
             return False
         if not self._covered:  # beneath a call, or beneath a sum that the calls account for
             for other in self._tree.nodes:

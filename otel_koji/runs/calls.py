@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from copy import copy
-from typing import cast
 
 from otel_koji.dialects.circumstances import address_of
 from otel_koji.dialects.facts import (
@@ -19,13 +18,15 @@ from otel_koji.dialects.facts import (
     RAW,
     TOOL,
     Facts,
+    call_kind,
 )
 from otel_koji.runs.candidates import find_candidates
 from otel_koji.runs.doubts import POSSIBLE_DUPLICATE, USAGE_SHARED
-from otel_koji.runs.merging import merge_facts
+from otel_koji.runs.merging import counts_differ, merge_facts
 from otel_koji.runs.model import Call, Node
 from otel_koji.runs.records import is_made_from_an_event
-from otel_koji.runs.repeats import find_repeats, is_another_view, is_report
+from otel_koji.runs.repeats import find_repeats, is_another_view
+from otel_koji.runs.reported_sums import without_reported_sums
 from otel_koji.runs.tree import Tree
 
 _COUNTS = ("prompt_tokens", "completion_tokens", "cache_read_tokens", "cache_write_tokens")
@@ -63,7 +64,7 @@ def find_calls(tree: Tree) -> list[Call]:
             _absorb(kept.call, repeat)
         elif repeat.facts.has_usage and not kept.facts.has_usage:
             _give_to_calls_below(tree, kept, repeat)
-    calls = _without_reported_sums(tree, counted)
+    calls = without_reported_sums([tree.nodes[position] for position, _ in reversed(counted)])
     if needless := {node for node in repeats if is_made_from_an_event(node)}:
         tree.remove_leaves(needless)  # their spans still have the events
     calls.sort(key=lambda call: (call.spans[0].start_ns, call.spans[0].span_id))
@@ -77,7 +78,7 @@ def _call_of(tree: Tree, node: Node) -> Call:
         call.is_sum = True
         facts.doubt(USAGE_SHARED)
     call.is_sum |= HIDDEN_CALLS in (facts.doubts or ())
-    facts.kind = EMBEDDING if facts.kind == EMBEDDING else LLM
+    facts.kind = EMBEDDING if facts.kind == EMBEDDING else call_kind(facts.model)
     for child in tree.children(node) if node.size > 1 else ():
         if child.facts.role == PLUMBING:
             facts.address = facts.address or address_of(child.span.attributes)
@@ -95,33 +96,6 @@ def _asked_again(call: Node, tool: Node) -> bool:
     """
     before, after = tool.span.start_ns - call.span.start_ns, call.span.end_ns - tool.span.end_ns
     return (call.facts.finish_reason or "").lower() == "stop" and after * 10 >= before
-
-
-def _without_reported_sums(tree: Tree, counted: list[tuple[int, Call]]) -> list[Call]:
-    """Leave out a report of all that was used so far: in the run, by a model, or by a parent."""
-    nodes = [tree.nodes[position] for position, _ in counted]
-    if len(nodes) > 2 and any(map(is_report, nodes)):
-        # For each of those groups: the number of calls, and their input and output.
-        used: dict[object, tuple[int, int, int]] = {}
-        for node in sorted(nodes, key=lambda node: (node.span.end_ns, node.position)):
-            facts, parent = cast(Call, node.call).facts, node.parent
-            counts = _triple(facts)[:2]
-            sums = (used.get(group, (0,)) for group in ("", facts.model, parent))
-            if (
-                counts[0]
-                and is_report(node)
-                and any(total[0] > 1 and total[1:] == counts for total in sums)
-            ):
-                node.call, node.facts = None, Facts(role=PLUMBING)
-                continue
-            for group in (
-                {"", facts.model, parent, parent and parent.parent}
-                if facts.kind != EMBEDDING
-                else ()
-            ):
-                number, prompt, completion = used.get(group, (0, 0, 0))
-                used[group] = number + 1, prompt + counts[0], completion + counts[1]
-    return [node.call for node in nodes if node.call is not None]
 
 
 def _calls_below(node: Node, counted: list[tuple[int, Call]]) -> list[Call] | None:
@@ -149,8 +123,11 @@ def _is_wrapper(tree: Tree, node: Node, below: list[Call]) -> bool:
         ids = {None if call.facts.role == RAW else call.facts.response_id for call in family}
         if facts.response_id and None not in ids and facts.response_id not in ids:
             return False
+        is_direct = any(child.facts.kind != TOOL for child in tree.children(node))
+        if len(served) == 1 and is_direct and not counts_differ(facts, served[0].facts):
+            repeats = True  # merging the two doubts the count in which they differ
         if facts.has_usage and not silent and not (served and repeats):
-            if facts.role == LIKELY_CALL and _may_be_a_sum(tree, node, served):
+            if is_direct and _may_be_a_sum(node, served):
                 facts.doubt(POSSIBLE_DUPLICATE)
             return False
         if facts.role == LIKELY_CALL:
@@ -170,13 +147,12 @@ def _is_wrapper(tree: Tree, node: Node, below: list[Call]) -> bool:
     return True
 
 
-def _may_be_a_sum(tree: Tree, node: Node, below: Sequence[Call]) -> bool:
-    """Whether a span of unknown kind may be an agent, whose counts include those of its calls."""
-    own = _triple(node.facts)
-    could_be_in_it = any(
-        call.span.end_ns <= node.span.end_ns and _triple(call.facts)[1] <= own[1] for call in below
+def _may_be_a_sum(node: Node, below: Sequence[Call]) -> bool:
+    """Whether a span that is taken for a call may be an agent, whose counts include its calls'."""
+    output = _triple(node.facts)[1]
+    return node.facts.role == LIKELY_CALL and any(
+        call.span.end_ns <= node.span.end_ns and _triple(call.facts)[1] <= output for call in below
     )
-    return could_be_in_it and any(child.facts.kind != TOOL for child in tree.children(node))
 
 
 def _only_call_inside(tree: Tree, node: Node) -> Call | None:

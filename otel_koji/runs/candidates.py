@@ -12,6 +12,7 @@ from otel_koji.dialects.facts import (
     LIKELY_CALL,
     LLM,
     PLUMBING,
+    call_kind,
 )
 from otel_koji.runs.model import Node
 from otel_koji.runs.tree import Tree
@@ -81,7 +82,7 @@ def _inherit_models(tree: Tree, unnamed: list[Node]) -> None:
         if (above := namer[node]) is not None
         and node.facts.kind in (LLM, EMBEDDING, None)
         and counts_before[node.position + node.size] - counts_before[node.position] == 1
-        and (node.facts.kind == EMBEDDING) == (above.facts.kind == EMBEDDING)
+        and node.facts.kind in (None, above.facts.kind, call_kind(above.facts.model))
     ]
     shared = Counter(above for _, above in heirs)
     for node, above in heirs:
@@ -89,7 +90,7 @@ def _inherit_models(tree: Tree, unnamed: list[Node]) -> None:
         facts.model, facts.request_model = named.model, named.request_model
         facts.provider = facts.provider or named.provider
         if facts.kind is None and facts.role in (None, BARE_COUNTS):
-            facts.kind, facts.role = LLM, LIKELY_CALL
+            facts.kind, facts.role = call_kind(facts.model), LIKELY_CALL
             if shared[above] == 1 and named.kind is None and above.parent is not None:
                 start, end = node.span.interval_ns
                 node.extent_ns = min(start, above.span.interval_ns[0]), end

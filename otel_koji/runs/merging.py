@@ -28,12 +28,9 @@ def models_agree(one: Facts, other: Facts) -> bool:
 def merge_facts(facts: Facts, other: Facts, *, is_same_call: bool = True) -> None:
     """Add to `facts` what only `other` knows. That may be a parent's, and not the call's own."""
     if is_same_call and not counts_agree(facts, other):
-        outputs = facts.completion_tokens or 0, other.completion_tokens or 0
-        if _inputs_agree(facts, other) and abs(outputs[0] - outputs[1]) == 1:
-            # Claude's stream counts one token at its start, which some add to the final count.
-            facts.completion_tokens = min(outputs)
-        else:
-            facts.doubt(COUNTS_DISAGREE)
+        facts.doubt(COUNTS_DISAGREE)
+    elif is_same_call and _is_off_by_claudes_one(facts, other):
+        facts.completion_tokens = min(facts.completion_tokens or 0, other.completion_tokens or 0)
     if facts.prompt_tokens is not None and other.prompt_tokens is not None:
         # Whichever has the cache knows the whole input.
         if facts.prompt_tokens != other.prompt_tokens and other.cached_tokens:
@@ -72,7 +69,13 @@ def _outputs_agree(one: Facts, other: Facts) -> bool:
     if one.completion_tokens is None or other.completion_tokens is None:
         return True
     gap = abs(one.completion_tokens - other.completion_tokens)
-    return gap in (0, _reasoning(one), _reasoning(other))
+    return gap in (0, _reasoning(one), _reasoning(other)) or _is_off_by_claudes_one(one, other)
+
+
+def _is_off_by_claudes_one(one: Facts, other: Facts) -> bool:
+    """Claude's stream counts one token at its start, which some add to the final count."""
+    gap = abs((one.completion_tokens or 0) - (other.completion_tokens or 0))
+    return gap == 1 and one.has_usage and other.has_usage and "claude" in (one.model or "")
 
 
 def _reasoning(facts: Facts) -> float:

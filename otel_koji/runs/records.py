@@ -12,7 +12,17 @@ from msgspec.structs import replace
 from otel_koji import attributes as koji
 from otel_koji.dialects import read_facts
 from otel_koji.dialects.events import read_event, read_record
-from otel_koji.dialects.facts import EMBEDDING, LIKELY_CALL, LLM, Facts
+from otel_koji.dialects.facts import (
+    CHAIN,
+    EMBEDDING,
+    HINTS_AT_CALL,
+    LIKELY_CALL,
+    LLM,
+    NODE,
+    PLUMBING,
+    Facts,
+    call_kind,
+)
 from otel_koji.runs.merging import counts_agree, merge_facts
 from otel_koji.runs.model import Node
 from otel_koji.spans import log_kinds
@@ -90,12 +100,15 @@ def _take_events(node: Node, read: list[tuple[Span, Facts]], *, is_leaf: bool) -
     """Give the node what its events say of it, and return a node for each further call."""
     own = node.facts
     is_call = own.kind in (LLM, EMBEDDING)
-    may_be_call = is_call or (is_leaf and own.kind is None and own.role is None)
+    is_unknown = own.kind is None or (own.kind == CHAIN and own.model is not None)
+    may_be_call = is_call or (is_leaf and is_unknown and own.role not in (NODE, PLUMBING))
     counted: list[tuple[Span, Facts]] = []
     request: tuple[Span, Facts] | None = None  # an event that begins a call
     for span, facts in read:
         if not facts.has_usage:
             own.leave_unread(facts.unread or ())
+            if facts.role == HINTS_AT_CALL and own.kind is None:
+                own.role = own.role or HINTS_AT_CALL
             request = (span, facts) if facts.kind in (LLM, EMBEDDING) else request
             continue
         if request is not None:
@@ -137,8 +150,7 @@ def _complete(facts: Facts, other: Facts) -> None:
     role = facts.role if is_call else other.role if other.kind else LIKELY_CALL
     merge_facts(facts, other)
     if facts.model or is_call:
-        facts.kind = EMBEDDING if EMBEDDING in (facts.kind, other.kind) else LLM
-        facts.kind = EMBEDDING if "embed" in (facts.model or "") else facts.kind
+        facts.kind = EMBEDDING if EMBEDDING in (facts.kind, other.kind) else call_kind(facts.model)
         facts.role = role
 
 

@@ -126,7 +126,8 @@ def _add_nested_in_time(candidates: Sequence[Node], repeats: Repeats) -> None:
             continue
         inners = alike[_outcome(outer)]
         first = bisect_left(inners, outer.span.start_ns, key=lambda node: node.span.start_ns)
-        for inner in inners[first : first + _MAX_COMPARED]:
+        last = bisect_right(inners, outer.span.end_ns, key=lambda node: node.span.start_ns)
+        for inner in inners[first : min(last, first + _MAX_COMPARED)]:
             if inner not in paired and _is_inside(inner, outer):
                 paired.update((outer, inner))
                 repeats.update(_all_but_one([outer, inner]))
@@ -134,7 +135,7 @@ def _add_nested_in_time(candidates: Sequence[Node], repeats: Repeats) -> None:
 
 
 def _outcome(node: Node) -> tuple[object, ...]:
-    return node.facts.kind, node.facts.completion_tokens, node.span.failed
+    return node.facts.kind, node.facts.has_usage, node.span.failed
 
 
 def _is_inside(inner: Node, outer: Node) -> bool:
@@ -142,7 +143,6 @@ def _is_inside(inner: Node, outer: Node) -> bool:
         inner.span.end_ns <= outer.span.end_ns
         and not (inner.facts.response_id and outer.facts.response_id)
         and not is_related(inner, outer)
-        and inner.facts.has_usage == outer.facts.has_usage
         and counts_agree(inner.facts, outer.facts)
         and is_another_view(outer, inner)
     )

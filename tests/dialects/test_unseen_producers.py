@@ -75,11 +75,12 @@ def test_a_reply_in_a_tools_or_a_chains_output_is_no_call(case):
     spans = recorded(case)
     counts, cost, doubts = figures(spans)
     for reply in REPLIES:
-        planted = dict.fromkeys(OUTPUT_KEYS, json.dumps(reply))
+        text = json.dumps(reply)
+        # On a span of no known kind, a reply under another key than its output's is evidence.
+        planted = {"llm": {}, "embedding": {}, None: {"output.value": text}}
+        everywhere = dict.fromkeys(OUTPUT_KEYS, text)
         changed = [
-            s
-            if read_facts(s).kind in ("llm", "embedding")
-            else replace(s, attributes=s.attributes | planted)
+            replace(s, attributes=s.attributes | planted.get(read_facts(s).kind, everywhere))
             for s in spans
         ]
         assert figures(changed) == (counts, cost, doubts)
