@@ -151,7 +151,10 @@ def _recognise(span: Span, shape: Shape, facts: Facts, evidence: Evidence) -> Co
         counts.pop(UNKNOWN, None)
         return counts
     elif (
-        is_known or counts.keys() - {UNKNOWN, TOTAL} or any("total" in k.lower() for k, _ in named)
+        is_known
+        or is_plain
+        or counts.keys() - {UNKNOWN, TOTAL}
+        or any("total" in k.lower() for k, _ in named)
     ):
         facts.leave_unread(counts.values())
     if facts.kind is None and facts.role is None and keys.REPLY in shape.holding:

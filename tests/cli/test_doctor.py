@@ -62,3 +62,45 @@ def test_a_code_is_explained_once():
     said = " ".join(cli("doctor", *FILES).stdout.split())
     (doubt,) = report(*FILES)["doubts"]
     assert said.count(doubt["code"]) == 2 and said.count(doubt["meaning"]) == 1
+
+
+def test_it_suggests_where_runs_begin_until_it_is_told():
+    socket = corpus.INPUTS / "runs" / "socket-with-five-turns.json"
+    assert "--run-at handle_message, for 1 run" in cli("doctor", socket).stdout
+    told = report(socket, "--run-at", "handle_message")
+    assert (told["runs"], told["suggestions"]) == (5, [])
+
+
+def test_it_suggests_the_attribute_that_tells_stages_apart(tmp_path):
+    steps = [
+        span("work", llm(n, at=(n, n + 10)), at=(n, n + 10), attributes={"acme.phase": name})
+        for n, name in ((10, "draft"), (20, "check"))
+    ]
+    (path := tmp_path / "spans.pb").write_bytes(body_of(trace(span("job", *steps))))
+    assert [(s["flag"], s["value"]) for s in report(path)["suggestions"]] == [
+        ("--stage-key", "acme.phase")
+    ]
+    assert report(path, "--stage-key", "acme.phase")["suggestions"] == []
+
+
+@pytest.mark.parametrize(
+    "lost",
+    [
+        span("POST", attributes={"http.method": "POST", "http.url": "https://x/v1/messages"}),
+        span("work", attributes={"model": "gpt-4o"}),
+        None,
+    ],
+)
+def test_it_never_says_that_all_is_well_when_it_dropped_evidence(tmp_path, lost):
+    (good := tmp_path / "good.pb").write_bytes(body_of(trace(llm())))
+    (bad := tmp_path / "bad.json").write_bytes(body_of(trace(lost)) if lost else b'{"resourceSp')
+    assert "No figure is in doubt" in cli("doctor", good).stdout
+    said = cli("doctor", good, bad, status=int(lost is None)).stdout
+    assert "No figure is in doubt" not in said and "The cost may be too low" in said
+
+
+@pytest.mark.parametrize("case", ["deepagents_subagent", "codex_cli", "gemini_cli", "qwen_code"])
+def test_its_cost_counts_once_a_call_that_two_traces_or_a_log_record(case):
+    folder = corpus.CORPUS.with_name("recordings") / case
+    assert report(*corpus.files(folder))["cost_usd"] == pytest.approx(corpus.true_cost(folder))
+    assert "No figure is in doubt" in cli("doctor", *corpus.files(folder)).stdout

@@ -9,6 +9,7 @@ from contextlib import closing
 from otel_koji.errors import Refused
 from otel_koji.files import read_runs
 from otel_koji.formats import FORMATS, Row, get_format
+from otel_koji.runs.duplicates import SeenCalls
 from otel_koji.runs.model import Run
 from otel_koji.spans.values import dump_json
 from otel_koji_collector.cli import options
@@ -41,7 +42,9 @@ def run(arguments: argparse.Namespace) -> int:
         runs = read_runs(arguments.files, settings, progress.problem, progress.read, progress.note)
         if settings.capture:
             runs = _captured(runs, settings.capture, progress)
+        seen, duplicates = SeenCalls(), 0
         for count, found in enumerate(runs, 1):
+            duplicates += len(seen.add(found))
             if on_terminal:
                 progress.clear()
             output.writelines(encode(row) + b"\n" for row in rows(found))
@@ -49,6 +52,11 @@ def run(arguments: argparse.Namespace) -> int:
                 output.flush()
             else:
                 progress.show(f"writing: {count:,} runs")
+        if duplicates:
+            progress.note(
+                f"calls that two runs record: {duplicates:,}; a sum over these rows counts each "
+                "twice, while `doctor` and a store's statistics count it once"
+            )
         if not count and not progress.problems:
             progress.note(NO_RUNS)
     return progress.status

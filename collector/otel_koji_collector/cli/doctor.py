@@ -1,15 +1,15 @@
-"""`otel-koji doctor`: which producers were seen, what is in doubt, and what would mend it."""
+"""`otel-koji doctor`: which producers were seen, what is in doubt, and what would fix it."""
 
 import argparse
 import json
+import shlex
 import textwrap
 from collections.abc import Iterator
 
-from otel_koji import core
-from otel_koji.files import read_traces
+from otel_koji.files import read_derived
 from otel_koji.formats import Row
 from otel_koji_collector.cli import options
-from otel_koji_collector.diagnosis import Diagnosis, examine_store
+from otel_koji_collector.diagnosis import LOST_EVIDENCE, Diagnosis, examine_store
 from otel_koji_collector.figures import counted, format_cost
 from otel_koji_collector.terminal.progress import Progress
 from otel_koji_collector.terminal.text import printable
@@ -41,23 +41,28 @@ def run(arguments: argparse.Namespace) -> int:
     with Progress() as progress:
         if arguments.files:
             settings, diagnosis = options.read_settings(arguments), Diagnosis()
-            for spans in read_traces(
+            for spans, runs in read_derived(
                 arguments.files, settings, progress.problem, progress.read, progress.note
             ):
-                diagnosis.add(spans, core.derive(spans, settings))
+                diagnosis.add(spans, runs)
             report = diagnosis.report()
         else:
             with options.read_store(arguments) as store:
                 report = examine_store(store, options.read_tenant(arguments), arguments.limit)
             if report["traces"] == arguments.limit:
                 progress.note(f"these are the newest {arguments.limit:,} traces; see --limit")
-    print(json.dumps(report, indent=2) if arguments.json else "\n".join(_lines(report)))
+    print(
+        json.dumps(report, indent=2)
+        if arguments.json
+        else "\n".join(_lines(report, progress.problems))
+    )
     return progress.status
 
 
-def _lines(report: Row) -> Iterator[str]:
+def _lines(report: Row, unread: int) -> Iterator[str]:
     runs, doubted = report["runs"], report["runs_in_doubt"]
-    failed = sum(r["traces"] for r in report["traces_without_a_run"] if r["code"] == "failed_early")
+    no_run = {reason["code"]: reason["traces"] for reason in report["traces_without_a_run"]}
+    failed, lost = no_run.get("failed_early", 0), sum(no_run.get(c, 0) for c in LOST_EVIDENCE)
     yield (
         f"{counted(report['spans'], 'span')} in {counted(report['traces'], 'trace')} made "
         f"{counted(runs, 'run')}, which cost {format_cost(report['cost_usd'])}."
@@ -65,8 +70,14 @@ def _lines(report: Row) -> Iterator[str]:
     if doubted:
         cost = format_cost(report["cost_in_doubt_usd"])
         yield f"In doubt: {doubted:,} of {counted(runs, 'run')}, and {cost} of that cost."
-    elif runs and not failed:
+    elif runs and not (failed or lost or unread):
         yield "No figure is in doubt."
+    if lost:
+        yield f"The cost may be too low: {counted(lost, 'trace')} had signs of a call and made no run."
+    if unread:
+        yield f"The cost may be too low: {counted(unread, 'part')} of the input could not be read."
+    if twice := report["calls_in_two_runs"]:
+        yield f"Counted once, though two runs record each: {counted(twice, 'call')}."
     if runs and failed:
         yield f"Failure rates may be too low: {counted(failed, 'trace')} failed and made no run."
     said: set[str] = set()
@@ -86,6 +97,10 @@ def _lines(report: Row) -> Iterator[str]:
         yield from _finding(f"{doubt['code']}, in {where}", doubt, 2, said)
     if models := report["unpriced_models"]:
         yield from _wrapped(f"Models with no price: {', '.join(models)}", 2)
+    yield from ["", "Suggestions"] if report["suggestions"] else []
+    for found in report["suggestions"]:
+        flag = f"{found['flag']} {shlex.quote(found['value'])}"
+        yield from _wrapped(f"{flag}, for {counted(found['runs'], 'run')}: {found['meaning']}", 2)
     yield from ["", "Traces that made no run"] if report["traces_without_a_run"] else []
     for reason in report["traces_without_a_run"]:
         names = ", ".join(reason["names"])

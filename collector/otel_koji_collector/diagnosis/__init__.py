@@ -1,4 +1,4 @@
-"""What the producers of some traces fail to report, and the setting that would mend each lack."""
+"""What the producers of some traces fail to report, and the setting that would fix each lack."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -11,21 +11,29 @@ from otel_koji.dialects.facts import (
     HIDDEN_CALLS,
     PLUMBING,
     UNTRACED_CALL,
+    Facts,
 )
+from otel_koji.dialects.model_names import is_language_model
 from otel_koji.dialects.producers import producer_of
 from otel_koji.formats import Row
 from otel_koji.runs.doubts import DOUBTS, NO_USAGE, about_money
+from otel_koji.runs.duplicates import SeenCalls
 from otel_koji.runs.model import Call, Caller, Run
 from otel_koji.runs.names import general_name
 from otel_koji.runs.tree import has_failed_root
 from otel_koji.spans.record import Span
 from otel_koji.store import Store
 from otel_koji.store.queries.recent_traces import recent_traces
+from otel_koji_collector.diagnosis.suggestions import MEANINGS, Suggestion, suggestions_for
 
 _MAX_GROUPS = 200  # of producers, and of each kind of name; more are counted together
 _OTHERS = "(others)"
 _SHOWN_NAMES = 5
 _TRACES_TO_EXPLAIN = 200
+_COUNTS = (
+    *("traces", "spans", "runs", "runs_in_doubt", "runs_without_session_or_user"),
+    "calls_in_two_runs",
+)
 _USAGE_DOUBTS = (NO_USAGE, CACHE_UNREPORTED, HIDDEN_CALLS)
 _LACKS = {
     "text": (
@@ -34,8 +42,8 @@ _LACKS = {
     ),
     "finish_reason": ("No finish reason is recorded, so a cut-off answer is not seen.", ""),
     "response_id": (
-        "No response id is recorded, so a call that two traces hold is counted twice.",
-        "That takes two instrumentors on one client, outside a pipeline(). Keep one.",
+        "No response id is recorded, so only counts and times can match two records of a call.",
+        "",
     ),
 }
 _NO_RUN = {
@@ -46,6 +54,10 @@ _NO_RUN = {
     "only_logs": (
         "They hold GenAI log records or scores, but none of the spans that those name.",
         "Send traces here too: set OTEL_EXPORTER_OTLP_TRACES_ENDPOINT, or give the span files.",
+    ),
+    "names_a_model": (
+        "They name a language model or have token counts, but nothing in them reads as a call.",
+        "If they do call a model, add the instrumentor of its client library.",
     ),
     "failed_early": (
         "They failed with no stage and no AI span. If they are requests of your pipeline, its "
@@ -58,6 +70,9 @@ _NO_RUN = {
         "of them as they are.",
     ),
 }
+# Traces that made no run for these reasons may have had calls, which no figure counts.
+LOST_EVIDENCE = ("only_http", "only_logs", "names_a_model")
+_QUICKEST_CALL_NS = 10_000_000
 
 
 @dataclass
@@ -79,6 +94,8 @@ class Diagnosis:
         self._examples: dict[str, str] = {}
         self._unpriced: Counter[str] = Counter()
         self._no_run: dict[str, Counter[str]] = {}
+        self._suggestions: Counter[Suggestion] = Counter()
+        self._calls = SeenCalls()
 
     def add(self, spans: Sequence[Span], runs: Sequence[Run]) -> None:
         recorded = [span for span in spans if _is_recorded(span)]
@@ -90,19 +107,23 @@ class Diagnosis:
                 seen.versions.add(span.origin.scope_version[:40])
         for run in runs:
             self._add_run(run)
-        if not runs and spans:
+        # The log records of a session make no run where spans record the same calls.
+        if not runs and (recorded or any(map(_needs_a_span, spans))):
             first = min(recorded or spans, key=lambda span: (bool(span.parent_id), span.start_ns))
             _count(self._no_run.setdefault(_why_no_run(recorded), Counter()), first.name)
 
     def report(self) -> Row:
         by_size = sorted(self._producers.items(), key=lambda p: (-p[1].calls, -p[1].spans, p[0]))
-        counts = ("traces", "spans", "runs", "runs_in_doubt", "runs_without_session_or_user")
-        return {name: self._totals[name] for name in counts} | {
+        return {name: self._totals[name] for name in _COUNTS} | {
             "cost_usd": round(self._usd.get("all", 0), 9),
             "cost_in_doubt_usd": round(self._usd.get("doubted", 0), 9),
             "producers": [_producer_row(scope, seen) for scope, seen in by_size],
             "doubts": [self._doubt_row(code, runs) for code, runs in self._doubts.most_common()],
             "unpriced_models": [name for name, _ in self._unpriced.most_common()],
+            "suggestions": [
+                {"flag": flag, "value": value, "runs": runs, "meaning": MEANINGS[flag]}
+                for (flag, value), runs in self._suggestions.most_common(_SHOWN_NAMES)
+            ],
             "traces_without_a_run": [
                 {
                     "code": code,
@@ -118,8 +139,14 @@ class Diagnosis:
     def _add_run(self, run: Run) -> None:
         self._totals["runs_in_doubt"] += bool(run.doubts)
         self._totals["runs_without_session_or_user"] += not (run.session_id or run.user_id)
+        duplicates = self._calls.add(run)
+        self._totals["calls_in_two_runs"] += len(duplicates)
+        usd = (run.totals.cost_usd or 0) - sum(call.cost_usd or 0 for call in duplicates)
         for key in ("all", *run.doubts, *["doubted"] * about_money(run.doubts)):
-            self._usd[key] = self._usd.get(key, 0) + (run.totals.cost_usd or 0)
+            self._usd[key] = self._usd.get(key, 0) + usd
+        for suggestion in suggestions_for(run):
+            if suggestion in self._suggestions or len(self._suggestions) < _MAX_GROUPS:
+                self._suggestions[suggestion] += 1
         self._doubts.update(run.doubts)
         for code in run.doubts:
             self._examples.setdefault(code, run.trace_id)
@@ -166,6 +193,11 @@ def _is_recorded(span: Span) -> bool:
     return koji.LOG not in span.attributes and koji.SCORE_TARGET not in span.attributes
 
 
+def _needs_a_span(span: Span) -> bool:
+    """Whether it is a GenAI event or a score, which means nothing without the span that it names."""
+    return span.attributes.get(koji.LOG, True) is True and koji.PROMPT_ID not in span.attributes
+
+
 def _count(names: Counter[str], name: str, as_it_is: bool = False) -> None:
     name = name[:100] if as_it_is else general_name(name[:100])
     names[name if name in names or len(names) < _MAX_GROUPS else _OTHERS] += 1
@@ -174,11 +206,19 @@ def _count(names: Counter[str], name: str, as_it_is: bool = False) -> None:
 def _why_no_run(recorded: Sequence[Span]) -> str:
     if not recorded:
         return "only_logs"
-    every = map(read_facts, recorded)
-    is_http = any(f.role == PLUMBING and UNTRACED_CALL in (f.doubts or ()) for f in every)
-    if is_http:
+    read = [(span, read_facts(span)) for span in recorded]
+    if any(f.role == PLUMBING and UNTRACED_CALL in (f.doubts or ()) for _, f in read):
         return "only_http"
-    return "failed_early" if has_failed_root(recorded) else "no_ai_span"
+    if has_failed_root(recorded):
+        return "failed_early"
+    return "names_a_model" if any(_may_have_called(*pair) for pair in read) else "no_ai_span"
+
+
+def _may_have_called(span: Span, facts: Facts) -> bool:
+    if facts.role == PLUMBING or producer_of(span.origin.scope_name).traces_internals:
+        return False
+    is_suspect = bool(facts.unread) or is_language_model(facts.model or "")
+    return is_suspect and span.end_ns - span.start_ns >= _QUICKEST_CALL_NS
 
 
 def _lacks_of(call: Call) -> list[str]:
