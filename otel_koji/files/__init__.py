@@ -16,7 +16,7 @@ from otel_koji.settings import Settings
 from otel_koji.spans import log_kinds, otlp_logs
 from otel_koji.spans.record import Span
 
-__all__ = ["read_derived", "read_runs", "read_spans", "read_traces"]
+__all__ = ["read_derived", "read_runs", "read_spans"]
 
 
 def read_spans(
@@ -105,18 +105,6 @@ def read_derived(
             yield spans, runs
     if strays and on_note:
         on_note(f"log events whose span is in none of the files: {strays:,} left out")
-
-
-def read_traces(
-    paths: Sequence[str],
-    settings: Settings,
-    on_problem: Callable[[str], None],
-    on_progress: Callable[[int, int | None], None] | None = None,
-    on_note: Callable[[str], None] | None = None,
-) -> Iterator[list[Span]]:
-    """The screened spans of each trace, log events among them, whether or not they make a run."""
-    for spans, _ in read_derived(paths, settings, on_problem, on_progress, on_note):
-        yield spans
 
 
 def _stray_events(spans: list[Span]) -> int:

@@ -44,7 +44,7 @@ def _sums_of_parents(counted: Sequence[Node], reports: set[Node]) -> list[Node]:
         if not others or not own[0] or facts.response_id:
             continue
         is_closing = abs(parent.span.end_ns - report.span.end_ns) <= _CLOSING_NS
-        if total == own and (len(others) > 1 or _is_deeper(beside, report)):
+        if total == own and not _has_a_namesake_sibling(beside, report):
             sums.append(report)
             found.add(report)
         elif is_closing and own[0] > total[0] and own[1] > total[1]:
@@ -52,22 +52,29 @@ def _sums_of_parents(counted: Sequence[Node], reports: set[Node]) -> list[Node]:
     return sums
 
 
-def _is_deeper(beside: Sequence[Node], report: Node) -> bool:
-    """A sibling with the same counts may be the same request, made twice."""
-    return all(node is report or node.parent is not report.parent for node in beside)
+def _has_a_namesake_sibling(beside: Sequence[Node], report: Node) -> bool:
+    siblings = (node for node in beside if node is not report and node.parent is report.parent)
+    return any(node.span.name == report.span.name for node in siblings)
 
 
 def _running_totals(counted: Sequence[Node], reports: set[Node]) -> list[Node]:
-    """The reports that equal all that the run, one model or one parent had used by then."""
+    """The reports that equal all that the run, one model or one parent had used by then.
+
+    A report with the name of an earlier call is one more like it, whatever its counts.
+    """
     used: dict[object, tuple[int, _Sum]] = {}  # with the number of calls
+    names: set[str] = set()
     sums = []
     for node in sorted(counted, key=lambda node: (node.span.end_ns, node.position)):
-        own = _counts(node)
+        if not (own := _counts(node))[0]:
+            continue
         groups = {"", cast(Call, node.call).facts.model, node.parent}
         so_far = {group: used.get(group, (0, (0, 0))) for group in groups}
-        if own[0] and node in reports and any(n > 1 and s == own for n, s in so_far.values()):
+        is_a_total = any(number > 1 and total == own for number, total in so_far.values())
+        if is_a_total and node in reports and node.span.name not in names:
             sums.append(node)
-        elif own[0]:
+        else:
+            names.add(node.span.name)
             used |= {g: (n + 1, (s[0] + own[0], s[1] + own[1])) for g, (n, s) in so_far.items()}
     return sums
 

@@ -35,7 +35,7 @@ def test_it_names_each_producer_its_lacks_and_their_remedies():
 
 def test_a_store_gives_the_report_of_its_files_and_keeps_tenants_apart(db):
     cli("import", "--db", db, *FILES)
-    assert report("--db", db) == report(*FILES)
+    assert report("--db", db) == report(*FILES) | {"sums": {"wrong_sums": 0, "examples": []}}
     assert report("--db", db, "--limit", "2")["traces"] == 2
     assert report("--db", db, "--tenant", "another")["traces"] == 0
 

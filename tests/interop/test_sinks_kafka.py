@@ -19,6 +19,7 @@ from tests.support.sink_cases import (
     small_run,
     small_trace,
     unordered,
+    withdrawn,
     write,
 )
 
@@ -109,3 +110,10 @@ def test_a_crash_of_the_broker_loses_nothing(broker, topic, tmp_path):
     poison = small_trace(summary={"text": "x " * 600_000})
     feed_through_a_crash(tmp_path, broker, f"{topic.url}?message.timeout.ms=3000", poison)
     assert unordered(topic.rows()) == unordered(converted())
+
+
+def test_a_withdrawn_run_gets_a_tombstone(topic):
+    run = small_run()
+    write(topic.url, [run], [withdrawn(run)])
+    first, last = topic.messages()
+    assert (last.key(), last.value()) == (first.key(), None)

@@ -18,6 +18,7 @@ from tests.support.sink_cases import (
     run_application,
     small_run,
     unordered,
+    withdrawn,
     write,
 )
 from tests.support.span_trees import run_of, span, trace
@@ -132,3 +133,11 @@ def test_a_crash_of_the_server_loses_and_doubles_nothing(server, url, collection
     assert unordered(documents(collection), (*SINKS_OWN, "updated_at")) == unordered(
         converted("tracellm"), ["updated_at"]
     )
+
+
+def test_a_withdrawn_run_is_deleted(url, collection):
+    gone, kept = small_run(), small_run()
+    write(url, [gone, kept], [withdrawn(gone)])
+    assert [found["trace_id"] for found in documents(collection)] == [
+        tracellm.rows(kept)[0]["trace_id"]
+    ]

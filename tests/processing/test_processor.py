@@ -32,20 +32,6 @@ def work(name="r"):
 """
 
 
-@pytest.fixture
-def attach():
-    providers = []
-
-    def attach(*sinks, **options):
-        providers.append(provider := TracerProvider(shutdown_on_exit=False))
-        provider.add_span_processor(processor := KojiSpanProcessor(sinks, **options))
-        return provider.get_tracer("test"), processor
-
-    yield attach
-    for provider in providers:
-        provider.shutdown()
-
-
 def under(parent):
     return trace.set_span_in_context(parent)
 

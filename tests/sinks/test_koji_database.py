@@ -17,6 +17,7 @@ from tests.support.sink_cases import (
     small_run,
     small_trace,
     unordered,
+    withdrawn,
     write,
 )
 from tests.support.span_trees import run_of, span, stage
@@ -137,3 +138,10 @@ def test_an_application_writes_in_process(database, manner):
     ids, log = run_application(manner, named, sinks=[database.url(job_id=None)], content="redact")
     assert sorted(envelope["trace_id"] for envelope in database.envelopes()) == ids
     assert database.password not in log
+
+
+def test_a_withdrawn_run_is_deleted_unless_it_has_come_back(database):
+    gone, kept = small_run(), small_run()
+    back = replace(kept, revision=2)
+    write(database.url(), [gone, kept], [withdrawn(gone), back], [withdrawn(kept)])
+    assert database.envelopes() == [koji.trace(kept)]

@@ -8,7 +8,7 @@ from functools import cache
 
 from msgspec.structs import replace
 
-from otel_koji.runs.model import Caller
+from otel_koji.runs.model import Caller, withdrawal
 from otel_koji.settings import Settings
 from otel_koji.sinks import open_sink
 from otel_koji.sinks.base import write_around_refusals
@@ -104,3 +104,9 @@ def run_application(manner, attributes=None, **configuration):
     ids = sorted(done.stdout.split())
     assert len(ids) == (3 if manner == "forks" else 1)
     return ids, done.stderr
+
+
+def withdrawn(run):
+    """The revision that follows when a run has become part of another."""
+    gone = withdrawal(run.otel_trace_id, run.root_id, run.trace_id, run.start_ms)
+    return replace(gone, revision=run.revision + 1, caller=run.caller)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from otel_koji.files import read_derived
 from otel_koji.formats import Row
-from otel_koji_collector.cli import options
+from otel_koji_collector.cli import options, recounting
 from otel_koji_collector.diagnosis import LOST_EVIDENCE, Diagnosis, examine_store
 from otel_koji_collector.figures import counted, format_cost
 from otel_koji_collector.terminal.progress import Progress
@@ -48,7 +48,9 @@ def run(arguments: argparse.Namespace) -> int:
             report = diagnosis.report()
         else:
             with options.read_store(arguments) as store:
-                report = examine_store(store, options.read_tenant(arguments), arguments.limit)
+                caller = options.read_tenant(arguments)
+                report = examine_store(store, caller, arguments.limit)
+                report["sums"] = recounting.recount(store, caller)
             if report["traces"] == arguments.limit:
                 progress.note(f"these are the newest {arguments.limit:,} traces; see --limit")
     print(
@@ -70,10 +72,11 @@ def _lines(report: Row, unread: int) -> Iterator[str]:
     if doubted:
         cost = format_cost(report["cost_in_doubt_usd"])
         yield f"In doubt: {doubted:,} of {counted(runs, 'run')}, and {cost} of that cost."
-    elif runs and not (failed or lost or unread):
+    elif runs and not (failed or lost or unread or report.get("sums", {}).get("wrong_sums")):
         yield "No figure is in doubt."
     if lost:
-        yield f"The cost may be too low: {counted(lost, 'trace')} had signs of a call and made no run."
+        traces = counted(lost, "trace")
+        yield f"The cost may be too low: {traces} had signs of a call and made no run."
     if unread:
         yield f"The cost may be too low: {counted(unread, 'part')} of the input could not be read."
     if twice := report["calls_in_two_runs"]:
@@ -105,6 +108,8 @@ def _lines(report: Row, unread: int) -> Iterator[str]:
     for reason in report["traces_without_a_run"]:
         names = ", ".join(reason["names"])
         yield from _finding(f"{counted(reason['traces'], 'trace')} ({names})", reason, 2, said)
+    if "sums" in report:
+        yield from ["", *recounting.lines(report["sums"])]
     if anonymous := report["runs_without_session_or_user"]:
         yield ""
         yield f"No session and no user on {counted(anonymous, 'run')}: set session.id and user.id."

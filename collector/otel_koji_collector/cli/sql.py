@@ -22,6 +22,7 @@ _FLAG_COLUMNS = (
     "failed",
     "duplicate",
     "interrupted",
+    "cancelled",
     "is_stage",
 )
 _ROWS_A_TABLE = 1000

@@ -194,7 +194,7 @@ def _is_recorded(span: Span) -> bool:
 
 
 def _needs_a_span(span: Span) -> bool:
-    """Whether it is a GenAI event or a score, which means nothing without the span that it names."""
+    """Whether it is a GenAI event or a score, which means nothing without its span."""
     return span.attributes.get(koji.LOG, True) is True and koji.PROMPT_ID not in span.attributes
 
 
