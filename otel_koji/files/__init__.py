@@ -9,6 +9,7 @@ from otel_koji import core
 from otel_koji.files.forms import read_stream
 from otel_koji.files.grouping import TraceGroups
 from otel_koji.files.limits import BATCH_BYTES, BATCH_SPANS
+from otel_koji.files.pages import Page, missing_from
 from otel_koji.files.streams import ByteStream, file_chunks, total_size
 from otel_koji.runs.duplicates import SeenCalls
 from otel_koji.runs.model import Run
@@ -41,9 +42,13 @@ def read_spans(
     batch: list[Span] = []
     batch_bytes = 0
     left_out = Counter[str]()
+    pages: list[Page] = []
     for path in paths:
 
         def report(place: int | str | None, cause: str, path: str = path) -> None:
+            if isinstance(cause, Page):
+                pages.append(cause)
+                return
             if cause in otlp_logs.NOT_KEPT:
                 left_out[cause] += 1
                 return
@@ -61,6 +66,8 @@ def read_spans(
     if on_note:
         for cause, records in left_out.items():
             on_note(f"{cause}: {records:,} left out")
+        if missing := missing_from(pages):
+            on_note(missing)
 
 
 def read_runs(

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, field
 
-from otel_koji.files import json_otlp, json_shapes, limits
+from otel_koji.files import json_otlp, json_shapes, limits, pages
 from otel_koji.files.backlog import Batch
 from otel_koji.files.json_cursor import UNREAD, JsonCursor
 from otel_koji.files.json_shapes import Fields
@@ -97,6 +97,8 @@ class JsonRecords:
         elif members.has_records:
             if fields.get("status") == "PARTIAL":
                 self._report(line, _PARTIAL)
+            elif page := pages.page_of(fields):
+                self._report(line, page)
         elif refusal := json_shapes.refusal(fields):
             if refusal not in self._refused:  # once for a file of such records
                 self._refused.add(refusal)
@@ -133,7 +135,7 @@ class JsonRecords:
                 members.has_unread |= inner.has_unread
             else:
                 start, value = cursor.offset, cursor.value()
-                if is_inner or json_shapes.is_wanted(key):
+                if is_inner or json_shapes.is_wanted(key) or key in pages.KEYS:
                     members.size += cursor.offset - start
                     members.has_unread |= value is UNREAD
                     if members.size <= limits.MAX_SPAN_BYTES:
