@@ -12,6 +12,7 @@ from otel_koji.dialects.facts import (
     LIKELY_CALL,
     LLM,
     PLUMBING,
+    RETRIEVER,
     STREAMED,
     TOOL,
     Evidence,
@@ -21,21 +22,29 @@ from otel_koji.dialects.facts import (
 )
 from otel_koji.dialects.shapes import Shape
 from otel_koji.dialects.units import words_of
-from otel_koji.spans.record import STATUS_OK, Attributes, Span
+from otel_koji.spans.record import KIND_CONSUMER, STATUS_OK, Attributes, Span
+from otel_koji.spans.values import parse_object
 
 _MAX_NAME = 200
 # A name made only of these words says what kind of thing a span is, and not which one.
 _GENERIC_WORDS = frozenset(
     {"step", "node", "task", "stage", "activity", "workflow", "flow", "job", "span", "function"}
     | {"tool", "agent", "chain", "operation", "run", "execute", "execution", "exec", "invoke"}
-    | {"process", "call", "start", "handle"}
+    | {"process", "call", "start", "handle", "func", "fn", "method"}
 )
+_KINDS = {
+    **dict.fromkeys(("llm", "generation", "chat_model", "inference"), LLM),
+    **dict.fromkeys(("retriever", "retrieval"), RETRIEVER),
+    "embedding": EMBEDDING,
+    "agent": AGENT,
+    "tool": TOOL,
+}
 _CALL_WORDS = re.compile(
     r"(?:^|_)a?(?:llm|chat|complet(?:e|ions?)|generat(?:e|ion)|embed\w*|converse|infer(?:ence)?)(?:_|$)"
 )
 _MODEL_KEY_OF_A_CALL = re.compile(r"(?:request|response)_model")
 _AI_KEY = re.compile(r"(?:^|_)(?:llm|gen_?ai)_")
-_FAILURES = frozenset({"failed", "failure", "error", "errored", "crashed"})
+_FAILURES = frozenset({"failed", "failure", "error", "errored", "crashed", "retry"})
 _TOOL_ERROR = re.compile(r"""["']?(?:isError|is_error)["']?[:=] ?[Tt]rue""")
 _SEARCHED_END = 200  # a tool's result has its flag before or after its content
 
@@ -43,15 +52,19 @@ _SEARCHED_END = 200  # a tool's result has its flag before or after its content
 def read_identity(span: Span, shape: Shape, facts: Facts) -> None:
     """Fill in whether the span is a tool, which step it is, its model, and whether it failed."""
     attributes, holding = span.attributes, shape.holding
-    if facts.kind is None and keys.TOOL in holding and keys.TOOL_CALL_ID in holding:
-        facts.kind = TOOL
+    if facts.kind is None and facts.role is None:
+        _read_kind(span, shape, facts)
     if facts.step is None and facts.kind == TOOL:
         facts.step = text(attributes, *holding.get(keys.TOOL, ()))
     if facts.step is None and keys.STEP in holding and facts.kind not in (LLM, EMBEDDING):
         facts.step = _step_name(span, holding[keys.STEP])
     if keys.MODEL in holding and facts.kind != TOOL and not model_names.known(facts.model):
         _read_model(span, shape, facts)
+    if facts.kind in (LLM, EMBEDDING) and not (facts.model or facts.request_model):
+        parameters = text(attributes, *holding.get(keys.PARAMETERS, ()))
+        facts.request_model = text(parse_object(parameters), "model")
     is_work = facts.kind is not None or not shape.is_transport or keys.STEP in holding
+    is_work |= span.kind == KIND_CONSUMER
     if facts.outcome is None and is_work and _says_it_failed(span, holding, facts):
         facts.outcome = FAILED
 
@@ -80,6 +93,12 @@ def reply_in(attributes: Attributes, shape: Shape) -> object:
     return None
 
 
+def model_under_any_key(span: Span) -> str | None:
+    """For a span that has counts: a value that is a known model's name, whatever its key."""
+    names = (value for value in (*span.attributes.values(), span.name) if type(value) is str)
+    return min(filter(model_names.is_language_model, names), key=len, default=None)
+
+
 def is_named_like_a_call(name: str) -> bool:
     return _has_call_word(name[:_MAX_NAME])
 
@@ -92,6 +111,18 @@ def _has_call_word(name: str) -> bool:
 @lru_cache(maxsize=2048)
 def _joined(name: str) -> str:
     return "_".join(words_of(name))
+
+
+def _read_kind(span: Span, shape: Shape, facts: Facts) -> None:
+    attributes, holding = span.attributes, shape.holding
+    said = holding.get(keys.SPAN_KIND) or (
+        holding.get(keys.ENTITY_KIND) if shape.has_usage_keys else ()
+    )
+    facts.kind = _KINDS.get((text(attributes, *said or ()) or "")[:_MAX_NAME].strip('"').lower())
+    if facts.kind in (LLM, EMBEDDING):
+        facts.role = LIKELY_CALL
+    elif facts.kind is None and (tool := text(attributes, *holding.get(keys.TOOL, ()))):
+        facts.kind = TOOL if keys.TOOL_CALL_ID in holding or tool in span.name else None
 
 
 def _read_model(span: Span, shape: Shape, facts: Facts) -> None:
@@ -142,6 +173,7 @@ def _says_it_failed(span: Span, holding: dict[str, list[str]], facts: Facts) -> 
             has_failed = facts.kind == TOOL and value in (True, "true")
         else:
             is_step = facts.kind in (AGENT, CHAIN, TOOL) or facts.step is not None
+            is_step |= span.kind == KIND_CONSUMER
             has_failed = is_step and type(value) is str and value.lower() in _FAILURES
         if has_failed:
             return True

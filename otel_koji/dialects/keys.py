@@ -14,6 +14,9 @@ COST = "cost"
 IS_STREAM = "is_stream"
 CHARACTERS = "characters"
 AUDIO_SECONDS = "audio_seconds"
+SPAN_KIND = "span_kind"
+ENTITY_KIND = "entity_kind"  # the kind of what the span is part of
+PARAMETERS = "parameters"  # the request's, as JSON
 STEP = "step"
 STATUS = "status"
 TOOL = "tool"
@@ -31,6 +34,9 @@ _ENDINGS = {
     AUDIO_SECONDS: "audio_(duration_)?(seconds|secs|s)",
     STATUS: "(agent|node|step|task|tool|workflow|turn|execution|celery)_(status|state)"
     "|^error_type|^success|is_error",
+    SPAN_KIND: "(?<!http_)span_(type|kind)|observation_type",
+    ENTITY_KIND: "entity_type",
+    PARAMETERS: "(request|invocation|model)_param(eter)?s",
     TOOL: "tool_name",
     TOOL_CALL_ID: "^call_id|tool_(call|use)_id",
     STEP: "(?<!k8s_)(step|node|task|stage|activity)(_(name|title|id))?|^operation_name",
@@ -41,6 +47,11 @@ _TOKEN_WORDS = frozenset({"token", "tokens", "tok", "toks"})
 # A lone "token" is more often a credential or a coin than a count.
 _COUNT_WORDS = frozenset({"tokens", "toks", "count", "counts", "usage", "num"})
 _PLAIN_SIDES = frozenset({"input", "prompt", "output", "completion"})
+# With one of these anywhere in its key, a number is a bound or a guess, and not what was used.
+_LIMIT_WORDS = frozenset(
+    {"max", "limit", "limits", "ratelimit", "remaining", "budget", "estimate", "estimated"}
+    | {"chunk", "chunks", "document", "documents"}
+)
 _SEPARATOR = re.compile("[.:]")
 
 
@@ -60,10 +71,12 @@ def unit_of(key: str) -> str | None:
         unit = units.unit_of(key.partition("usage")[2])
         return None if unit in (units.UNKNOWN, units.TOTAL) or "token" not in (unit or "") else unit
     parts = _SEPARATOR.split(key)
+    if _LIMIT_WORDS.intersection(words):
+        return None
     for start in range(len(parts)):
         unit = units.unit_of(".".join(parts[start:]))
-        if unit is None and not start and units.unit_of(parts[-1]):
-            continue  # only the namespace had a word to ignore
+        if unit is None and start < len(parts) - 1 and says_tokens(".".join(parts[start + 1 :])):
+            continue  # only the namespace had a word to ignore, as in acme.cost.input_tokens
         if unit != units.UNKNOWN:
             return unit
     # As in acme_llm_input_tokens, whose namespace ends without a dot.

@@ -27,6 +27,7 @@ _MARKS = frozenset(
     {koji.PIPELINE_NAME, koji.STAGE_NAME, koji.RUN_ID, koji.ENVELOPE, koji.LOG}
     | {koji.ORIGINAL_TRACE_ID}
 )
+_MAY_BE_AI = frozenset({keys.REPLY, keys.SPAN_KIND, keys.TOOL})
 _TRANSPORT = frozenset(
     {"http.method", "http.request.method", "http.url", "url.full", "asgi.event.type"}
     | {"http.status_code", "http.response.status_code", "rpc.system", "rpc.system.name"}
@@ -103,7 +104,7 @@ class Shapes:
             lifted,
             not names.isdisjoint(_TRANSPORT),
             has_usage_keys,
-            not (dialects or has_usage_keys or keys.REPLY in holding or names & _MARKS),
+            not (dialects or has_usage_keys or names & _MARKS or holding.keys() & _MAY_BE_AI),
         )
         used = {key for key, _ in ranked + foreign}.union(lifted, *holding.values())
         if len(self._irrelevant) > _MAX_IRRELEVANT_KEYS:

@@ -113,6 +113,8 @@ def _counts(attributes: Attributes, named: list[tuple[str, str]], facts: Facts) 
         number = value = attributes[key]
         if type(number) is not int or not 0 <= number <= MAX_COUNT:
             number = plausible(number)
+            if number is not None and number % 1 and unit.endswith("tokens"):
+                continue  # a price or a rate: tokens come whole
             if number is None and type(details := units.parse_structure(value)) is dict:
                 counts = units.counts_in(details, key.rpartition(".")[2] + ".") | counts
         if number or (number is not None and unit not in counts):
@@ -128,8 +130,7 @@ def _recognise(span: Span, shape: Shape, facts: Facts, evidence: Evidence) -> Co
     model = facts.model or ""
     found = Facts()
     if not model and shape.foreign_counts:
-        names = (value for value in (*attributes.values(), span.name) if type(value) is str)
-        model = next(filter(model_names.is_language_model, names), "")
+        model = generic.model_under_any_key(span) or ""
     is_known = model_names.is_language_model(model)
     named = [pair for pair in shape.foreign_counts if is_known or keys.says_tokens(pair[0])]
     counts = _counts(attributes, named, found)

@@ -93,8 +93,10 @@ def _slips(rates: Rates, facts: Facts) -> tuple[float, ...]:
 
 
 def _cache_could_matter(facts: Facts, quote: Quote | None) -> bool:
-    if facts.cache_read_tokens is not None or quote is None or quote.rates is None:
+    if quote is None or quote.rates is None:
         return False
+    if facts.cache_read_tokens is not None:  # only the writes are missing
+        return facts.cache_write_tokens is None and quote.rates.cache_write > quote.rates.input
     # Claude's own count leaves the cache out, so any prompt may have been long.
     is_long = (facts.prompt_tokens or 0) >= _SHORTEST_CACHED or "claude" in (facts.model or "")
     return is_long and not isclose(quote.rates.cache_read, quote.rates.input)

@@ -13,6 +13,7 @@ from otel_koji.dialects import has_usage_keys, identity, lifted, read_facts
 from otel_koji.dialects.circumstances import raised_by
 from otel_koji.dialects.events import event_span
 from otel_koji.dialects.facts import text
+from otel_koji.dialects.generic import model_under_any_key
 from otel_koji.dialects.labels import label_in
 from otel_koji.spans.record import Attributes, Span
 from otel_koji.spans.values import json_text, parse_object
@@ -44,6 +45,12 @@ _STRUCTURAL = re.compile(
 
 def without_content(span: Span, chosen: ChosenKeys) -> Span:
     kept = _structure(span.attributes) | _names_held_in_content(span.attributes, chosen)
+    if span.events and (model := model_under_any_key(span)):  # an event may have its counts
+        kept |= {
+            key: value
+            for key, value in span.attributes.items()
+            if value == model and key.endswith("name")
+        }
     bare = replace(
         span,
         attributes=kept,

@@ -88,6 +88,7 @@ def _audit_caches(calls: Sequence[Call]) -> None:
     """
     chats = [call for call in calls if call.facts.kind == LLM and call.facts.mode != SPEECH]
     reporting: set[tuple[object, ...]] = set()
+    reporting_writes: set[str] = set()
     apart: set[tuple[object, ...]] = set()
     silent = []
     for call in chats:
@@ -96,23 +97,37 @@ def _audit_caches(calls: Sequence[Call]) -> None:
             silent.append(call)
         else:
             reporting.add((call.span.origin.scope_name, facts.provider, facts.mode))
+        if facts.cache_write_tokens is not None:
+            reporting_writes.add(call.span.origin.scope_name)
         if facts.cache_counting == CACHE_APART:
             apart.add((call.span.origin.scope_name, facts.provider))
     for call in silent:
         facts = call.facts
-        if facts.has_usage and not any(
-            (span.origin.scope_name, facts.provider, facts.mode) in reporting
-            or producer_of(span.origin.scope_name).omits_zeros
-            # Phoenix's files have no scopes, and hold the spans of OpenInference's instrumentors.
-            or (not span.origin.scope_name and OI.OPENINFERENCE_SPAN_KIND in span.attributes)
-            for span in call.spans
-        ):
+        is_shown = any(
+            (s.origin.scope_name, facts.provider, facts.mode) in reporting for s in call.spans
+        )
+        if facts.has_usage and not is_shown and not _omits_zeros(call):
+            facts.doubt(CACHE_UNREPORTED)
+    for call in chats:
+        # Claude charges more to write to its cache, and what is read must have been written.
+        facts, scope = call.facts, call.span.origin.scope_name
+        lacks_writes = facts.cache_read_tokens and scope not in reporting_writes
+        if lacks_writes and "claude" in (facts.model or "") and not _omits_zeros(call):
             facts.doubt(CACHE_UNREPORTED)
     for call in chats if apart else ():
         facts = call.facts
         is_like_the_rest = (call.span.origin.scope_name, facts.provider) in apart
         if facts.cache_counting == CACHE_ASSUMED_IN and is_like_the_rest:
             facts.prompt_tokens = (facts.prompt_tokens or 0) + facts.cached_tokens
+
+
+def _omits_zeros(call: Call) -> bool:
+    return any(
+        producer_of(span.origin.scope_name).omits_zeros
+        # Phoenix's files have no scopes, and hold the spans of OpenInference's instrumentors.
+        or (not span.origin.scope_name and OI.OPENINFERENCE_SPAN_KIND in span.attributes)
+        for span in call.spans
+    )
 
 
 def _audit_lookalikes(calls: Sequence[Call]) -> None:

@@ -95,7 +95,8 @@ def _asked_again(call: Node, tool: Node) -> bool:
     A second request takes a fair part of the time that the first one took.
     """
     before, after = tool.span.start_ns - call.span.start_ns, call.span.end_ns - tool.span.end_ns
-    return (call.facts.finish_reason or "").lower() == "stop" and after * 10 >= before
+    ending = call.facts.finish_reason or ("stop" if call.facts.role == LIKELY_CALL else "")
+    return ending.lower() == "stop" and after * 10 >= before
 
 
 def _calls_below(node: Node, counted: list[tuple[int, Call]]) -> list[Call] | None:

@@ -41,7 +41,7 @@ DOUBTS = {
     NO_USAGE: Doubt(
         "A model call that was served lacks its input or output count.",
         "For OpenAI streams, pass stream_options={'include_usage': True}; otherwise add the "
-        "instrumentor of the model's client library.",
+        "instrumentor of the model's client library. A stream that is cut off reports none.",
         True,
     ),
     COST_ONLY: Doubt(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from otel_koji import attributes as koji
 from otel_koji.runs.model import Call, Run
 
-# How a call was recorded. Of two copies, the one with the lower number counts.
+# How a call was recorded. Of two copies with one input count, the lower number counts.
 IN_A_TREE, ALONE, IN_A_LOG = range(3)
 # Two instrumentors read the clock a little apart. A log record is written after its call, and
 # may not say when that began.
@@ -20,6 +20,7 @@ SPAN_SLACK_MS, LOG_SLACK_MS = 50, 2000
 _REPLAY_MS, _REPLAY_RATIO = 20, 20
 # `SeenCalls` keeps this many ids and keys, in some 30 MB, and this many calls under each.
 _MAX_REMEMBERED, _MAX_ALIKE = 50_000, 64
+_TELLING_OUTPUT = 16  # shorter answers, such as labels, are often of one length
 _DATE_SUFFIX = re.compile(r"[-@]\d{4}-?\d\d-?\d\d$")
 
 
@@ -47,7 +48,12 @@ def sighting(run: Run, call: Call) -> Sighting:
     key = 0
     if facts.prompt_tokens:
         service, model = span.origin.resource.get("service.name"), undated(facts.model or "")
-        key = _digest(f"{service} {model} {facts.prompt_tokens} {facts.completion_tokens or 0}")
+        # Instrumentors differ on whether the input includes the cache, so it is left out of the
+        # key wherever the output is telling enough.
+        output = facts.completion_tokens or 0
+        key = _digest(
+            f"{service} {model} {output} {facts.prompt_tokens * (output < _TELLING_OUTPUT)}"
+        )
     if run.is_from_logs:
         recorded = IN_A_LOG
     else:
@@ -82,6 +88,11 @@ def is_same_call(one: Sighting, other: Sighting) -> bool:
         return False
     if (one.recorded, one.scope) == (other.recorded, other.scope):
         return False  # one instrumentor, serving two like requests at once
+    if one.prompt_tokens != other.prompt_tokens:
+        # Only two instrumentors that saw the same moments can have counted one input differently.
+        has_one_end = abs(gap_ms + second.duration_ms) <= SPAN_SLACK_MS
+        is_as_long = second.duration_ms * 5 >= first.duration_ms * 4 > 0
+        return one.scope != other.scope and has_one_end and is_as_long
     if has_log:
         return gap_ms < LOG_SLACK_MS
     is_inside = gap_ms + second.duration_ms <= SPAN_SLACK_MS

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from otel_koji import attributes as koji
 from otel_koji.dialects.circumstances import raised_by
 from otel_koji.dialects.facts import (
     AGENT,
@@ -16,13 +15,14 @@ from otel_koji.dialects.facts import (
     PASSED,
     PAUSED,
 )
-from otel_koji.runs.failure import error_message
+from otel_koji.runs.cancellation import client_left
+from otel_koji.runs.failure import error_message, error_type
 from otel_koji.runs.model import Node
-from otel_koji.runs.tree import Tree
-from otel_koji.spans.record import KIND_SERVER, STATUS_ERROR, STATUS_OK, Span
+from otel_koji.runs.tree import Tree, is_trace_root
+from otel_koji.spans.record import KIND_SERVER, STATUS_ERROR, STATUS_OK
 
-# When a client leaves, the work for it is cancelled and its request ends within this time.
-_UNWINDING_NS = 250_000_000
+# A handler that took this part of its request's time was what the request was for.
+_NEARLY_ALL = 0.8
 
 
 class Ending(NamedTuple):
@@ -48,17 +48,46 @@ def correct_statuses(tree: Tree) -> Ending:
             last = _last_child(tree, node).span
             if last.failed and not raised_by(node.span):
                 _restate(node, STATUS_ERROR, error_message(last))
-    is_cancelled = bool(tree.roots) and _client_left(tree.roots[0], cancelled)
-    for node in cancelled if is_cancelled else ():
-        _restate(node, STATUS_OK, "")
+    is_cancelled = bool(tree.roots) and tree.nodes[0].is_root and client_left(tree)
+    for node in (tree.nodes[0], *cancelled) if is_cancelled else ():
+        if node.span.failed:
+            _restate(node, STATUS_OK, "")
+    for root in tree.roots:
+        if root.span.kind == KIND_SERVER or root.span.failed:
+            _take_inner_error(tree, root)
     return Ending(is_paused, is_cancelled)
+
+
+def _take_inner_error(tree: Tree, root: Node) -> None:
+    """Give a root the error that a span beneath it tells better.
+
+    JSON-RPC sends its errors under HTTP 200, so only the handler's own server span fails. And some
+    servers record no more of an error than its type.
+    """
+    request = root.span
+    if request.failed and (request.status_message or raised_by(request)):
+        return
+    for span in (node.span for node in tree.subtree(root)[1:] if node.span.failed):
+        if request.failed:
+            is_the_same = error_type(span) == error_type(request) and bool(raised_by(span))
+        else:
+            is_whole = span.end_ns - span.start_ns >= _NEARLY_ALL * (
+                request.end_ns - request.start_ns
+            )
+            is_own = span.origin.resource == request.origin.resource
+            is_the_same = (
+                span.kind == KIND_SERVER and is_whole and is_own and not is_trace_root(span)
+            )
+        if is_the_same:
+            _restate(root, STATUS_ERROR, error_message(span))
+            return
 
 
 def _fail(tree: Tree, node: Node) -> None:
     """Fail a span whose attributes say that it failed, with the error of the work beneath it."""
     message = node.span.status_message
-    if node.size > 1 and not message and (last := _last_child(tree, node).span).failed:
-        message = error_message(last)
+    if not message and (failed := [c.span for c in tree.children(node) if c.span.failed]):
+        message = error_message(max(failed, key=lambda span: span.end_ns))
     _restate(node, STATUS_ERROR, message)
     # A graph that cannot mark its failed node cannot mark itself either.
     graph = node.parent
@@ -66,19 +95,6 @@ def _fail(tree: Tree, node: Node) -> None:
         is_own = graph.span.origin.scope_name == node.span.origin.scope_name
         if is_own and graph.facts.outcome is None and not graph.span.failed:
             graph.facts.outcome = AS_LAST_CHILD
-
-
-def _client_left(root: Node, cancelled: list[Node]) -> bool:
-    """Elsewhere than at the end of a request, a cancellation is a timeout or a race."""
-    span = root.span
-    if root.facts.outcome == CANCELLED or koji.CANCELLED in span.attributes:
-        return True
-    is_request = span.kind == KIND_SERVER and not span.failed
-    return is_request and any(_ends_with(node.span, span) for node in cancelled)
-
-
-def _ends_with(span: Span, request: Span) -> bool:
-    return abs(request.end_ns - span.end_ns) <= _UNWINDING_NS
 
 
 def _last_child(tree: Tree, node: Node) -> Node:

@@ -6,12 +6,13 @@ from operator import attrgetter
 from msgspec import Struct
 from msgspec.structs import replace
 
+from otel_koji.dialects.facts import PLUMBING
 from otel_koji.runs.inference import step_name
 from otel_koji.runs.model import Node, Run, Stage
 from otel_koji.runs.names import general_name
 from otel_koji.runs.stages import MAX_NAME
 from otel_koji.runs.waits import Waits
-from otel_koji.spans.record import OPEN
+from otel_koji.spans.record import KIND_INTERNAL, OPEN
 
 UNTRACED = "(untraced)"
 _MS = 1_000_000
@@ -193,6 +194,8 @@ def _plant(run: Run) -> tuple[_Work, list[_Work]]:
             outer = works[node.parent.position]
             if holds_stage:
                 above_a_stage.add(node.parent.position)
+                if _is_a_frameworks_wrapper(node.parent):
+                    outer.node = None  # its own time is untraced, as the root's is
                 if work.reach_start < outer.reach_start:
                     outer.reach_start = work.reach_start
                 if work.reach_end > outer.reach_end:
@@ -217,6 +220,10 @@ def _plant(run: Run) -> tuple[_Work, list[_Work]]:
                 times = stage.start_ms, stage.end_ms
                 _adopt(top, _Work(*times, *times, None, stage))
     return top, works
+
+
+def _is_a_frameworks_wrapper(node: Node) -> bool:
+    return node.facts.role == PLUMBING and node.stage is None and node.span.kind <= KIND_INTERNAL
 
 
 def _adopt(outer: _Work, work: _Work) -> None:

@@ -23,6 +23,7 @@ from otel_koji.dialects.facts import (
     Facts,
     call_kind,
 )
+from otel_koji.dialects.generic import model_under_any_key
 from otel_koji.runs.merging import counts_agree, merge_facts
 from otel_koji.runs.model import Node
 from otel_koji.spans import log_kinds
@@ -111,6 +112,8 @@ def _take_events(node: Node, read: list[tuple[Span, Facts]], *, is_leaf: bool) -
                 own.role = own.role or HINTS_AT_CALL
             request = (span, facts) if facts.kind in (LLM, EMBEDDING) else request
             continue
+        if not (facts.model or own.model):
+            own.model = model_under_any_key(node.span)
         if request is not None:
             span.start_ns = min(span.start_ns, request[0].start_ns)
             _complete(facts, request[1])

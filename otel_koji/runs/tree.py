@@ -13,6 +13,8 @@ from otel_koji.spans.record import (
     Span,
 )
 
+_BACKGROUND_TASKS = ("BackgroundTask ", "fastapi.background_task")
+
 
 class Tree(Struct, eq=False):
     """The spans of one run. Its tops are roots, and orphans whose parent is missing."""
@@ -57,5 +59,5 @@ def has_failed_root(spans: Iterable[Span]) -> bool:
 
 
 def is_job(span: Span) -> bool:
-    """Whether a span is work taken from a queue, or a task that Starlette runs after its answer."""
-    return span.kind == KIND_CONSUMER or span.name.startswith("BackgroundTask ")
+    """Whether a span is work taken from a queue, or a task that FastAPI runs after its answer."""
+    return span.kind == KIND_CONSUMER or span.name.startswith(_BACKGROUND_TASKS)

@@ -47,6 +47,8 @@ _UPDATE = """
         completed_at = %(completed_at)s
     WHERE id = %(id)s
 """
+_DELETE = "DELETE FROM traces WHERE id = %(id)s"
+_EMPTY = "UPDATE traces SET status = 'complete', total_duration_ms = 0 WHERE id = %(id)s"
 _DELETE_STAGES = "DELETE FROM trace_stages WHERE trace_id = %(id)s"
 _INSERT_STAGE = """
     INSERT INTO trace_stages (id, tenant_id, trace_id, stage_name, stage_order,
@@ -152,7 +154,9 @@ def _delete(cursor: Any, row: Row, revision: int) -> None:
     found = cursor.execute(_FIND, row).fetchall()
     if all((stage_id.int & _REVISION_BITS) < revision for (stage_id,) in found if stage_id):
         cursor.execute(_DELETE_STAGES, row)
-        cursor.execute("DELETE FROM traces WHERE id = %(id)s", row)
+        # The sink needed no right to delete a trace before, and may not have been given it.
+        (may_delete,) = cursor.execute("SELECT has_table_privilege('traces', 'DELETE')").fetchone()
+        cursor.execute(_DELETE if may_delete else _EMPTY, row)
 
 
 def _store(cursor: Any, row: Row, revision: int) -> None:

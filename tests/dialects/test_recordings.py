@@ -26,7 +26,7 @@ TOTALS = (
     "embedding_tokens",
 )
 # Their spans do not carry the authors' names for the steps.
-OTHER_STEPS = ("agentops", "official_langgraph", "strands_old", "oi_dspy")
+OTHER_STEPS = ("agentops", "official_langgraph", "strands_old", "oi_dspy", "ax_flow")
 # The doubts that name what each one's telemetry lacks.
 CAUSES = {
     "azure_ai_inference": {"cache_unreported", "untraced_call"},
@@ -35,8 +35,11 @@ CAUSES = {
     "java_agent_openai": {"untraced_call"},
     "langfuse_js": {"no_usage"},
     "llamaindex_otel_workflow": {"no_usage"},
+    "monocle_clients": {"cache_unreported"},  # its own record of the Claude call lacks the writes
     "opencode": {"spans_missing"},
     "otel_js_openai": {"cache_unreported"},
+    "traceai_clients": {"cache_unreported"},
+    "trulens_otel": {"cache_unreported", "usage_shared"},
 }
 
 

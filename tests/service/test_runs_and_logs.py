@@ -3,6 +3,8 @@
 import json
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from otel_koji.spans import otlp_json, otlp_proto
 from tests.support import corpus_cases as corpus
 from tests.support.collectors import Collector, cli, cli_rows
@@ -54,7 +56,7 @@ def test_a_coding_agents_logs_outlive_a_kill_and_are_erased_with_their_session(t
 def test_a_failed_job_is_among_the_errors_and_a_cancelled_run_is_not(collector):
     for name in ("celery-task-fails-after-202", "client-disconnect"):
         spans = otlp_json.decode((RUNS / f"{name}.json").read_bytes()).spans
-        collector.send(spans)
+        collector.send([replace(s, trace_id=f"{len(name):032x}") for s in spans])
     statuses = [(row["status"], row["cancelled"]) for row in collector.get("/v1/traces")["items"]]
     assert sorted(statuses) == [("complete", True), ("failed", False)]
     wait_for(lambda: collector.get("/v1/errors", since="2020-01-01")["items"])

@@ -140,8 +140,12 @@ def test_an_application_writes_in_process(database, manner):
     assert database.password not in log
 
 
-def test_a_withdrawn_run_is_deleted_unless_it_has_come_back(database):
+@pytest.mark.parametrize("may_delete", [True, False])
+def test_a_withdrawn_run_is_deleted_or_emptied_unless_it_has_come_back(database, may_delete):
+    if may_delete:
+        database.administer("GRANT DELETE ON traces TO PUBLIC")
     gone, kept = small_run(), small_run()
     back = replace(kept, revision=2)
     write(database.url(), [gone, kept], [withdrawn(gone), back], [withdrawn(kept)])
-    assert database.envelopes() == [koji.trace(kept)]
+    assert [found for found in database.envelopes() if found["stages"]] == [koji.trace(kept)]
+    assert len(database.envelopes()) == 2 - may_delete
