@@ -149,7 +149,7 @@ def _may_be_one(first: Call, second: Call) -> bool:
     if (all(ids) and ids[0] != ids[1]) or scopes == {"otel_koji"} or not models_agree(one, other):
         return False
     if USAGE_SHARED in (other.doubts or ()):
-        return False  # they are alike because they were given even shares
+        return first.interval_ns == second.interval_ns  # even shares make any calls alike
     (start, end), (next_start, next_end) = first.interval_ns, second.interval_ns
     gap = next_start - end
     if not counts_agree(one, other):
