@@ -164,7 +164,7 @@ class _Walk:
         if after is not None:
             second = after[0] // 1000
             found = found.within(second) if forward else found.within(0, second)
-        rows = found.runs(self._session, where)
+        rows = replace(found, direction=self._direction).runs(self._session, where)
         page = self._session.run(
             f"SELECT started_ms / 1000 {rows} ORDER BY koji_search.rowid {self._direction} LIMIT ?",
             *(*rows.values, limit),

@@ -39,6 +39,7 @@ class Search:
     first_second: int = 0
     last_second: int = _LAST_SECOND
     is_rare: bool = False  # few runs match, so Postgres must start from the index
+    direction: str = ""  # ASC or DESC, if the matches will be read in order of time
 
     def and_one_of(self, tags: Sequence[str]) -> "Search":
         return replace(self, choices=(*self.choices, tags))
@@ -73,7 +74,10 @@ class Search:
             # whole table, expecting to find enough matches early.
             session.run("SET LOCAL enable_seqscan = off")
             session.run("SET LOCAL enable_mergejoin = off")
+            session.run("SET LOCAL enable_hashjoin = off")
             alone = f"SELECT rowid FROM koji_search WHERE {has_terms} OFFSET 0"
+            if self.direction:  # sorting before the join lets it stop when the page is full
+                alone = f"SELECT rowid FROM ({alone}) found ORDER BY 1 {self.direction} OFFSET 0"
             sql = f"FROM ({alone}) koji_search{joined} WHERE 1 = 1"
         entries = Conditions().add(sql, *has_terms.values)
         if self.first_second:
