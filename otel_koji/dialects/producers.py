@@ -116,8 +116,25 @@ PRODUCERS = (
         omits_zeros=True,
         for_usage=_USE_OPENINFERENCE,
     ),
-    Producer("openinference.", "OpenInference", omits_zeros=True),
-    Producer("@arizeai/", "OpenInference", omits_zeros=True),
+    Producer(
+        "openinference.instrumentation.openai_agents",
+        "OpenInference for OpenAI Agents",
+        for_usage=_USE_OPENINFERENCE,
+    ),
+    # These were seen to report the cache. Others of the family leave it out.
+    *(
+        Producer(f"{family}{library}", "OpenInference", omits_zeros=True)
+        for family in ("openinference.instrumentation.", "@arizeai/openinference-instrumentation-")
+        for library in (
+            "openai",
+            "anthropic",
+            "langchain",
+            "google",
+            "bedrock",
+            "litellm",
+            "crewai",
+        )
+    ),
     Producer("otel_koji", "otel-koji", omits_zeros=True),  # its user chose what to give
     Producer("a2a-python-sdk", "The A2A SDK", traces_internals=True),
     Producer("fastapi", "FastAPI", traces_internals=True),
