@@ -96,6 +96,14 @@ def test_a_new_route_is_a_mix_but_a_renamed_one_is_still_compared():
     assert not any(finding.is_mix for finding in result.findings)
 
 
+def test_jobs_are_matched_by_name_when_each_side_has_a_service_name_of_its_own():
+    branch = service(2, heavy=0.7)
+    for spans in branch:
+        spans[0].origin.resource["service.name"] = "branch"
+    findings = compared(service(1, heavy=0.3), branch).findings
+    assert findings and all(finding.is_mix for finding in findings)
+
+
 def test_runs_that_each_have_a_name_of_their_own_are_one_job():
     def named(wordy):
         return lambda run: run.update(

@@ -1,4 +1,4 @@
-"""The alerts file. Whatever could keep a rule from ever firing is refused at the start."""
+"""Read the alerts file. A mistake that could keep a rule from firing is refused at the start."""
 
 import difflib
 import re
@@ -151,7 +151,7 @@ def _written(value: Any) -> str:
 
 
 def _dollars(value: Any) -> float:
-    # No commas: 1,500 is two different sums on the two sides of the Atlantic.
+    # Commas are refused, because 1,500 means one and a half in many countries.
     if not (found := re.fullmatch(rf"\$?({_NUMBER})0?", _written(value), re.ASCII)):
         raise ValueError(f"{str(value)[:40]!r} is not a sum in dollars, such as 50 or 0.25")
     return float(found[1])

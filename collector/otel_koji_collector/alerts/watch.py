@@ -1,4 +1,4 @@
-"""Judge each rule again and again, and send the messages that its changes leave in the store."""
+"""Check each alert rule at intervals, and send the messages that it queues in the store."""
 
 import math
 import re

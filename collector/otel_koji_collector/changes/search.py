@@ -27,8 +27,8 @@ _RUNS_FOR_TIMING = 1500
 _COMPARED, _COMPARED_IF_FAINT = 500, 1500
 _CLEAR = 7  # standard errors that a step should have in the smaller sample
 _MAX_COMPARISONS = 12
-_MIN_PERIODS = 48  # an hour is divided if the runs span fewer
-_PERIODS_MS = [minutes * MINUTE_MS for minutes in (60, 30, 15, 5, 1)] + [10_000]
+_MIN_PERIODS = 48  # hours are divided if fewer have runs, as in a young store or a nightly job
+_PERIODS_MS = [minutes * MINUTE_MS for minutes in (60, 30, 15, 5, 1)] + [10_000, 1000, 100]
 # Steps are explained strongest first. One job's step counts for this part of its strength, and all
 # steps above `_CERTAIN` count alike.
 _ONE_JOB, _CERTAIN = 0.6, 25
@@ -57,18 +57,21 @@ def search(traffic: Traffic, since_ms: int, until_ms: int) -> Found | None:
     )
     if len(history.times) < MIN_RUNS:
         return None
-    explainer = _Explainer(traffic, history, Rhythm(hourly), until_ms)
-    explainer.is_sampled = max(hourly.values()) > per_hour
+    explainer = _Explainer(
+        traffic, history, Rhythm(hourly), until_ms, max(hourly.values()) > per_hour
+    )
     changes = [change for change in explainer.changes(since_ms) if change.at >= timestamp(since_ms)]
     return Found(changes, [release for release in history.releases if release[0] >= since_ms])
 
 
 class _Explainer:
-    def __init__(self, traffic: Traffic, history: History, rhythm: Rhythm, until_ms: int) -> None:
+    """Turns steps into changes. Many series show the same change, and it is reported once."""
+
+    def __init__(
+        self, traffic: Traffic, history: History, rhythm: Rhythm, until_ms: int, is_sampled: bool
+    ) -> None:
         self.traffic, self.history, self.rhythm, self.until_ms = traffic, history, rhythm, until_ms
-        extent = history.times[-1] - history.times[0]
-        self.period_ms = next((ms for ms in _PERIODS_MS if extent >= _MIN_PERIODS * ms), 1000)
-        self.is_sampled = False
+        self.period_ms, self.is_sampled = _period_for(history), is_sampled
         self._told: list[tuple[int, Change]] = []
         self._compared: dict[object, list[Measure]] = {}
 
@@ -104,6 +107,7 @@ class _Explainer:
         )
 
     def _explain(self, step: Step, stepped: set[Key]) -> None:
+        """Compare the runs on both sides of a step, and keep the findings that it stands for."""
         at_ms, version = self._timed(step)
         since = max(step.since_ms, at_ms - WEEK_MS)
         until = min(step.until_ms or self.until_ms, at_ms + WEEK_MS)
@@ -167,6 +171,7 @@ class _Explainer:
     def _findings(
         self, step: Step, times: tuple[int, int, int], jobs: frozenset[str] | None
     ) -> list[Measure]:
+        """Compare the runs from `times[0]` to `times[1]` with those from there to `times[2]`."""
         history, series = self.history, step.series
         variance = (
             series.noise * sum(1 / s.weight for s in series.scales.values()) / len(series.scales)
@@ -188,6 +193,14 @@ class _Explainer:
             result = compare(self.traffic.load(old), self.traffic.load(new))
             self._compared[key] = result.findings + [m for m in result.run.measures if m.sentence]
         return self._compared.get(key, [])
+
+
+def _period_for(history: History) -> int:
+    enough = min(_MIN_PERIODS, len(history.times) // 3)
+    return next(
+        (ms for ms in _PERIODS_MS if len({time // ms for time in history.times}) >= enough),
+        _PERIODS_MS[-1],
+    )
 
 
 def _rank(step: Step) -> float:

@@ -48,7 +48,9 @@ def start_of(step: Step, history: History, nearby: History, period_ms: int) -> S
     low, middle, high = (
         bisect_left(chances, share * chances[-1]) for share in (_UNLIKELY, 0.5, 1 - _UNLIKELY)
     )
-    return Start((edges[middle] + edges[middle + 1] + 1) // 2, edges[low], edges[high + 1])
+    # The middle of that gap; but after a long pause, shortly before the first run that changed.
+    last, first = edges[middle : middle + 2]
+    return Start(first - min(first - last, period_ms) // 2, edges[low], edges[high + 1])
 
 
 def _less_the_rhythm(step: Step, history: History, period_ms: int) -> list[tuple[int, float]]:

@@ -1,4 +1,4 @@
-"""Why a figure changed: its mean is a sum of parts, and each part's change is a cause."""
+"""Find why a figure changed. Its mean is a sum of parts, and each part's change is a cause."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -13,13 +13,15 @@ _MOST_CAUSES = 12
 
 
 class Side(NamedTuple):
+    """What one side of a comparison did in one place."""
+
     works: Sequence[Work]  # of the runs that the figure describes
-    runs: int  # more than those, where a run that never reached the place counts as zero
+    runs: int  # the mean is over this many; a run that never reached the place counts as zero
     population: Sequence[Work]  # of every run
 
 
 def find_causes(metric: str, before: Side, after: Side) -> list[Cause]:
-    """Largest first. The shares sum to 1, less those too small to list and what is not known."""
+    """Return the causes, largest first. Their shares sum to 1, except for small or unknown ones."""
     if not before.runs or not after.runs:
         return []
     parts = [_parts(metric, side) for side in (before, after)]
@@ -49,7 +51,7 @@ def find_causes(metric: str, before: Side, after: Side) -> list[Cause]:
 
 
 def _parts(metric: str, side: Side) -> dict[tuple[str, str | None], float]:
-    """The mean of each part that is not a served call."""
+    """The mean of each part other than successful model calls: errors, spans and own time."""
     sums: dict[tuple[str, str | None], float] = defaultdict(float)
     for work in side.works if metric != FIRST_TOKEN else ():
         if metric == "failures":

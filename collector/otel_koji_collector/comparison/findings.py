@@ -21,7 +21,7 @@ from otel_koji_collector.comparison.sides import Runs
 from otel_koji_collector.comparison.work import Work
 
 _EXAMPLES = 3
-_TWENTIETH = 0.05
+_TAIL_SHARE = 0.05
 
 Valued = list[tuple[float, Work]]
 
@@ -80,7 +80,7 @@ def discount_overtaking(rows: Sequence[StageComparison], old: Runs, new: Runs) -
         found = [m for m in row.measures if m.sentence and m.metric == "latency"]
         if not found:
             displaced += moved
-        elif abs(moved) > _TWENTIETH * abs(took[1] - took[0]):
+        elif abs(moved) > 0.05 * abs(took[1] - took[0]):
             overtaking.append((found[0], abs(moved)))
     total = sum(moved for _, moved in overtaking)
     for measure, moved in overtaking:
@@ -111,7 +111,7 @@ def choose_examples(measure: Measure, before: Valued, after: Valued) -> Examples
             if is_higher and other and measure.statistic != "p95":
                 edge = other[math.ceil(0.95 * len(other)) - 1][0]
                 beyond = [pair for pair in own if pair[0] > edge]
-                if len(beyond) > 2 * _TWENTIETH * len(own) and target <= edge:
+                if len(beyond) > 2 * _TAIL_SHARE * len(own) and target <= edge:
                     target = beyond[len(beyond) // 2][0]
             ranked = sorted(own, key=lambda pair: abs(pair[0] - target))
         distinct = {id(work): (work.source, value) for value, work in ranked}
@@ -163,7 +163,7 @@ def _described(pairs: Valued, statistic: str) -> list[Work]:
     A median ignores a few stalled runs, so its causes come from the middle 80%. Those of a p95
     come from the slowest tenth.
     """
-    cut = math.ceil(_TWENTIETH * len(pairs))
+    cut = math.ceil(_TAIL_SHARE * len(pairs))
     if statistic in ("median", "trimmed_mean"):
         return _works(pairs[2 * cut : len(pairs) - 2 * cut] or pairs)
     return _works(pairs[-2 * cut :] if statistic == "p95" else pairs)

@@ -1,4 +1,4 @@
-"""How a model's cost and time depend on its tokens, learnt from the calls being compared."""
+"""Estimate from the compared calls how a model's cost and time depend on its tokens."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -12,7 +12,8 @@ Figure = Callable[[Use], float]
 # What is assumed where the calls are too alike to tell. Prices are relative to plain input, for
 # plain input, cache reads, cache writes and output.
 _USUAL_RATES = (1, 0.1, 1.25, 4)
-# The power to which time follows output, input and the part of input not cached; and how surely.
+# Time is modelled as output^a * input^b * (uncached part of the input)^c. These are the assumed
+# powers and their standard deviations: for a whole call, and for the time to its first token.
 WRITING = ((0.9, 0.1, 0.1), (0.35, 0.3, 0.3))
 READING = ((0.0, 0.3, 0.3), (1e-6, 0.4, 0.4))
 _MOST_CALLS = 600  # a side; more would add time and no precision that matters
@@ -20,12 +21,13 @@ _STANDARD_ERRORS = 2.5
 
 
 def billed(use: Use) -> Vector:
+    """A call's tokens of each kind that has a price of its own."""
     plain = max(use.prompt - use.cache_read - use.cache_write, 0)
     return plain, use.cache_read, use.cache_write, use.completion
 
 
 def rates(uses: Sequence[Use]) -> Vector:
-    """Dollars for each of `billed`. A price is linear, so varied calls give it exactly."""
+    """Fit the price of each kind of token in `billed`. Calls of varied sizes give it exactly."""
     uses = _thinned(uses)
     rows = [list(map(mul, billed(use), _USUAL_RATES)) for use in uses]
     weight, cost = sum(map(sum, rows)) / len(uses), sum(use.cost for use in uses) / len(uses)
@@ -38,7 +40,7 @@ def rates(uses: Sequence[Use]) -> Vector:
 
 
 def sizes(use: Use) -> Vector:
-    """The logarithms of what a call's time may follow."""
+    """The logarithms of a call's output, its input and the uncached part of its input."""
     cached = min(use.cache_read / use.prompt, 1) if use.prompt else 0
     per_call = use.completion / use.count, use.prompt / use.count
     return (*map(math.log1p, per_call), math.log(1 - 0.9 * cached))
@@ -50,11 +52,12 @@ def powers(
     assumed: tuple[Vector, Vector],
     shift: tuple[Vector, float] | None,
 ) -> Vector:
-    """The power, from 0 to 1, to which time follows each of `sizes`.
+    """Fit the power, from 0 to 1, to which a call's time follows each of `sizes`.
 
-    It is fitted within each side, where the model's speed is the same. `shift` is how the sizes
-    and the time's logarithm moved between the sides: if the fit's error allows the sizes to
-    explain all of that, they do, as speed is blamed only on evidence.
+    The fit is made within each side, where the model's speed is the same. `shift` says how the
+    sizes and the time's logarithm moved between the sides. If the sizes can explain that move
+    within the fit's error, the powers are adjusted so that they do: the model's speed is blamed
+    only when there is evidence for it.
     """
     rows: list[Vector] = []
     times: list[float] = []
@@ -69,7 +72,8 @@ def powers(
             rows.append(row)
             times.append(last)
     found, spread, noise = _fit(rows, times, *assumed)
-    # A few stalled calls say nothing of tokens, and would drown what the others say.
+    # Fit again without calls that are three standard deviations off. A few stalls would hide how
+    # the other calls depend on their tokens.
     errors = [y - _dot(found, x) for x, y in zip(rows, times, strict=True)]
     if len(kept := [n for n, error in enumerate(errors) if error**2 <= 9 * noise]) < len(rows):
         found, spread, _ = _fit([rows[n] for n in kept], [times[n] for n in kept], *assumed)
@@ -85,8 +89,8 @@ def powers(
             explained = _dot(bounded, moved)
             overshoots = explained * observed > 0 and abs(explained) > abs(observed)
             return [power * observed / explained for power in bounded] if overshoots else bounded
-    # A power within its error counts for nothing. Input seldom matters much, so its powers rise
-    # from zero gradually: one that only just passed has usually been overestimated.
+    # A power smaller than its margin of error becomes zero. The two powers of the input are also
+    # shrunk, because input seldom matters much and an estimate just above the margin is too high.
     margins = [_STANDARD_ERRORS * math.sqrt(spread[n][n]) for n in range(len(found))]
     return [
         min(power - (0.7 * margin**2 / power if n else 0), 1) if power > margin else 0
@@ -95,9 +99,9 @@ def powers(
 
 
 def _fit(
-    rows: Sequence[Vector], values: Vector, assumed: Vector, doubt: Vector
+    rows: Sequence[Vector], values: Vector, assumed: Vector, deviations: Vector
 ) -> tuple[Vector, list[list[float]], float]:
-    """Least squares from a normal prior: coefficients, their covariance, and the noise."""
+    """Fit least squares with a normal prior. Return coefficients, covariance and noise variance."""
     columns = list(zip(*rows, strict=True))
     gram = [[_dot(a, b) for b in columns] for a in columns]
     moments = [_dot(column, values) for column in columns]
@@ -106,10 +110,12 @@ def _fit(
         errors = sum((y - _dot(found, x)) ** 2 for x, y in zip(rows, values, strict=True))
         noise = max(errors / len(rows), 1e-8)
         precision = [[cell / noise for cell in row] for row in gram]
-        for n, each in enumerate(doubt):
+        for n, each in enumerate(deviations):
             precision[n][n] += each**-2
         spread = _inverse(precision)
-        pulls = [m / noise + a * d**-2 for m, a, d in zip(moments, assumed, doubt, strict=True)]
+        pulls = [
+            m / noise + a * d**-2 for m, a, d in zip(moments, assumed, deviations, strict=True)
+        ]
         found = [_dot(row, pulls) for row in spread]
     return found, spread, noise
 

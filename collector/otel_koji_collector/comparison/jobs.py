@@ -41,16 +41,23 @@ def match_jobs(before: list[Observation], after: list[Observation]) -> dict[Job,
         for job in (*old, *new)
     }
     arrived = [job for job in new if job not in old and keys[job] != _RARE]
-    for gone in (job for job in old if job not in new and keys[job] != _RARE):
-        share = len(old[gone]) / len(before)
-        for job in arrived:
-            # A job was renamed if a new one has most of its places and a similar share of runs.
-            if 1 / 2 <= len(new[job]) / len(after) / share <= 2 and _alike(old[gone], new[job]):
-                keys[gone] = job
-                arrived.remove(job)
-                break
-    shared = {keys[job] for job in old} & {keys[job] for job in new}
-    return keys if shared - {_RARE} else dict.fromkeys(keys, _RARE)
+    gone = [job for job in old if job not in new and keys[job] != _RARE]
+
+    def pair(job: Job, candidates: list[Job]) -> None:
+        if len(candidates) == 1:
+            keys[job] = candidates[0]
+            arrived.remove(candidates[0])
+
+    for job in gone:  # each side may have come from a service with a name of its own
+        pair(job, [other for other in arrived if other[1] == job[1]])
+    if not {keys[job] for job in old} & {keys[job] for job in new} - {_RARE}:
+        return dict.fromkeys(keys, _RARE)
+    for job in (job for job in gone if keys[job] == job):
+        # A job was renamed if one new job has most of its stages and a similar share of the runs.
+        expected = len(old[job]) / len(before) * len(after)
+        similar = [other for other in arrived if 1 / 2 <= len(new[other]) / expected <= 2]
+        pair(job, [other for other in similar if _alike(old[job], new[other])])
+    return keys
 
 
 def _alike(first: list[Observation], second: list[Observation]) -> bool:

@@ -30,16 +30,16 @@ _FIGURES: dict[str, fitting.Figure] = {
 
 
 class Calls(NamedTuple):
-    """One side's calls that were served."""
+    """The model calls of one side that did not fail."""
 
     uses: Sequence[Use]
     runs: int
-    population: Sequence[Use]  # to learn from: `uses` may have been chosen by their outcome
+    population: Sequence[Use]  # all of them, for fitting; `uses` may be only the slowest
 
 
 class _Model(NamedTuple):
     name: str
-    calls: tuple[float, float]  # a run, on each side
+    calls: tuple[float, float]  # per run, on each side
     means: tuple[Use, Use]
     expected: fitting.Figure  # a call's figure from its tokens, up to a factor
     factors: tuple[float, float]
@@ -51,7 +51,7 @@ def figure_of(metric: str, use: Use) -> float:
 
 
 def divide(metric: str, before: Calls, after: Calls) -> list[Cause]:
-    """Each cause's `share` is still an amount, in the metric's unit."""
+    """Return a cause for each factor. Its `share` is an amount in the metric's unit."""
     sides = before, after
     counts = [sum(use.count for use in side.uses) / side.runs for side in sides]
     totals = [sum(figure_of(metric, use) for use in side.uses) / side.runs for side in sides]
@@ -92,7 +92,7 @@ def _models(metric: str, before: Calls, after: Calls) -> list[_Model]:
     models = []
     for name in sorted({*chosen[0], *chosen[1]}):
         own = [_mean_call(side[name]) if name in side else None for side in chosen]
-        # A model that one side lacks is given the calls of those that it took over from.
+        # On a side that never called this model, use the mean call of the models that it replaced.
         first, second = (
             mean or _mean_call([u for u in side.uses if u.model not in other] or side.uses)
             for mean, side, other in zip(own, sides, reversed(chosen), strict=True)
@@ -164,7 +164,10 @@ def _shapley(evaluate: Callable[..., float]) -> dict[str, float]:
 def _allow_for_overlap(
     parts: dict[str, float], waited: list[float], counts: list[float], took_before: float
 ) -> None:
-    """The parts divide the calls' summed time. The place waited for less, if any overlapped."""
+    """Scale the parts from the calls' summed time to the time that the place waited for them.
+
+    The two differ when calls overlap.
+    """
     change, took = waited[1] - waited[0], (took_before, took_before + sum(parts.values()))
     if abs(counts[1] / counts[0] - 1) < 0.05 and abs(took[1] - took[0]) > 0.05 * took[0]:
         scale = change / (took[1] - took[0])
@@ -176,7 +179,7 @@ def _allow_for_overlap(
 
 
 def _speeds(metric: str, models: list[_Model], part: float) -> Iterable[Cause]:
-    """What the tokens leave unexplained, by model. Of a cost, that is the model's price."""
+    """Divide what tokens do not explain among the models: their speed, or else their price."""
     figures = [[factor * m.expected(m.means[0]) for factor in m.factors] for m in models]
     weights = [sum(m.calls) * (new - old) for m, (old, new) in zip(models, figures, strict=True)]
     # Models that moved in opposite ways could cancel, so only those that moved its way share it.

@@ -21,7 +21,10 @@ _FOR_TEXT = 20  # the start of a run's prompts takes as much memory as this many
 
 @dataclass(slots=True)
 class Sample:
-    """None is unknown. Work that failed counts toward `failures` alone: it was cut short."""
+    """One run's figures in one place. None is unknown.
+
+    Work that failed was cut short, so it counts only toward `failures`.
+    """
 
     latency: float | None
     tokens: float | None
@@ -73,7 +76,7 @@ def affordable(rows: list[RunRow]) -> int:
 
 
 def parse_range(text: str) -> tuple[int | None, int | None]:
-    """`SINCE..UNTIL`, where either end may be left out."""
+    """Parse `SINCE..UNTIL` into Unix milliseconds. Either end may be left out."""
     start, dots, end = text.partition("..")
     if not dots:
         raise ValueError(f"{text!r} is not a range such as 2h..1h, 1h.. or 2026-04-01..2026-04-08")

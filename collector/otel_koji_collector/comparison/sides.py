@@ -16,6 +16,7 @@ class Runs:
     def __init__(self, runs: Iterable[Observation], drawn_from: "Runs | None" = None) -> None:
         self.all = list(runs)
         self.drawn_from = drawn_from
+        self._values: dict[tuple[str | None, str], list[float]] = {}
         self.samples = _by_place(self.all)
         # A run that failed says nothing of how often a later stage is reached.
         completed = [run for run in self.all if None not in run or not run[None].failures]
@@ -26,7 +27,10 @@ class Runs:
 
     def values(self, place: str | None, metric: str) -> list[float]:
         """The known values of one metric in one place, sorted."""
-        return sorted(x for s in self.samples[place] if (x := getattr(s, metric)) is not None)
+        if (place, metric) not in self._values:
+            known = (x for s in self.samples[place] if (x := getattr(s, metric)) is not None)
+            self._values[place, metric] = sorted(known)
+        return self._values[place, metric]
 
     def partial(self, place: str | None, metric: str) -> int:
         """The number of runs in which this figure is incomplete or in doubt."""

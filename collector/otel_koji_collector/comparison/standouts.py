@@ -1,4 +1,4 @@
-"""Why some runs stand out from the rest: the slowest, the dearest, or one run.
+"""Explain why some runs stand out: the slowest, the most expensive, or one run.
 
 They were chosen for differing, so there is nothing to test. The gap between the two means is
 divided among the places, and failed runs count, as a timeout is often what makes a run slow.
@@ -27,10 +27,10 @@ from otel_koji_collector.comparison.results import Comparison, Measure, Question
 from otel_koji_collector.comparison.sides import Runs, places_of
 from otel_koji_collector.comparison.work import Work
 
-MIN_RUNS = 20  # of an agent: its twentieth is then one run
+MIN_RUNS = 20  # of an agent, so that its top 5% is at least one run
 NEWEST = 1000
 USUAL_RUNS = 100
-_TWENTIETH = 0.05
+_TAIL_SHARE = 0.05
 _METRICS = ("latency", "tokens", "cost")
 WORTH_NAMING = 0.1  # of the gap
 _RUNAWAY = 3  # times the median
@@ -38,7 +38,7 @@ _UNUSUAL = 0.25  # how far from the usual mean one run's figure must be, at the 
 
 
 def extremes(runs: Sequence[Observation], question: Literal["slowest", "dearest"]) -> Comparison:
-    """The top twentieth of each agent's runs, against the rest of them."""
+    """Compare the top 5% of each agent's runs with the rest. `dearest` is the most expensive."""
     metric = "latency" if question == "slowest" else "cost"
     by_agent = defaultdict(list)
     for run in runs:
@@ -49,14 +49,14 @@ def extremes(runs: Sequence[Observation], question: Literal["slowest", "dearest"
     for own in by_agent.values():
         if len(own) >= MIN_RUNS:
             own.sort(key=lambda run: getattr(_whole(run), metric))
-            cut = len(own) - round(_TWENTIETH * len(own))
+            cut = len(own) - round(_TAIL_SHARE * len(own))
             rest += own[:cut]
             top += own[cut:]
     return _divide(Runs(rest), Runs(top), question, [metric])
 
 
 def against_usual(run: Observation, others: Sequence[Observation]) -> Comparison:
-    """One run against its agent's completed ones; those of the same name, if there are enough."""
+    """Compare one run with its agent's completed runs; with those of its name, if enough."""
     own = _whole(run).source
     usual = [o for o in others if not o[None].failures and _whole(o).source.run_id != own.run_id]
     namesakes = [other for other in usual if _whole(other).source.name == own.name]
@@ -71,7 +71,10 @@ def against_usual(run: Observation, others: Sequence[Observation]) -> Comparison
 
 
 def against_stored(store: Store, caller: Caller | None, run: Run) -> Comparison | None:
-    """Usual are the runs before it, or the newest if it is among the first. None while open."""
+    """Compare a stored run with the runs before it, or the newest if there are few.
+
+    Returns None while the run is open.
+    """
     if not (observed := observations.of_run(run)):
         return None
     caller = caller or Caller(run.caller.tenant)
@@ -89,7 +92,11 @@ def _divide(old: Runs, new: Runs, question: Question, asked: Sequence[str]) -> C
     wholes: dict[str, Measure] = {}
     for place, is_stage in places_of(old, new).items():
         row = StageComparison(place, len(old.samples[place]), len(new.samples[place]), [], is_stage)
-        if place is not None and not row.after_runs and row.before_runs < _TWENTIETH * len(old.all):
+        if (
+            place is not None
+            and not row.after_runs
+            and row.before_runs < _TAIL_SHARE * len(old.all)
+        ):
             continue  # a rare place that these runs lack tells nothing of them
         rows.append(row)
         for metric in _METRICS:
@@ -146,7 +153,10 @@ def _explain(
 
 
 def _judge(measure: Measure, new: Runs) -> bool:
-    """Less is no better when the run was cut short, or when some of it was not counted."""
+    """Set the verdict, and return whether there is a difference.
+
+    A lower figure is not `better` if the run failed or a part of it was not counted.
+    """
     is_short = new.completed < len(new.all) or measure.after_partial
     if abs(measure.step) > SMALLEST_STEP[measure.metric] and (measure.step > 0 or not is_short):
         measure.verdict = "worse" if measure.step > 0 else "better"
@@ -154,14 +164,14 @@ def _judge(measure: Measure, new: Runs) -> bool:
 
 
 def _is_unusual(measure: Measure, usual: Valued) -> bool:
-    """Beyond all but a fiftieth of the usual runs, and well away from their mean."""
+    """Whether the figure is beyond 98% of the usual runs, and well away from their mean."""
     spare = math.floor(0.02 * len(usual))
     is_within = usual[spare][0] <= (measure.after or 0) <= usual[-1 - spare][0]
     return not is_within and abs(measure.growth) >= _UNUSUAL
 
 
 def _valued(side: Runs, place: str | None, metric: str) -> Valued:
-    """Of every run in which the figure is known; it is zero in one that never reached the place."""
+    """Each run's figure, where known, sorted. It is zero in a run that never reached the place."""
     pairs = []
     for run in side.all:
         work = run[place].work if place in run else None

@@ -65,7 +65,7 @@ class Work(Struct, gc=False):
     tokens: float | None = 0
     cost: float | None = 0
     partial: frozenset[str] = frozenset()  # metrics of which something is missing or in doubt
-    lacks_a_cost: bool = False  # of a whole call; a cost that is only in doubt is still compared
+    lacks_a_cost: bool = False  # a whole call has none; a cost only in doubt is still compared
     critical_ms: int = 0
     times: int = 0  # how often it ran
     spans_ms: dict[str, float] = {}
@@ -77,7 +77,7 @@ class Work(Struct, gc=False):
 
 
 def work_of(run: Run) -> tuple[Work, dict[str, Work]]:
-    """That of the whole run, and of each place."""
+    """Return the work of the whole run, and that of each place."""
     is_envelope = koji.ENVELOPE in run.nodes[0].span.attributes
     ids = run.trace_id, run_id(run.otel_trace_id, run.root_id)
     beyond = (run.duration_ms or 0) - (run.trace_duration_ms or 0)
@@ -155,7 +155,7 @@ class _Places:
                 spans_ms[name] = spans_ms.get(name, 0) + ms
 
     def _add_the_rest(self, run: Run) -> None:
-        """Outside the stages a span counts in full, and one with children by its own time."""
+        """Add the places outside the stages. A span with children counts only for its own time."""
         self._work(UNTRACED, is_stage=False)
         for node in run.nodes:
             if node.stage is not None:
@@ -201,7 +201,7 @@ def _add_usage(work: Work, summary: dict[str, Any]) -> None:
     tokens, cost = usage_of(summary)
     is_counted = tokens is not None
     if not (is_counted or cost or summary.get("llm_calls") or summary.get("embedding_calls")):
-        return  # no call is a true zero, where a call that reported nothing is unknown
+        return  # with no call the figures are zero; a call that reported nothing makes them unknown
     work.tokens = None if tokens is None or work.tokens is None else tokens + work.tokens
     if cost is not None or not work.cost:
         work.cost = None if cost is None else cost + (work.cost or 0)
@@ -235,7 +235,7 @@ def _use_of(call: Call) -> Use:
 
 
 def _stated_uses(summary: dict[str, Any], ms: int) -> list[Use]:
-    """A summary has one cost for all its calls, and a stage has one time: the first use's."""
+    """Turn a stage's summary into uses. The first gets the stage's whole cost and time."""
     keys = "prompt_tokens", "completion_tokens", "cache_read_tokens", "cache_write_tokens"
     prompt, completion, read, written = (_amount(summary, key) or 0 for key in keys)
     cost, calls = _amount(summary, "cost_usd") or 0, _amount(summary, "llm_calls")
