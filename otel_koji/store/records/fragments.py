@@ -4,8 +4,8 @@ A fragment is the spans that one commit brought to a trace, as MessagePack under
 repeats its history in every call, so each is compressed against the last bytes of those before
 it, and only new text takes room. Nothing refers outside its trace, which is deleted whole.
 
-Fragments can be merged: the first then holds every span, and the rest stay as empty rows, because
-queues name spans by their fragment's position.
+Schema version 2 merged some traces' fragments: the first then holds every span, and the rest are
+empty rows, because queues name spans by their fragment's position.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -20,7 +20,6 @@ from otel_koji.compression import zstd
 from otel_koji.errors import Unavailable
 from otel_koji.spans.record import Span
 from otel_koji.store.engines.database import Session
-from otel_koji.store.records.traces import TraceRow
 
 _SHARE_TEXT_FROM_BYTES = 2**17
 
@@ -45,8 +44,8 @@ class Fragment(NamedTuple):
     spans: bytes
 
 
-def compressor(level: int) -> zstd.ZstdCompressor:
-    return zstd.ZstdCompressor(options=_OPTIONS | {_Parameter.compression_level: level})
+def compressor() -> zstd.ZstdCompressor:
+    return zstd.ZstdCompressor(options=_OPTIONS)
 
 
 def compressor_after(prefix: bytes, size: int) -> zstd.ZstdCompressor:
@@ -104,16 +103,6 @@ def encoded_from(session: Session, trace_ref: int, position: int, tail: bytes) -
 def append(session: Session, added: Sequence[tuple[int, Fragment]]) -> None:
     rows = [(trace_ref, *fragment) for trace_ref, fragment in added]
     session.insert("koji_fragments", ("trace_ref", *Fragment._fields), rows)
-
-
-def replace(session: Session, merged: Sequence[tuple[TraceRow, Fragment]]) -> None:
-    """Store merged fragments, each of which adds spans to its trace as it stood."""
-    if merged:
-        sql = "DELETE FROM koji_fragments WHERE trace_ref IN ? RETURNING trace_ref, position"
-        places = session.run(sql, [trace.id for trace, _ in merged])
-        places += [(trace.id, trace.span_count) for trace, _ in merged]
-        empty = [(ref, Fragment(position, 0, 0, b"")) for ref, position in places if position]
-        append(session, [(trace.id, fragment) for trace, fragment in merged] + empty)
 
 
 def load(session: Session, trace_refs: Sequence[int]) -> dict[int, list[Span]]:

@@ -73,7 +73,7 @@ class _Change:
     last_call_ms: int = 0
 
 
-class Census:
+class ProfileCounts:
     """One transaction's changes to the counts."""
 
     def __init__(self) -> None:

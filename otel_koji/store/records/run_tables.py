@@ -56,7 +56,7 @@ class RunTables:
         self._early_failures: list[EarlyFailure] = []
         self._links: list[tuple[int, str, str, str]] = []
         self._delta = Delta()
-        self._census = profiles.Census()
+        self._profile_counts = profiles.ProfileCounts()
 
     def stored(self, refs: list[int]) -> dict[int, dict[str, RunRow]]:
         """The present rows of some traces, by trace and root id."""
@@ -73,14 +73,21 @@ class RunTables:
 
     def keep(self, prepared: Prepared, trace_ref: int, lines: int, updated_ms: int) -> None:
         row, calls, profile, texts, links = prepared
-        self._runs.append(row._replace(trace_ref=trace_ref, lines=lines, updated_ms=updated_ms))
-        self._calls += [CallRow(trace_ref, *call[1:]) for call in calls]
+        # Several times faster than `_replace`, for rows this wide.
+        self._runs.append(RunRow._make((trace_ref, *row[1:4], lines, row[5], updated_ms, *row[7:])))
+        self._calls += [CallRow._make((trace_ref, *call[1:])) for call in calls]
         self._links += [(trace_ref, row.root_id, *link) for link in links]
-        self._census.add(row, profile, max((call.started_ms for call in calls), default=0))
+        self._profile_counts.add(row, profile, max((call.started_ms for call in calls), default=0))
         self._delta.texts.append(texts)
 
-    def remove(self, where: str, *values: Any) -> tuple[list[RunRow], list[CallRow]]:
-        """Delete runs and their calls. The next fold takes them out of statistics and search."""
+    def remove(
+        self, refs: list[int], only: list[RunRow] | None = None
+    ) -> tuple[list[RunRow], list[CallRow]]:
+        """Delete these traces' runs with their calls. The next fold takes them out of the sums."""
+        where, values = "trace_ref IN ?", list[Any]([refs])
+        if only is not None:
+            where += " AND trace_ref || ' ' || root_id IN ?"
+            values.append([f"{row.trace_ref} {row.root_id}" for row in only])
         session = self._session
         sql = f"DELETE FROM koji_runs WHERE {where} RETURNING id, {RUN_COLUMNS}"
         runs = {row[0]: RunRow(*row[1:]) for row in session.run(sql, *values)}
@@ -89,7 +96,7 @@ class RunTables:
         session.run(f"DELETE FROM koji_links WHERE {where}", *values)
         self._delta.add(*removed, sign=-1)
         self._delta.removed += runs
-        self._census.remove(removed[0])
+        self._profile_counts.remove(removed[0])
         return removed
 
     def silence(self, refs: list[int]) -> None:
@@ -114,4 +121,4 @@ class RunTables:
         session.insert("koji_links", _LINK, self._links)
         self._delta.add(self._runs, self._calls)
         self._delta.save(session)
-        self._census.save(session, self._now)
+        self._profile_counts.save(session, self._now)

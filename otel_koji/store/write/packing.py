@@ -35,7 +35,7 @@ class Packer:
 
     def __init__(self) -> None:
         # Kept, because setting one up costs as much as packing a small trace.
-        self._first, self._merger = fragments.compressor(1), fragments.compressor(3)
+        self._first = fragments.compressor()
         self._memories: OrderedDict[tuple[int, str], _Memory] = OrderedDict()
         self._size = 0
 
@@ -49,13 +49,6 @@ class Packer:
         packer = fragments.compressor_after(prefix, len(encoded)) if prefix else self._first
         packed = packer.compress(encoded, packer.FLUSH_FRAME)
         return Fragment(trace.span_count, len(encoded), len(prefix), packed), _grown(tail, encoded)
-
-    def merge(self, spans: Sequence[Span]) -> Fragment:
-        """All of a trace's spans, for `fragments.replace`."""
-        encoded = fragments.encode(spans)
-        return Fragment(
-            0, len(encoded), 0, self._merger.compress(encoded, self._merger.FLUSH_FRAME)
-        )
 
     def spans_of(self, trace: TraceRow) -> list[Span] | None:
         memory = self._memories.get(_key(trace), _NOTHING)

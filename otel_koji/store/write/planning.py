@@ -50,7 +50,6 @@ class Plan:
     fragment: fragments.Fragment | None = None
     tail: bytes = b""
     whole: list[Span] | None = None  # every span of the trace, if they are at hand
-    is_merged: bool = False  # the fragment holds all of the trace's spans
     span_ids: Sequence[str] = ()  # for koji_span_ids, which only a large trace needs
     drops_span_ids: bool = False
     runs: list[Run] | None = None  # None leaves its rows as they are
@@ -120,14 +119,9 @@ class Planner:
         is_put_off = is_long or self._loaded_bytes > _LOADED_BYTES
         if gains_root and earlier is None and not is_put_off:
             earlier = self._load(session, trace)
-        if earlier and gains_root and _is_worth_merging(session, trace):
-            plan.fragment, plan.is_merged = packer.merge(earlier + fresh), True
-            size = plan.fragment.size
-        else:
-            plan.fragment, plan.tail = packer.pack(session, trace, fresh)
-            size = trace.size + plan.fragment.size
+        plan.fragment, plan.tail = packer.pack(session, trace, fresh)
         plan.whole = None if earlier is None else earlier + fresh
-        plan.after = grown = self._grown(trace, fresh, gains_root, size)
+        plan.after = grown = self._grown(trace, fresh, gains_root, plan.fragment.size)
 
         if earlier is not None and _is_small(grown):
             plan.drops_span_ids = not _is_small(trace)
@@ -179,7 +173,7 @@ class Planner:
         is_touched = any(span.attributes.get(koji.LOG, "call") == "call" for span in fresh)
         return trace._replace(
             span_count=trace.span_count + len(fresh),
-            size=size,
+            size=trace.size + size,
             rooted=trace.rooted or int(has_root),
             touched_ms=self._now if is_touched else trace.touched_ms,
             latest_ms=max(trace.latest_ms, min(latest or self._now, self._now)),
@@ -223,11 +217,6 @@ class Planner:
 
 def _is_root(span: Span) -> bool:
     return is_trace_root(span) and koji.LOG not in span.attributes
-
-
-def _is_worth_merging(session: Session, trace: TraceRow) -> bool:
-    """Fragments of a few KB leave a quarter of SQLite's pages empty. Postgres packs them well."""
-    return session.dialect == "sqlite" and _SMALL_BYTES < trace.size <= _HUGE_TRACE_BYTES
 
 
 def _is_small(trace: TraceRow) -> bool:

@@ -1,5 +1,6 @@
 """Carry out plans in one transaction: append spans, and bring their traces' rows up to date."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import cast
 
@@ -8,7 +9,7 @@ from otel_koji.store.delivery import outbox, withdrawals
 from otel_koji.store.engines.database import Session
 from otel_koji.store.records import fragments, long_traces, traces
 from otel_koji.store.records.fragments import Fragment
-from otel_koji.store.records.rows import RunRow
+from otel_koji.store.records.rows import CallRow, RunRow
 from otel_koji.store.records.run_tables import Prepared, RunTables
 from otel_koji.store.records.traces import TRACE_COLUMNS, TraceRow
 from otel_koji.store.state import aliases, scores
@@ -46,18 +47,14 @@ class Writing:
         """Return the plans as they were carried out."""
         done = [plan for plan in self._lock_or_insert(plans, replan) if plan.fresh]
         self._update_rows(done)
-        session, packed, merged, span_ids = self._session, [], [], []
+        session, packed, span_ids = self._session, [], []
         for plan in done:
-            trace, fragment = plan.after, cast(Fragment, plan.fragment)
-            if plan.is_merged:
-                merged.append((plan.before, fragment))
-            else:
-                packed.append((trace.id, fragment))
+            trace = plan.after
+            packed.append((trace.id, cast(Fragment, plan.fragment)))
             span_ids += [(trace.id, span_id) for span_id in plan.span_ids]
             scores.take_from_spans(session, plan.caller, plan.fresh)
             hold = 0 if trace.due_ms is None else HOLD_MS
             self._appended.append((trace.id, str(plan.before.span_count), self._now + hold))
-        fragments.replace(session, merged)
         fragments.append(session, packed)
         if small := [plan.after.id for plan in done if plan.drops_span_ids]:
             session.run("DELETE FROM koji_span_ids WHERE trace_ref IN ?", small)
@@ -121,45 +118,51 @@ class Writing:
         seen_before = [plan.after.id for plan in derived if plan.before.span_count]
         previous = self.tables.stored(seen_before)
         self.tables.remove_early_failures([ref for ref in seen_before if ref not in previous])
+        stale: list[RunRow] = []
         for plan in derived:
             if plan.early_failure:
                 self.tables.keep_early_failure(plan.early_failure, plan.after)
             if plan.is_rebuilt and plan.before.due_ms is None:
                 self.tables.silence([plan.after.id])
-            # A trace that was still waiting has yet to be sent at all.
-            quiet = not send and plan.before.due_ms is None
-            self._replace_runs(plan, plan.runs or [], previous.get(plan.after.id, {}), quiet)
+            if plan.runs or plan.after.id in previous:
+                # A trace that was still waiting has yet to be sent at all.
+                quiet = not send and plan.before.due_ms is None
+                stale += self._keep_runs(plan, previous.get(plan.after.id, {}), quiet)
+        if stale:
+            self._remove(stale, {plan.after.id: plan for plan in derived})
 
-    def _replace_runs(
-        self, plan: Plan, runs: list[Run], previous: dict[str, RunRow], quiet: bool
-    ) -> None:
-        trace, stale = plan.after, set(previous)
-        for run, prepared in zip(runs, plan.prepared, strict=True):
-            row, before = prepared.row, previous.get(run.root_id)
+    def _keep_runs(self, plan: Plan, previous: dict[str, RunRow], quiet: bool) -> list[RunRow]:
+        """Keep the runs that have changed, and return the stored rows that are out of date."""
+        trace, stale = plan.after, []
+        for run, prepared in zip(plan.runs or (), plan.prepared, strict=True):
+            row, before = prepared.row, previous.pop(run.root_id, None)
             same = before is not None and row.says_the_same_as(before)
             if same and plan.before.rules == trace.rules and self._has_its_calls(plan, prepared):
-                stale.remove(run.root_id)
-            elif before and (same or quiet):  # other tables may still differ
+                continue
+            stale += [before] if before else []
+            if before and (same or quiet):  # other tables may still differ
                 self.tables.keep(prepared, trace.id, before.lines, before.updated_ms)
-            else:
-                lines = row.lines + (before.lines if before else self._former_lines(plan, run))
-                self.tables.keep(
-                    prepared, trace.id, lines, trace.touched_ms if quiet else self._now
-                )
-                if not quiet and run.status != "running":
-                    # Spans on their way may end this run, so give them time before a sink gets it.
-                    may_end = run.may_merge or run.is_from_logs
-                    hold = HOLD_MS if may_end and not plan.closed else 0
-                    self._finished.append((trace.id, run.root_id, self._now + hold))
-        if stale:
-            rows, calls = self.tables.remove(
-                "trace_ref = ? AND root_id IN ?", trace.id, sorted(stale)
-            )
-            aliases.follow(self._session, plan.before, rows, calls, runs)
-            root_ids = {run.root_id for run in runs}
-            for row in rows:
-                if row.lines and row.root_id not in root_ids:
-                    withdrawals.add(self._session, row, self._now, send=not quiet)
+                continue
+            lines = row.lines + (before.lines if before else self._former_lines(plan, run))
+            self.tables.keep(prepared, trace.id, lines, trace.touched_ms if quiet else self._now)
+            if not quiet and run.status != "running":
+                # Spans on their way may end this run, so give them time before a sink gets it.
+                is_held = (run.may_merge or run.is_from_logs) and not plan.closed
+                self._finished.append((trace.id, run.root_id, self._now + is_held * HOLD_MS))
+        for row in previous.values():
+            if row.lines:
+                withdrawals.add(self._session, row, self._now, send=not quiet)
+        return [*stale, *previous.values()]
+
+    def _remove(self, stale: list[RunRow], plans: dict[int, Plan]) -> None:
+        rows: dict[int, list[RunRow]] = defaultdict(list)
+        calls: dict[int, list[CallRow]] = defaultdict(list)
+        for row in stale:
+            rows[row.trace_ref].append(row)
+        for call in self.tables.remove(list(rows), stale)[1]:
+            calls[call.trace_ref].append(call)
+        for ref, old in rows.items():
+            aliases.follow(self._session, plans[ref].before, old, calls[ref], plans[ref].runs or ())
 
     def _former_lines(self, plan: Plan, run: Run) -> int:
         is_new = not plan.before.span_count
