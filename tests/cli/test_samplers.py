@@ -15,7 +15,7 @@ from opentelemetry.sdk.trace.id_generator import RandomIdGenerator
 from otel_koji.runs.model import Caller
 from otel_koji.spans import otlp_proto
 from otel_koji.store import open_store
-from otel_koji_collector.cli.samplers import Samplers, silent_rate
+from otel_koji_collector.diagnosis.samplers import Samplers, silent_rate
 
 USAGE = {"gen_ai.request.model": "gpt-4o-mini", "gen_ai.usage.input_tokens": 10**6}
 

@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 from otel_koji.runs.duplicates import IN_A_LOG, LOG_SLACK_MS, is_same_call
 from otel_koji.store.engines.database import Session
@@ -12,16 +13,35 @@ from otel_koji.store.records.rows import CALL_COLUMNS, CallRow
 # A response id on more calls than this is a mock's constant, not a sign of a repeat.
 _MAX_SHARING_AN_ID = 64
 _MAX_CONSTANT_IDS = 10_000
-# Copies without a response id are looked for only this near each other's start, and only among
-# so many calls with the same counts. Both bound the work of a fold.
-_NEAR_MS = 300_000
-_MAX_SHARING_A_KEY = 2000
+# These bound the search for copies without a response id: how long before a call its copy may have
+# begun, how far a chain of overlapping calls is followed, and how many calls it may hold.
+_EARLIER_MS, _CHAIN_MS, _MAX_CHAINED = 300_000, 30_000, 2000
 
 _Found = dict[tuple[int, str], tuple[CallRow, int]]  # each with the number of spans in its run
 _SELECT = (
     f"SELECT {CALL_COLUMNS}, (SELECT span_count FROM koji_runs r WHERE r.trace_ref = c.trace_ref"
     " AND r.root_id = c.root_id) FROM koji_calls c"
 )
+_WITH_KEYS = (
+    "FROM koji_calls INDEXED BY koji_calls_recorder WHERE tenant = ? AND recorder IN ?"
+    " AND started_ms BETWEEN ? AND ? AND started_ms + duration_ms >= ?"
+    " AND match_key <> 0 AND match_key IN ?"
+)
+
+
+class _Sighted(NamedTuple):
+    """What the index holds of a call."""
+
+    match_key: int
+    started_ms: int
+    duration_ms: int
+    recorder: int
+    trace_ref: int
+    span_id: str
+    urgency: int  # 1 for a call that has changed, and 2 if that is marked as a duplicate
+
+
+_sighted = attrgetter(*_Sighted._fields[:-1])
 
 
 class Duplicates:
@@ -36,13 +56,11 @@ class Duplicates:
             by_tenant[call.tenant].append(call)
         corrections = []
         for calls in by_tenant.values():
-            found, judged = self._candidates(session, calls)
-            verdicts = list(_judge(found.values()))
+            verdicts = list(_judge(self._candidates(session, calls).values()))
             # A copy that counts in place of a deleted one is no new call, so metrics ignore it.
             displacing = {rival for call, rival in verdicts if rival and not call.duplicate}
             for call, rival in verdicts:
-                is_wrong = call[:2] in judged and bool(rival) != bool(call.duplicate)
-                if is_wrong and (run := self._flip(session, call)):
+                if bool(rival) != bool(call.duplicate) and (run := self._flip(session, call)):
                     counts = rival or (call if call in displacing else None)
                     plain, ref = call._replace(duplicate=0), counts.trace_ref if counts else None
                     corrections.append(Correction(-1 if rival else 1, run, plain, ref))
@@ -53,30 +71,20 @@ class Duplicates:
         """Whether the spans of other traces record every one of these calls from log records."""
         if not (calls := [call for call in calls if call.match_key]):  # those with counts
             return False
-        found, _ = self._candidates(session, calls, stored=0)
+        found = self._candidates(session, calls, stored=0)
         in_spans = [pair for pair in found.values() if pair[0].sighting.recorded != IN_A_LOG]
         repeated = {call for call, rival in _judge(in_spans + [(c, 0) for c in calls]) if rival}
         return repeated.issuperset(calls)
 
-    def _candidates(
-        self, session: Session, calls: Sequence[CallRow], stored: int = 1
-    ) -> tuple[_Found, set[tuple[int, str]]]:
-        """Load the calls that may be copies of these, with their own copies in turn.
+    def _candidates(self, session: Session, calls: Sequence[CallRow], stored: int = 1) -> _Found:
+        """Load the calls that may be copies of these, and their copies in turn.
 
-        Also return the former alone, since the latter may have copies that are not loaded.
         `stored` is how many times each of `calls` is in the store itself.
         """
         found = self._sharing_an_id(session, calls, stored)
-        judged, recorders = set(found), _recorders(session, calls[0].tenant)
-        by_key: _Found = {}
-        for since, until, near in _periods([*calls, *(call for call, _ in found.values())]):
-            wider = since - _NEAR_MS, until + _NEAR_MS
-            for call, size in _sharing_a_key(session, near, recorders, *wider):
-                by_key[call[:2]] = call, size
-                if since <= call.started_ms <= until:
-                    judged.add(call[:2])
+        by_key = _sharing_a_key(session, [*calls, *(call for call, _ in found.values())])
         others = [call for key, (call, _) in by_key.items() if key not in found]
-        return self._sharing_an_id(session, others, 1) | by_key | found, judged
+        return self._sharing_an_id(session, others, 1) | by_key | found
 
     def _sharing_an_id(self, session: Session, calls: Sequence[CallRow], stored: int) -> _Found:
         named = {(call.tenant, call.response_id) for call in calls if call.response_id}
@@ -121,14 +129,58 @@ class Duplicates:
             )
 
 
-def _periods(calls: Iterable[CallRow]) -> list[tuple[int, int, list[CallRow]]]:
-    """Group the calls that have a key by the stretches of time in which their copies can lie."""
+def _sharing_a_key(session: Session, calls: list[CallRow]) -> _Found:
+    """Load each chain of overlapping calls with one key that has one of these and two recorders."""
+    tenant, recorders = calls[0].tenant, _recorders(session, calls[0].tenant)
+    wanted: list[tuple[int, str]] = []
+    for near in _by_period(
+        c for c in calls if c.match_key and (c.duplicate or recorders != [c.recorder])
+    ):
+        since, until = near[0].started_ms, max(c.started_ms + c.duration_ms for c in near)
+        period = since - _EARLIER_MS, until + _CHAIN_MS, since - _CHAIN_MS
+        keys = {call.match_key for call in near if call.duplicate}
+        for recorder in recorders:
+            if foreign := list({call.match_key for call in near if call.recorder != recorder}):
+                sql = f"SELECT DISTINCT match_key {_WITH_KEYS}"
+                keys.update(x for (x,) in session.run(sql, tenant, [recorder], *period, foreign))
+        if keys:
+            sql = f"SELECT {', '.join(_Sighted._fields[:-1])}, 0 {_WITH_KEYS}"
+            rows = session.run(sql, tenant, recorders, *period, list(keys))
+            sighted = [_Sighted(*row) for row in rows]
+            sighted += [
+                _Sighted._make((*_sighted(c), 1 + c.duplicate)) for c in near if c.match_key in keys
+            ]
+            wanted += [(x.trace_ref, x.span_id) for chain in _chains(sighted) for x in chain]
+    if not wanted:
+        return {}
+    sql = f"{_SELECT} WHERE trace_ref IN ? AND trace_ref || ' ' || span_id IN ?"
+    rows = session.run(sql, list({ref for ref, _ in wanted}), [f"{r} {s}" for r, s in wanted])
+    return {row[:2]: (CallRow(*row[:-1]), row[-1]) for row in rows}
+
+
+def _by_period(calls: Iterable[CallRow]) -> list[list[CallRow]]:
+    """Group calls by their starts, so that an import of many days does not read all between."""
     groups: list[list[CallRow]] = []
-    for call in sorted((c for c in calls if c.match_key), key=lambda call: call.started_ms):
-        if not groups or call.started_ms > groups[-1][-1].started_ms + 2 * _NEAR_MS:
+    for call in sorted(calls, key=lambda call: call.started_ms):
+        if not groups or call.started_ms > groups[-1][-1].started_ms + _EARLIER_MS:
             groups.append([])
         groups[-1].append(call)
-    return [(g[0].started_ms - _NEAR_MS, g[-1].started_ms + _NEAR_MS, g) for g in groups]
+    return groups
+
+
+def _chains(calls: list[_Sighted]) -> Iterator[list[_Sighted]]:
+    chains: list[list[_Sighted]] = []
+    end = 0
+    for call in sorted(calls):
+        if not chains or call.match_key != chains[-1][0].match_key or call.started_ms > end:
+            chains.append([])
+            end = 0
+        chains[-1].append(call)
+        end = max(end, call.started_ms + call.duration_ms + LOG_SLACK_MS)
+    for chain in chains:
+        urgency, recorders = max(x.urgency for x in chain), {x.recorder for x in chain}
+        if len(chain) <= _MAX_CHAINED and (urgency == 2 or (urgency and len(recorders) > 1)):
+            yield chain
 
 
 def _recorders(session: Session, tenant: str) -> list[int]:
@@ -143,34 +195,21 @@ def _recorders(session: Session, tenant: str) -> list[int]:
     return [recorder for (recorder,) in hops]
 
 
-def _sharing_a_key(
-    session: Session, calls: list[CallRow], recorders: list[int], since: int, until: int
-) -> list[tuple[CallRow, int]]:
-    """Load the calls of each key that another recorder has too."""
-    tenant = calls[0].tenant
-    where = (
-        "INDEXED BY koji_calls_recorder WHERE tenant = ? AND recorder IN ?"
-        " AND started_ms BETWEEN ? AND ? AND match_key <> 0 AND match_key IN ?"
-    )
-    keys = {call.match_key for call in calls if call.duplicate}
-    for recorder in recorders:
-        if foreign := list({call.match_key for call in calls if call.recorder != recorder}):
-            sql = f"SELECT DISTINCT match_key FROM koji_calls {where}"
-            keys.update(x for (x,) in session.run(sql, tenant, [recorder], since, until, foreign))
-    if not keys:
-        return []
-    scope = tenant, recorders, since, until
-    sql = f"SELECT match_key FROM koji_calls {where} GROUP BY 1 HAVING count(*) <= ?"
-    few = [key for (key,) in session.run(sql, *scope, list(keys), _MAX_SHARING_A_KEY)]
-    return [(CallRow(*row[:-1]), row[-1]) for row in session.run(f"{_SELECT} {where}", *scope, few)]
-
-
 def _judge(calls: Iterable[tuple[CallRow, int]]) -> Iterator[tuple[CallRow, CallRow | None]]:
     """Yield each call with the copy that counts in its place, if there is one."""
 
     def rank(pair: tuple[CallRow, int]) -> tuple[Any, ...]:
         call, run_size = pair
-        return call.failed, call.sighting.recorded, -run_size, call.uid
+        recorded = call.sighting.recorded
+        # A copy with fewer prompt tokens has left out the cached ones.
+        return (
+            call.failed,
+            recorded == IN_A_LOG,
+            -(call.prompt_tokens or 0),
+            recorded,
+            -run_size,
+            call.uid,
+        )
 
     counting: dict[str | int, list[CallRow]] = defaultdict(list)  # by response id, and by key
     paired = set()  # a call has at most one copy by key from each recorder
@@ -199,4 +238,4 @@ def _judge(calls: Iterable[tuple[CallRow, int]]) -> Iterator[tuple[CallRow, Call
 
 def _are_near(call: CallRow, other: CallRow) -> bool:
     longest = max(call.duration_ms, other.duration_ms) + LOG_SLACK_MS
-    return abs(call.started_ms - other.started_ms) <= min(longest, _NEAR_MS)
+    return abs(call.started_ms - other.started_ms) <= min(longest, _EARLIER_MS)

@@ -10,6 +10,6 @@ ALTER TABLE koji_runs ADD COLUMN first_span_id TEXT;
 -- counts, and one of how it was recorded. The index is in order of time, so it is cheap to fill.
 ALTER TABLE koji_calls ADD COLUMN match_key INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE koji_calls ADD COLUMN recorder BIGINT NOT NULL DEFAULT 0;
-CREATE INDEX koji_calls_recorder ON koji_calls (tenant, recorder, started_ms, match_key)
+CREATE INDEX koji_calls_recorder ON koji_calls (tenant, recorder, started_ms, match_key, duration_ms)
     WHERE match_key <> 0;
 DROP INDEX koji_calls_duplicate;
