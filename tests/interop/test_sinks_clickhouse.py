@@ -250,7 +250,10 @@ def test_the_views_call_two_calls_one_exactly_when_a_store_would(clickhouse, nam
                 chance.choice([1, 2]),
                 chance.randrange(3),
                 1_700_000_000_000 + chance.choice([0, 30, 60, 1000, 2500, 9000]),
-                *(chance.choice(values) for values in ([0, 10, 40, 1000], [None, 5, 6], [1, 2])),
+                *(
+                    chance.choice(values)
+                    for values in ([0, 10, 40, 970, 1000], [None, 5, 6], [1, 2])
+                ),
             )
             for _ in range(2)
         ]
@@ -265,7 +268,7 @@ def test_the_views_call_two_calls_one_exactly_when_a_store_would(clickhouse, nam
     found = clickhouse.rows(name, "SELECT id FROM llm_calls WHERE duplicate")
 
     assert sorted(int(row["id"].partition("-")[0]) for row in found) == sorted(expected)
-    assert 200 < len(expected) < 1800
+    assert 100 < len(expected) < 1800
 
 
 def test_a_table_of_the_previous_release_keeps_its_rows_and_takes_new_ones(clickhouse, name):

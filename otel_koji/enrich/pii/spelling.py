@@ -14,9 +14,7 @@ from itertools import accumulate
 
 Finding = tuple[int, int, str]  # start, end, category
 
-_SHORT_ESCAPES = {
-    f"\\{letter}": read for letter, read in zip('"ntrbf/', '"\n\t\r\b\f/', strict=True)
-}
+_RARE_ESCAPES = {"\\t": "\t", "\\r": "\r", "\\b": "\b", "\\f": "\f", "\\/": "/"}
 _ESCAPED = r'(?:u[0-9a-fA-F]{4}|["ntrbf/])'
 # JSON inside JSON, such as a tool call's arguments in a response, multiplies the backslashes.
 _ESCAPE = re.compile(rf"\\\\{{0,7}}+{_ESCAPED}")
@@ -73,14 +71,17 @@ def _unescaped(text: str) -> str:
         return text
     if "\\\\" in text:
         text = _MULTIPLIED_BACKSLASH.sub(r"\\", text)
-    for escape, character in _SHORT_ESCAPES.items():
-        text = text.replace(escape, character)
-        if "\\" not in text:
-            return text
-    # A codec reads `\uXXXX`. Any other backslash must first be written in that form, to survive.
+    text = text.replace('\\"', '"')
+    text = text.replace("\\n", "\n") if "\\" in text else text
+    if "\\" not in text:
+        return text
+    # A codec reads `\uXXXX`. Most often no other backslash is left.
     if text.count("\\") == text.count("\\u"):
         with suppress(UnicodeDecodeError):
             return text.encode(_CODEC).decode(_CODEC)
+    for escape, character in _RARE_ESCAPES.items():
+        text = text.replace(escape, character)
+    # A backslash that begins no escape must be written as one, to pass through the codec.
     return _LITERAL_BACKSLASH.sub(r"\\u005c", text).encode(_CODEC).decode(_CODEC)
 
 

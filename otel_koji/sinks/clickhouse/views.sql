@@ -47,7 +47,8 @@ buckets AS (
 ), shared AS (
     SELECT bucket FROM buckets GROUP BY bucket HAVING min(source) != max(source)
 ), sightings AS (
-    SELECT tenant_id, c.uid AS uid, (c.failed, k.recorded, -span_count, c.uid) AS rank, run_id,
+    SELECT tenant_id, c.uid AS uid, run_id,
+        (c.failed, -prompt, k.recorded, -span_count, c.uid) AS rank,
         ifNull(c.response_id, '') AS id, (k.recorded, k.scope) AS recorder,
         c.started_ms AS began, c.duration_ms AS took, ifNull(c.prompt_tokens, 0) AS prompt,
         ifNull(c.completion_tokens, 0) AS completion, by_id,
@@ -69,6 +70,8 @@ buckets AS (
     SELECT tenant_id, uid, by_id,
         id != '' AND other.3 != '' AS both_have_ids,
         recorder = other.4 AS is_one_recorder,
+        recorder.2 = (other.4).2 AS is_one_scope,
+        prompt != other.7 AS prompts_differ,
         greatest(recorder, other.4).1 = 2 AS has_log,
         abs(began - other.5) AS apart_ms,
         if((began, -took) <= (other.5, -other.6), took, other.6) AS first_ms,
@@ -76,7 +79,7 @@ buckets AS (
         apart_ms - greatest(first_ms, 1) AS gap_ms,
         (prompt, completion) = (other.7, other.8) AS counts_agree,
         least(prompt, other.7, completion, other.8) > 0
-            AND prompt != other.7 AND completion != other.8 AS counts_conflict,
+            AND prompts_differ AND completion != other.8 AS counts_conflict,
         (second_ms < 20 AND second_ms * 4 < first_ms) OR second_ms * 20 < first_ms AS is_replay
     FROM neighbours ARRAY JOIN near AS other
     WHERE other.1 < rank AND other.2 != run_id AND NOT (by_id AND copies > 64)
@@ -85,6 +88,8 @@ SELECT tenant_id, uid FROM pairs
 WHERE multiIf(
     by_id, NOT counts_conflict AND (gap_ms < 2000 * has_log OR (counts_agree AND is_replay)),
     both_have_ids OR is_one_recorder, false,
+    prompts_differ, NOT is_one_scope AND abs(gap_ms + second_ms) <= 50
+        AND first_ms > 0 AND second_ms * 5 >= first_ms * 4,
     has_log, gap_ms < 2000,
     gap_ms + second_ms <= 50 OR (gap_ms < 0 AND apart_ms <= 50)
 );
