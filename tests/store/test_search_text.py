@@ -31,6 +31,13 @@ def test_sqlite_splits_any_text_into_the_words_that_a_query_is_split_into(text):
     assert [term for (term,) in indexed] == words_of(text)
 
 
+def test_forms_that_differ_only_in_width_case_or_composition_are_the_same_words():
+    plainly = "ガイド abc12 fin cafe οδοσ 한"
+    otherwise = "ｶﾞｲﾄﾞ \uff21\uff22\uff23\uff11\uff12 \ufb01n CAFE\u0301 ΟΔΟΣ \u1112\u1161\u11ab"
+    for one, other in zip(plainly.split(), otherwise.split(), strict=True):
+        assert words_of(one) == words_of(other) != []
+
+
 @given(plain, values)
 def test_json_that_is_cut_anywhere_keeps_the_values_before_the_cut(first, rest):
     whole, start = json.dumps({"a": first, "b": rest}), len(json.dumps({"a": first})) - 1

@@ -51,7 +51,9 @@ def normalized(text: str) -> str:
     """Return the text without case or optional marks, and with only ASCII between its words."""
     if text.isascii():
         return text.lower()
-    text = unicodedata.normalize("NFKC", text).lower()
+    # NFKC is slow on Chinese text. Only half-width kana need it, to join them with their marks.
+    form = "NFKC" if "\uff9e" in text or "\uff9f" in text else "NFC"
+    text = unicodedata.normalize(form, text).lower()
     return _NOT_ENGLISH.sub(lambda match: match[0].translate(_SPELLINGS), text)
 
 
