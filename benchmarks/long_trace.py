@@ -18,7 +18,7 @@ SPANS, QUICK_SPANS = 100_000, 2_000
 _PAUSE_SECONDS = 0.1
 _DISTINCT_TRACES = 2_000  # enough for the other sender for minutes; after that it repeats them
 # A long trace's rows are derived in the background. The wait ends when the collector is this idle.
-_IDLE_SHARE, _IDLE_SECONDS = 0.1, 5
+_IDLE_SHARE, _IDLE_SECONDS = 0.25, 5
 
 
 def run(quick: bool) -> Iterator[str]:
@@ -36,20 +36,22 @@ def run(quick: bool) -> Iterator[str]:
         f"One trace of {len(children) + 1:,} spans of the pipelines' shape. Meanwhile another "
         f"sender posts a small trace every {_PAUSE_SECONDS} s; its waits include any retries."
     )
-    waits = ["Other sender: median wait, ms", "Longest"]
+    waits = ["Other sender: median wait, ms", "Longest", "Most CPU ms within a wait"]
     yield table(["", "Root comes", *waits, "Peak MiB", "CPU s", "Spans in the run's row"], rows)
 
 
 def measure(collector: Koji, requests: Sequence[Request], others: Sequence[Request]) -> list[Cell]:
     warm_up(collector)
     waits: list[float] = []
+    busy: list[float] = []  # the collector's CPU time in each wait, which other load hardly changes
     finished = threading.Event()
 
     def send_others() -> None:
         for number in count():
-            began = time.perf_counter()
+            cpu, began = cpu_seconds(collector.process.pid), time.perf_counter()
             send(collector, [others[number % len(others)]])
             waits.append((time.perf_counter() - began) * 1000)
+            busy.append((cpu_seconds(collector.process.pid) - cpu) * 1000)
             if finished.wait(_PAUSE_SECONDS):
                 return
 
@@ -66,7 +68,14 @@ def measure(collector: Koji, requests: Sequence[Request], others: Sequence[Reque
             finished.set()
         beside.result()
     used = cpu_seconds(collector.process.pid) - before
-    return [statistics.median(waits), max(waits), collector.memory_mib(), used, longest_run()]
+    return [
+        statistics.median(waits),
+        max(waits),
+        max(busy),
+        collector.memory_mib(),
+        used,
+        longest_run(),
+    ]
 
 
 def _is_idle(collector: Koji) -> bool:

@@ -48,7 +48,7 @@ buckets AS (
     SELECT bucket FROM buckets GROUP BY bucket HAVING min(source) != max(source)
 ), sightings AS (
     SELECT tenant_id, c.uid AS uid, run_id,
-        (c.failed, -prompt, k.recorded, -span_count, c.uid) AS rank,
+        (c.failed, k.recorded = 2, -prompt, k.recorded, -span_count, c.uid) AS rank,
         ifNull(c.response_id, '') AS id, (k.recorded, k.scope) AS recorder,
         c.started_ms AS began, c.duration_ms AS took, ifNull(c.prompt_tokens, 0) AS prompt,
         ifNull(c.completion_tokens, 0) AS completion, by_id,
