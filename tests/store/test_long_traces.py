@@ -5,6 +5,7 @@ import os
 import pytest
 
 from otel_koji import core
+from otel_koji.runs.doubts import TOO_LONG
 from otel_koji.runs.model import Caller
 from otel_koji.store import RunFilter, open_store
 from otel_koji.store.records import long_traces
@@ -58,27 +59,35 @@ def test_others_are_stored_while_it_is_derived_and_its_own_late_spans_follow(sto
     assert store.stats(ME, "run")[""]["prompt_tokens"] == 4007
 
 
-@pytest.mark.parametrize(("limit", "calls"), [(60, 40), (30, 29)])
-def test_past_the_limit_the_root_and_the_calls_count_first_and_the_run_says_so(
-    store, monkeypatch, limit, calls
+@pytest.mark.parametrize(("max_calls", "calls"), [(45, 40), (25, 26)])
+def test_past_the_limits_the_money_still_counts_and_the_run_says_what_it_lacks(
+    store, monkeypatch, max_calls, calls
 ):
-    monkeypatch.setattr(long_traces, "MAX_SPANS", limit)
+    monkeypatch.setattr(long_traces, "MAX_SPANS", 60)
+    monkeypatch.setattr(long_traces, "MAX_CALLS", max_calls)
     forwarder = store.outbox("forward test", takes_spans=True)
-    send(store, spans := turns(40))
+    spans = turns(40)
+    for repeating in [one for one in spans if one.name == "turn"][-5:]:
+        (call,) = (x for x in spans if (x.parent_id, x.name) == (repeating.span_id, "chat"))
+        repeating.attributes |= call.attributes
+    send(store, spans)
     store.sweep(catch_up=True)
 
     (row,) = rows = store.page(ME)[0]
-    assert (row.name, row.status, row.span_count, row.llm_calls) == (
-        "agent",
-        "complete",
-        limit,
-        calls,
-    )
-    assert long_traces.TOO_LONG in row.summary["doubts"] and row.cost_partial
+    whole = core.derive(spans, store.settings)[0].totals
+    assert (row.name, row.status, row.llm_calls) == ("agent", "complete", calls)
+    assert (row.prompt_tokens, row.completion_tokens) == (4000, whole.completion_tokens)
+    assert row.cost_usd == pytest.approx(whole.cost_usd)
+    assert row.span_count <= 61 and TOO_LONG in row.summary["doubts"] and row.cost_partial
     (run,) = store.load(rows)
     assert (len(run.calls), list(run.doubts)) == (calls, row.summary["doubts"])
     assert len(store.load(rows, unlimited=True)[0].spans) == len(spans)
     assert forwarder.take(10, early=True)[0].spans == spans
+
+    with store.database.write() as session:  # as in a trace that an earlier release stored
+        session.run("UPDATE koji_traces SET is_limited = 0")
+    store.rebuild()
+    assert [(row.span_count, row.doubts) for row in store.page(ME)[0]] == [(len(spans), "[]")]
 
 
 def test_texts_past_the_budget_are_cut_for_deriving_alone(store, monkeypatch):

@@ -1,4 +1,4 @@
-"""Bound the memory that deriving one trace takes, however long it is."""
+"""Bound the memory that deriving one trace takes, and the time that writing its rows takes."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -6,18 +6,22 @@ from typing import Any
 from msgspec.structs import replace
 
 from otel_koji import attributes as koji
-from otel_koji.dialects import read_facts
+from otel_koji.dialects import genai, read_facts
 from otel_koji.enrich.dropping import with_figures_of
 from otel_koji.runs.doubts import TOO_LONG
-from otel_koji.runs.model import Run
+from otel_koji.runs.model import Call, Run
 from otel_koji.runs.tree import is_trace_root
+from otel_koji.settings import Settings
 from otel_koji.spans.record import Attributes, Origin, Span
 from otel_koji.store.engines.database import Session
 from otel_koji.store.records import fragments
 from otel_koji.store.records.traces import TraceRow
 
-# Rows are derived from at most this many spans of a trace. They take about 2 KB each meanwhile.
-MAX_SPANS = 50_000
+# Rows are derived from at most this many spans of a trace, which take about 3 KB each meanwhile.
+MAX_SPANS = 25_000
+# So many of those may have usage. Their rows are replaced in one transaction, in under a second.
+MAX_CALLS = 10_000
+_MAX_SUMS_BY_MINUTE = 2000  # of the further calls; after that they are summed by the hour
 # A trace with more spans is derived in the background, where no sender waits for it.
 LONG_TRACE = 2000
 _TEXT_BYTES = 16 * 2**20  # once so much distinct text is in memory, further texts are cut
@@ -29,33 +33,72 @@ def is_long(trace: TraceRow) -> bool:
     return trace.span_count > LONG_TRACE
 
 
-def load(session: Session, trace: TraceRow) -> list[Span]:
+def load(session: Session, trace: TraceRow, settings: Settings) -> list[Span]:
     """Return the spans to derive a trace's rows from. Do not pass them on: texts may be cut."""
     if not is_long(trace) and trace.size <= _TEXT_BYTES:
         return fragments.load(session, [trace.id])[trace.id]
-    return within_limit(trace, _slimmed(trace, fragments.stream(session, trace.id)))
+    return within_limit(trace, _slimmed(trace, fragments.stream(session, trace.id)), settings)
 
 
-def within_limit(trace: TraceRow, spans: Iterable[Span]) -> list[Span]:
-    """Past the limit keep roots first, then spans with usage, and of each kind the earliest."""
-    if trace.span_count <= MAX_SPANS:
+def within_limit(trace: TraceRow, spans: Iterable[Span], settings: Settings) -> list[Span]:
+    """Past the limits keep roots first, then spans with usage, and of each kind the earliest.
+
+    Further calls are added up by model and minute, so that their tokens and cost still count.
+    """
+    if not trace.is_limited or trace.span_count <= MAX_CALLS:
         return list(spans)
-    ranks: tuple[list[Span], ...] = [], [], []
-    for number, span in enumerate(spans):
+    roots, used, others = ranks = list[Span](), list[Span](), list[Span]()
+    sums: dict[tuple[Any, ...], Span] = {}
+    above_usage = set()  # such a span repeats what is beneath it, and arrives after that
+    for span in spans:
+        facts, repeats = read_facts(span), span.span_id in above_usage
+        has_usage = facts.has_usage or span.attributes.get(koji.LOG) == "call"
+        above_usage.discard(span.span_id)
+        if has_usage or repeats:
+            above_usage.add(span.parent_id)
+        if has_usage and len(used) >= MAX_CALLS and span.parent_id:
+            if facts.has_usage and not repeats:
+                _add_to_sums(sums, Call([span], facts), settings)
+            continue
         is_root = is_trace_root(span) or koji.PIPELINE_NAME in span.attributes
-        ranks[0 if is_root else 1 if read_facts(span).has_usage else 2].append(span)
-        if number >= MAX_SPANS:
-            (ranks[2] or ranks[1] or ranks[0]).pop()
-    return [span for rank in ranks for span in rank]
+        (used if has_usage else roots if is_root else others).append(span)
+        if sum(map(len, ranks)) > MAX_SPANS:
+            (others or roots or used).pop()
+    return [*roots, *used, *others, *sums.values()]
 
 
-def doubted(trace: TraceRow, runs: list[Run]) -> list[Run]:
-    """Say on each run of a trace past the limit that spans were left out."""
-    for run in runs if trace.span_count > MAX_SPANS else ():
-        run.doubts, run.trace_span_count = (
-            tuple(sorted({*run.doubts, TOO_LONG})),
-            trace.span_count,
+def _add_to_sums(sums: dict[tuple[Any, ...], Span], call: Call, settings: Settings) -> None:
+    """A sum is a span in the place of its first call, with the usage of all."""
+    settings.prices.price(call)
+    span, facts = call.span, call.facts
+    minute = span.start_ns // (60 * 10**9)
+    period = minute if len(sums) < _MAX_SUMS_BY_MINUTE else minute - minute % 60
+    key = facts.provider, facts.model, call.is_embedding, period
+    if key not in sums:
+        operation = "embeddings" if call.is_embedding else "chat"
+        named = {
+            genai.OPERATION: operation,
+            genai.PROVIDER: facts.provider,
+            genai.REQUEST_MODEL: facts.model,
+        }
+        sums[key] = replace(
+            span, attributes={k: v for k, v in named.items() if v}, events=(), status=0
         )
+    for name, amount in (
+        (genai.INPUT_TOKENS, facts.prompt_tokens),
+        (genai.OUTPUT_TOKENS, facts.completion_tokens),
+        (genai.CACHE_READ_TOKENS, facts.cache_read_tokens),
+        (genai.CACHE_WRITE_TOKENS, facts.cache_write_tokens),
+        ("gen_ai.usage.cost", call.cost_usd),
+    ):
+        if amount is not None:
+            sums[key].attributes[name] = sums[key].attributes.get(name, 0) + amount
+
+
+def doubted(trace: TraceRow, spans: list[Span], runs: list[Run]) -> list[Run]:
+    """Say on each run if the spans that it was derived from are not all of the trace's."""
+    for run in runs if MAX_CALLS <= len(spans) < trace.span_count else ():
+        run.doubts, run.trace_span_count = tuple(sorted({*run.doubts, TOO_LONG})), trace.span_count
         run.totals.cost_partial = True
     return runs
 

@@ -49,7 +49,11 @@ def load_traces(
     for trace in sorted(traces.by_ref(session, refs)):
         own = rows[trace.id]
         runs: dict[str, Run] = {}
-        kept = spans[trace.id] if unlimited else long_traces.within_limit(trace, spans[trace.id])
+        kept = (
+            spans[trace.id]
+            if unlimited
+            else long_traces.within_limit(trace, spans[trace.id], settings)
+        )
         for way in ways if own else ():
             derived = [run for run in _derive(trace, kept, way, costs) if run.root_id in own]
             is_exact = len(derived) == len(own) and all(
@@ -72,7 +76,7 @@ def _derive(
     except Exception as error:  # as at ingest: its spans can still be forwarded
         logger.warning("the rows of trace %s could not be made: %r", trace.otel_trace_id, error)
         return []
-    return long_traces.doubted(trace, runs)
+    return long_traces.doubted(trace, spans, runs)
 
 
 def load_runs(

@@ -23,6 +23,7 @@ class TraceRow(NamedTuple):
     due_ms: int | None
     rules: int = 1
     size: int = 0
+    is_limited: int = 1  # see `long_traces.within_limit`
 
     @property
     def caller(self) -> Caller:

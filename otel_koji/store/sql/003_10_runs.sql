@@ -13,3 +13,7 @@ ALTER TABLE koji_calls ADD COLUMN recorder BIGINT NOT NULL DEFAULT 0;
 CREATE INDEX koji_calls_recorder ON koji_calls (tenant, recorder, started_ms, match_key, duration_ms)
     WHERE match_key <> 0;
 DROP INDEX koji_calls_duplicate;
+
+-- Whether its rows are derived from a limited number of spans. Those that an earlier version
+-- stored are not, so that none of their calls is lost.
+ALTER TABLE koji_traces ADD COLUMN is_limited SMALLINT NOT NULL DEFAULT 0;

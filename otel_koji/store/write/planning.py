@@ -147,7 +147,7 @@ class Planner:
         plan = Plan(trace, trace, trace.caller, closed=close or idle or trace.due_ms is None)
         plan.is_rebuilt = reprice or trace.rules < core.RULES
         try:
-            spans = long_traces.load(session, trace)
+            spans = long_traces.load(session, trace, self._settings)
         except fragments.DamagedTrace as damage:
             logger.warning("%s; its rows are left as they are", damage)
             plan.after = trace._replace(due_ms=None, rules=core.RULES)
@@ -194,7 +194,10 @@ class Planner:
                 runs = outdated.derive(session, trace, spans, self._settings, plan.closed)
             else:
                 runs = core.derive(spans, self._settings, closed=plan.closed)
-            rows = {run: prepare(run, trace, self._now) for run in long_traces.doubted(trace, runs)}
+            rows = {
+                run: prepare(run, trace, self._now)
+                for run in long_traces.doubted(trace, spans, runs)
+            }
             for run in runs:  # some producers send each call both as a span and as a log record
                 if run.is_from_logs and Duplicates().are_all_in_spans(session, rows[run].calls):
                     del rows[run]
