@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import msgspec
 
-from otel_koji.files import read_runs, read_traces
+from otel_koji import core
+from otel_koji.files import read_runs, read_spans
 from otel_koji.runs.model import Caller
 from otel_koji.settings import Settings
 from otel_koji.store import RunFilter, open_store
@@ -85,10 +86,10 @@ def _of_files(arguments: argparse.Namespace, chosen: RunFilter, progress: Progre
         labels=[key for key, _ in chosen.labels] or None,
     )
     settings = replace(settings, capture=None)
-    source = arguments.files, settings, progress.problem, progress.read, progress.note
+    reporting = progress.problem, progress.read, progress.note
     if chosen == RunFilter() and not (arguments.limit or arguments.tenant):
         analysis = Analysis(settings)
-        for found in read_runs(*source):
+        for found in read_runs(arguments.files, settings, *reporting):
             analysis.add(found)
         return analysis.report()
     # Only a store can answer the filters, so the spans pass through a temporary one.
@@ -96,9 +97,11 @@ def _of_files(arguments: argparse.Namespace, chosen: RunFilter, progress: Progre
         tempfile.TemporaryDirectory(prefix="otel-koji-") as folder,
         open_store(f"{folder}/runs.db", settings) as store,
     ):
-        for spans in read_traces(*source):
-            store.add_batches([(Caller(), spans)])
-            store.close_traces(sorted(store.waiting_among({spans[0].trace_id}, Caller())), Caller())
+        waiting: set[str] = set()
+        for spans in read_spans(arguments.files, *reporting):
+            store.add(core.screen(spans, settings))
+            waiting |= store.waiting_among({span.trace_id for span in spans}, Caller())
+        store.close_traces(sorted(waiting), Caller())
         store.sweep()
         caller, limit = options.read_tenant(arguments), arguments.limit or sys.maxsize
         return stored.of_store(store, caller, chosen, limit, arguments.sort or "newest")

@@ -1,7 +1,7 @@
 """Read runs one at a time, and report where their cost came from and what would lower it."""
 
-from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from otel_koji.enrich.totals import call_tokens
@@ -10,13 +10,14 @@ from otel_koji.runs.duplicates import SeenCalls
 from otel_koji.runs.model import Call, Run
 from otel_koji.settings import Settings
 from otel_koji.times import timestamp
-from otel_koji_collector.figures import counted, format_cost
+from otel_koji_collector.figures import format_cost
 from otel_koji_collector.savings import wording
-from otel_koji_collector.savings.fixes import FEWEST_RUNS_FOR_TOOLS, Agent, Fix, Planner
+from otel_koji_collector.savings.fixes import Agent, Fix, Planner
 from otel_koji_collector.savings.model import RESULT_CAP, UNKNOWN, RunId, SourceKey, Turn
 from otel_koji_collector.savings.pricing import RateFinder, divided
 from otel_koji_collector.savings.report import CacheUse, Saving, SavingExample, Savings, as_sources
 from otel_koji_collector.savings.turns import KEPT_A_RUN, TurnReader
+from otel_koji_collector.savings.unseen import unseen_in
 
 _DAY_MS = 86_400_000
 # A monthly rate needs a whole day, since traffic changes by the hour. A little less is accepted,
@@ -41,7 +42,7 @@ class Analysis:
         self._agents: dict[tuple[str, str, str | None], Agent] = {}
         self._seen: dict[str, SeenCalls] = defaultdict(SeenCalls)  # by tenant
         self._sources: dict[SourceKey, list[float]] = defaultdict(lambda: [0, 0])
-        self._counts: Counter[str] = Counter()
+        self._calls = 0
         self._starts: list[int] = []
 
     def add(self, run: Run) -> None:
@@ -55,7 +56,7 @@ class Analysis:
         agent.asks_for_tools |= read.asks_for_tools
         agent.hides_tool_calls |= read.hides_tool_calls
         self._starts.append(run.start_ms)
-        self._counts["doubtful runs"] += bool(about_money(run.doubts))
+        agent.doubtful_runs += bool(about_money(run.doubts))
         duplicates = set(self._seen[run.caller.tenant].add(run))
         for call in run.calls:
             if call not in duplicates:
@@ -70,14 +71,15 @@ class Analysis:
         """`traffic` gives the monthly rates, where it is known for longer than the runs read."""
         agents = self._agents.values()
         cost = sum(agent.cost for agent in agents)
-        items = [
-            self._item(agent, fix, cost, self._to_a_month(agent, traffic))
-            for agent in agents
-            for fix in Planner(agent).choose()
-        ]
+        items, caches = [], []
+        for agent in agents:
+            planner = Planner(agent)
+            caches += planner.caches
+            for fix in planner.choose():
+                items.append(self._item(agent, fix, cost, self._to_a_month(agent, traffic)))
         return Savings(
             runs=len(self._starts),
-            calls=self._counts["calls"],
+            calls=self._calls,
             cost_usd=round(cost, 12),
             first_run_at=timestamp(min(self._starts)) if self._starts else None,
             last_run_at=timestamp(max(self._starts)) if self._starts else None,
@@ -85,13 +87,13 @@ class Analysis:
             sources=as_sources(self._sources),
             items=sorted(items, key=lambda item: -item.saving_usd),
             cache=sorted(self._cache_uses(), key=lambda use: -use.prompt_tokens),
-            unseen=list(self._unseen([turn for agent in agents for turn in agent.turns])),
+            unseen=list(unseen_in(list(agents), caches)),
         )
 
     def _add_call(self, agent: Agent, call: Call, turn: Turn | None) -> None:
         agent.cost += call.cost_usd or 0
-        self._counts["calls"] += 1
-        self._counts["unpriced"] += call.cost_usd is None and not call.failed
+        self._calls += 1
+        agent.unpriced_calls += call.cost_usd is None and not call.failed
         shares: list[tuple[SourceKey, float, float]]
         if turn is None:
             source = _EMBEDDINGS if call.is_embedding else UNKNOWN
@@ -160,51 +162,7 @@ class Analysis:
             prompt, rate = sum(t.prompt for t in turns), round(read / known, 4) if known else None
             yield CacheUse(agent_id, stage, model, len(turns), prompt, read, written, rate)
 
-    def _unseen(self, turns: Sequence[Turn]) -> Iterator[str]:
-        sends_tools = [a for a in self._agents.values() if any(map(_defines_tools, a.turns))]
-        calls = {
-            "Little or no text was recorded for {}, so only token counts divide their cost."
-            " Repeated requests, unused tools and the spot where a prefix changes need text.": sum(
-                not turn.has_text for turn in turns
-            ),
-            "The recorded text of {} accounts for only some of the tokens. The rest counts as"
-            " unknown.": sum(turn.has_text and _has_unknown(turn) for turn in turns),
-            "No tool definitions were recorded for {} of agents that use tools.": sum(
-                turn.has_text and not _defines_tools(turn)
-                for agent in self._agents.values()
-                if agent.asks_for_tools and agent not in sends_tools
-                for turn in agent.turns
-            ),
-            "No cache count was reported for {}, so their cost may be too high and their cache"
-            " settings are not judged.": sum(not turn.reports_cache for turn in turns),
-            "The cache rules of the model are not known for {}.": sum(
-                turn.rules is None and turn.prompt >= 1024 for turn in turns
-            ),
-            "No price is known for {}, so the bill leaves them out.": self._counts["unpriced"],
-            "No rates are known for {} with a stated cost, which counts as unknown.": sum(
-                turn.cost > 0 and turn.rates is None for turn in turns
-            ),
-        }
-        yield from (text.format(counted(n, "call")) for text, n in calls.items() if n)
-        if any(a.hides_tool_calls or a.runs < FEWEST_RUNS_FOR_TOOLS for a in sends_tools):
-            yield (
-                "Unused tools are judged only for agents whose tool calls were recorded, in"
-                f" {FEWEST_RUNS_FOR_TOOLS} runs or more."
-            )
-        if doubtful := self._counts["doubtful runs"]:
-            yield f"The cost of {counted(doubtful, 'run')} is in doubt; `doctor` says why."
-        if any(agent.weight > agent.runs for agent in self._agents.values()):
-            yield "Some traces were sampled. Only monthly rates allow for the missing runs."
-
 
 def dollars(usd: float) -> str:
     """Format an estimate, which deserves fewer digits than a bill."""
     return f"${usd:,.0f}" if usd >= 20 else format_cost(usd, 2 if usd >= 0.1 else 4)
-
-
-def _has_unknown(turn: Turn) -> bool:
-    return any(part.kind == "unknown" and part.tokens for part in turn.parts)
-
-
-def _defines_tools(turn: Turn) -> bool:
-    return any(part.kind == "tool_definitions" for part in turn.parts[: turn.opening + 1])

@@ -53,6 +53,8 @@ class Agent:
     runs: int = 0
     weight: float = 0  # the number of runs that these stand for, where traces were sampled
     cost: float = 0
+    doubtful_runs: int = 0
+    unpriced_calls: int = 0
     turns: list[Turn] = field(default_factory=list)
     called: set[str] = field(default_factory=set)
     asks_for_tools: bool = False

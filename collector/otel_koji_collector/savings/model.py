@@ -88,7 +88,8 @@ class Turn(Struct, eq=False, kw_only=True):
     read: int
     written: int
     has_long_lifetime: bool
-    reports_cache: bool
+    reports_cache: bool  # a count that is left out means 0
+    states_cache: bool  # it has a count, be it 0
     rules: CacheRules | None
     parts: tuple[Part, ...] = ()  # in the order in which the provider reads them
     opening: int = 0  # how many parts come before the first answer or tool result

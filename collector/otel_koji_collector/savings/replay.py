@@ -40,7 +40,7 @@ class StageCache:
     def __init__(self, turns: Sequence[Turn], rules: CacheRules) -> None:
         self.turns, self.rules = turns, rules
         self.recorded = Caching(self._extent(), self._lifetime())
-        self.hides_change = self._correct_unseen_text()
+        self._correct_unseen_text()
         self.hit_rate = 1.0 if rules.on_request else self._hit_rate()
 
     def reusable(self, turn: Turn, lifetime: Lifetime, *, is_stable: bool = False) -> float:
@@ -98,13 +98,14 @@ class StageCache:
         # Where the long lifetime costs more, the bill would have shown it.
         return long if 2 * hits > len(paused) and long.write_factor is None else short
 
-    def _correct_unseen_text(self) -> bool:
+    def _correct_unseen_text(self) -> None:
         """Trust the cache counts over prompts that only look alike, being masked or unrecorded.
 
-        Return whether such prompts change early, which is so if most of them missed the cache.
+        Such prompts are taken to change early if most of them missed the cache.
         """
-        if self.recorded.extent == "none":
-            return False
+        # A producer that never states a cache count may just be losing it.
+        if self.recorded.extent == "none" or not any(turn.states_cache for turn in self.turns):
+            return
         unseen = [
             turn
             for turn in self.turns
@@ -127,7 +128,6 @@ class StageCache:
         for turn in unseen if loops_change or openings_change else ():
             turn.shared = min(turn.shared, first_read)
             turn.shared_if_stable = turn.shared_if_stable if hides_change else turn.shared
-        return hides_change
 
     def _expected(self, turn: Turn) -> float:
         reusable = self.reusable(turn, self.recorded.lifetime)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from otel_koji.dialects import read_content
 from otel_koji.dialects.facts import CACHE_UNREPORTED, Content, Message
 from otel_koji.dialects.units import REASONING
+from otel_koji.runs.doubts import POSSIBLE_DUPLICATE
 from otel_koji.runs.model import Call, Node, Run, run_id
 from otel_koji.runs.names import general_name
 from otel_koji.runs.places import span_name
@@ -73,7 +74,7 @@ class RunTurns:
             uses_tools = self.asks_for_tools or self._messages.called
             parts = sizes.from_text(turn, pieces, cut, uses_tools=bool(uses_tools))
             turn.is_cut |= any(part.text is None for part in parts)
-            if not (turn.is_cut or call.failed):
+            if not (turn.is_cut or call.failed or POSSIBLE_DUPLICATE in call.doubts):
                 keys = tuple((piece.kind, piece.text.key) for piece in pieces)
                 turn.request_key = hash((keys, turn.model, turn.prompt, _parameters(call)))
         turn.parts = tuple(parts or [Part("unknown", None, turn.prompt)])
@@ -151,6 +152,7 @@ def _counted(call: Call, node: Node, run: RunId) -> Turn:
         written=min(facts.cache_write_tokens or 0, prompt - read),
         has_long_lifetime=bool(units.get("cache_write_1h_tokens")),
         reports_cache=CACHE_UNREPORTED not in call.doubts,
+        states_cache=facts.cache_read_tokens is not None or bool(facts.cache_write_tokens),
         rules=None if call.is_sum else rules_for(facts.model or ""),
         is_cut=all(span.dropped_attributes or span.dropped_events for span in call.spans),
     )

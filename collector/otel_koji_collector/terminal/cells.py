@@ -49,6 +49,13 @@ class Page:
             text = _head(text, width - 1) + self.glyphs.more
         return text + " " * (width - cells(text))
 
+    def name(self, text: str, width: int) -> str:
+        """Cut a name at its start, since long ones, such as dotted paths, differ at the end."""
+        text = self.text(text[-2 * self.width :])
+        return (
+            text if cells(text) <= width else self.glyphs.more + _head(text[::-1], width - 1)[::-1]
+        )
+
     def wrap(self, text: str, prefix: str, color: str) -> list[str]:
         text, room = self.text(text), self.width - len(prefix)
         lines: list[str] = []

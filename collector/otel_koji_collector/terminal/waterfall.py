@@ -175,7 +175,7 @@ class _Waterfall:
         is_marked = bool(row.stages) or row.status == "failed"
         mark = self._glyphs.marks[row.status] if is_marked else " "
         start = f"{page.paint(mark, _STATUS_COLORS.get(row.status, DIM))} "
-        name = page.fit(row.name, max(name_width - len(count), 1)).rstrip() + count
+        name = page.name(row.name, max(name_width - len(count), 1)) + count
         name = page.fit(name, name_width)
         remarks = self._remarks(row)
         if row.bars:
