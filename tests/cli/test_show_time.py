@@ -48,7 +48,8 @@ def test_a_loop_inside_one_stage_is_summed_beneath_it():
 
 def test_a_doubt_is_given_with_its_meaning_and_remedy():
     drawn = render(run_of(span("job", stage("reply", llm(1000, 100), llm(None, None)))), 160)
-    assert f"! no_usage: {DOUBTS['no_usage'].meaning}\n  {DOUBTS['no_usage'].remedy}" in drawn
+    doubt = DOUBTS["no_usage"]
+    assert f"! no_usage: {doubt.meaning} {doubt.remedy}" in " ".join(drawn.split())
     assert "at least 1,100 tokens" in drawn
     assert ">1,100  >$0.000210" in drawn
 

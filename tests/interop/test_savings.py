@@ -4,9 +4,9 @@ import json
 
 import pytest
 
+from otel_koji_collector.cli import main
 from tests.interop import savings_agents as agents
 from tests.support.caching_api import served
-from tests.support.collectors import cli
 from tests.support.wasteful_apps import CLAUDE, GPT, WASTE, App, follow
 
 AGENTS = {
@@ -31,17 +31,23 @@ def server():
         yield running
 
 
-def savings(body, folder):
-    (folder / "spans.pb").write_bytes(body)
-    return json.loads(cli("savings", folder / "spans.pb", "--json").stdout)
+@pytest.fixture
+def savings(tmp_path, capsys):
+    def of_spans(body):
+        (tmp_path / "spans.pb").write_bytes(body)
+        capsys.readouterr()
+        assert main(["savings", str(tmp_path / "spans.pb"), "--json"]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    return of_spans
 
 
 @pytest.mark.parametrize(("name", "waste"), CASES)
-def test_following_the_advice_lowers_the_bill_as_predicted(server, tmp_path, name, waste):
+def test_following_the_advice_lowers_the_bill_as_predicted(server, savings, name, waste):
     (agent, model), (planted, kind) = AGENTS[name], WASTE[waste]
     app = App(model, RUNS, **planted)
     body, bill = agents.record(agent, app, server)
-    report = savings(body, tmp_path)
+    report = savings(body)
     assert report["cost_usd"] == pytest.approx(bill)
     (item,) = report["items"]
     assert item["kind"] == kind
@@ -53,10 +59,10 @@ def test_following_the_advice_lowers_the_bill_as_predicted(server, tmp_path, nam
 
 @pytest.mark.parametrize("name", AGENTS)
 def test_an_agent_that_wastes_nothing_gets_no_advice_and_its_cost_is_explained(
-    server, tmp_path, name
+    server, savings, name
 ):
     agent, model = AGENTS[name]
-    report = savings(agents.record(agent, App(model, RUNS), server)[0], tmp_path)
+    report = savings(agents.record(agent, App(model, RUNS), server)[0])
     assert report["items"] == []
     kinds = {"system", "user", "assistant", "tool_definitions", "output"}
     assert {(source["kind"], source["name"]) for source in report["sources"]} == {

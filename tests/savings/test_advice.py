@@ -163,6 +163,14 @@ def test_no_cache_setting_is_advised_where_the_cache_is_not_reported():
     assert any("No cache count was reported for 20 calls" in note for note in found["unseen"])
 
 
+def test_no_changed_prefix_is_inferred_from_a_producer_that_never_states_a_cache_count():
+    spans = Traffic().run(App(GPT, 5)).spans
+    for span in spans:
+        span.origin.scope_name = "openinference.instrumentation.example"  # known to omit zeros
+        span.attributes = {k: v for k, v in span.attributes.items() if "cache" not in k}
+    assert report(spans, "drop")["items"] == []
+
+
 def test_a_monthly_rate_needs_a_day_of_runs():
     def only_item(pause):
         (item,) = report(Traffic().run(App("gpt-4o", 6, "", pause, repeats=True)).spans)["items"]

@@ -8,7 +8,7 @@ import pytest
 from otel_koji.runs.model import Caller
 from otel_koji.settings import Settings
 from otel_koji.store import RunFilter, open_store
-from otel_koji_collector.savings import stored
+from otel_koji_collector.savings import growth, stored
 from otel_koji_collector.savings.one_run import of_run
 from tests.savings.traffic import Traffic, report
 from tests.support.collectors import Collector, body_of, cli
@@ -75,6 +75,16 @@ def test_personal_data_is_masked_in_evidence_even_where_text_is_kept(text, conte
     (item,) = found["items"]
     assert "[REDACTED:" in item["evidence"]
     assert not any(secret in json.dumps(found["items"]) for secret in ("jane", "1111 1111"))
+
+
+def test_what_the_users_own_patterns_match_is_quoted_neither_by_savings_nor_by_compare(tmp_path):
+    (patterns := tmp_path / "patterns.json").write_text('{"employee_id": "E-[0-9]{4}"}')
+    spans = opening_with("You serve E-100{}.")
+    (item,) = report(spans, pii_patterns=patterns)["items"]
+    assert item["spot"]["after"].startswith("[REDACTED:employee_id]")
+    runs = runs_of(spans, pii_patterns=patterns)
+    turns = [turn for run in runs for turn in growth.turns_of(run).values()]
+    assert growth.changed_spot(turns) == "the system prompt"
 
 
 def test_evidence_never_comes_from_another_tenant_or_app(tmp_path):

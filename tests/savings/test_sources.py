@@ -94,6 +94,19 @@ def test_retrieved_passages_are_charged_to_the_stage_that_found_them():
     assert found["sources"][0]["kind"] == "retrieved"
 
 
+def test_results_that_a_react_agent_pastes_into_one_growing_message_are_the_tools():
+    steps, text = [], prose("task", 400)
+    for n in range(4):
+        steps.append(asking(len(text) // 4, text, at=(10 * n, 10 * n + 4)))
+        result = {"output.value": prose(n, 12_000)}
+        steps.append(span("fetch", kind="TOOL", attributes=result, at=(10 * n + 5, 10 * n + 9)))
+        text += f"\nAction: fetch page {n}\nObservation: {result['output.value']}"
+    found = report(trace(span("agent", *steps, kind="AGENT")))
+    assert tokens(found)["fetch"] == pytest.approx((1 + 2 + 3) * 3000, rel=0.02)
+    (item,) = found["items"]
+    assert item["sentence"].startswith("fetch returns about 3,000 tokens")
+
+
 def test_a_picture_takes_the_tokens_that_the_text_does_not():
     picture = {"type": "image_url", "image_url": {"url": "https://example.com/a.png"}}
     found = tokens(report(trace(asking(1200, [{"type": "text", "text": prose(0, 400)}, picture]))))

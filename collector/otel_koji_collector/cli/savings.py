@@ -24,9 +24,6 @@ _FOR_FILES = ("prices", "content", "pii_patterns", "run_at", "stage_key")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = (
-        "examples: otel-koji savings spans.json | otel-koji savings --since 1d --agent support"
-    )
     parser.add_argument(
         "files", nargs="*", metavar="FILE", help="any file that convert reads (default: the store)"
     )

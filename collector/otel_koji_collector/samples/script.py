@@ -173,6 +173,7 @@ class Script:
                 span.attributes[OI.LLM_TOKEN_COUNT_COMPLETION] = completion
                 read = round(prompt * cached)
                 span.attributes[OI.LLM_TOKEN_COUNT_PROMPT_DETAILS_CACHE_READ] = read
+                span.attributes[OI.LLM_TOKEN_COUNT_PROMPT_DETAILS_CACHE_WRITE] = 0
 
     def embed(self, model: str, text: str, typical_ms: float) -> None:
         provider, _, name = model.partition("/")

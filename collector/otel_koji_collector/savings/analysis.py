@@ -157,7 +157,7 @@ class Analysis:
             for turn in agent.turns:
                 groups[agent.agent_id, turn.stage, turn.model].append(turn)
         for (agent_id, stage, model), turns in groups.items():
-            known = sum(turn.prompt for turn in turns if turn.reports_cache)
+            known = sum(turn.prompt for turn in turns if turn.reports_cache or turn.read)
             read, written = sum(t.read for t in turns), sum(t.written for t in turns)
             prompt, rate = sum(t.prompt for t in turns), round(read / known, 4) if known else None
             yield CacheUse(agent_id, stage, model, len(turns), prompt, read, written, rate)

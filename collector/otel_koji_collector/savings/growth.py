@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from msgspec.structs import replace
 
 from otel_koji.enrich.pii.detector import Detector
+from otel_koji.enrich.pii.rules import RULES
 from otel_koji.runs.model import Call, Run
 from otel_koji_collector.savings.fixes import stage_caches
 from otel_koji_collector.savings.model import UNKNOWN, SourceKey, Turn
@@ -15,12 +16,15 @@ from otel_koji_collector.savings.wording import usual_spot
 
 _KEPT_A_RUN = 16_000  # characters; a comparison holds thousands of runs
 _LEAST_SHARE = 0.4  # of the change in a prompt's size, for one source to be named for it
+_BUILT_IN = frozenset(rule.category for rule in RULES)
 _MOST_TURNS = 300  # enough to find the usual spot
 _KINDS = ("system", "user", "assistant", "media", "tool_definitions", "tool_result", "retrieved")
 
 
 def turns_of(run: Run) -> dict[Call, Turn]:
-    return TurnReader().read(run, _KEPT_A_RUN).turns if run.calls else {}
+    # A comparison masks by the built-in patterns alone, so it quotes no run that the user's match.
+    keep = _KEPT_A_RUN if _BUILT_IN.issuperset(run.pii) else 0
+    return TurnReader().read(run, keep).turns if run.calls else {}
 
 
 def changed_source(before: Sequence[Turn], after: Sequence[Turn]) -> str | None:

@@ -17,7 +17,7 @@ _LABELS = {
     "tool_result": "tool results",
     "retrieved": "retrieved text",
     "output": "answers",
-    "unknown": "unknown (not in the recorded text)",
+    "unknown": "unknown (not recorded)",
 }
 
 

@@ -75,7 +75,7 @@ function advice({ items }, scope) {
     );
   return card(
     "What would save money",
-    items.length > 1 && h("span.muted", "No dollar is counted twice"),
+    items.length > 1 && h("span.muted.wide", "No dollar is counted twice"),
     inBatches(items, (item) => savingItem(item, scope), MOST_ROWS, "items"),
   );
 }
