@@ -7,7 +7,7 @@ from otel_koji.errors import BadInput
 from otel_koji.formats import Row
 from otel_koji.spans.values import dump_json
 
-MAX_CHARACTERS = 5000  # of a page's items: about 1,500 tokens
+MAX_CHARACTERS = 4000  # of a page's items: about 1,300 tokens
 _MAX_STRING, _MAX_LIST = 500, 12
 _DIGITS = 4
 

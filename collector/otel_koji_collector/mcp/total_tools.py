@@ -100,7 +100,7 @@ class TotalTools(Tools):
         return paged(head, items, cursor)
 
     async def doubts(self, cursor: Cursor = None) -> str:
-        """Say which figures may be wrong because the traces omit something, and the fix."""
+        """Say which figures of the newest 500 traces may be wrong, why, and how to fix that."""
         report = await self._get("/ui/doctor")
         lacks = [
             {"producer": producer["scope"], **lack}
