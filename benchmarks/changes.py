@@ -1,6 +1,6 @@
 """How often the search for changes is right, on simulated weeks.
 
-The search runs on each week's figures, and `compare` on spans made for the runs that it picks.
+The search and `compare` read each week's figures directly, with no spans and no store.
 """
 
 import math
@@ -89,8 +89,8 @@ def judge(week: Week) -> Counter[str]:
 
 
 def _row(name: str, weeks: Iterable[Week], total: Counter[str]) -> list[str | int]:
-    progress(name)
     counts = sum(map(judge, weeks), Counter())
+    progress(f"{name}: {dict(counts)}")
     total.update(counts)
     shown = ["-" if name.startswith("Quiet") else counts[column] for column in _COLUMNS[:-1]]
     return [name, counts["weeks"], *shown, counts[_COLUMNS[-1]]]

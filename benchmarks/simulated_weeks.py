@@ -13,18 +13,18 @@ from random import Random
 from typing import NamedTuple
 
 from otel_koji import attributes as koji
-from otel_koji import core
-from otel_koji.settings import Settings
 from otel_koji.spans.record import STATUS_ERROR, Origin, Span
 from otel_koji_collector.changes.history import DAY_MS, HOUR_MS, Point
 from otel_koji_collector.changes.matching import evenly
-from otel_koji_collector.comparison import observations
+from otel_koji_collector.comparison.observations import Observation, Sample
+from otel_koji_collector.comparison.work import Source, Use, Work
 
 AGENT = "shop"
 PRICES = {"gpt-4o-mini": (0.15, 0.6), "gpt-4o": (2.5, 10)}  # dollars a million tokens in and out
 REGIONS = ("us-east-1", "us-east-1", "us-east-1", "us-west-2", "us-west-2", "eu-west-1")
 ERROR = "upstream overloaded"
 _ROUTES = ("POST /chat", "POST /report", "POST /search", "POST /classify")
+_QUERY = "SELECT documents"
 _SOME_WEEK_MS = 1_776_420_000_000
 
 
@@ -111,14 +111,13 @@ class _Run(NamedTuple):
 
 
 class Week:
-    """The `Traffic` of a simulation. Spans are made only for the runs that are loaded."""
+    """The `Traffic` of a simulation. `spans` gives a run as an application would send it."""
 
     def __init__(self, seed: int, shape: Shape, events: Sequence[Event] = ()) -> None:
         self.shape, self.events, self._seed = shape, events, seed
         self._chance = Random(f"runs {seed}")
         self.runs = list(self._runs())
         self._times = [run.start_ms for run in self.runs]
-        self._settings = Settings()
 
     def hourly_runs(self, since_ms: int, until_ms: int) -> Counter[int]:
         return Counter(t - t % HOUR_MS for t in self._times if since_ms <= t < until_ms)
@@ -129,9 +128,36 @@ class Week:
             numbers = range(*(bisect_left(self._times, end) for end in ends))
             yield from map(self._point, evenly(numbers, per_hour))
 
-    def load(self, refs: Sequence[int]) -> list[observations.Observation]:
-        derived = (core.derive(self.spans(ref), self._settings) for ref in refs)
-        return [observations.of_run(run) for runs in derived for run in runs]
+    def load(self, refs: Sequence[int]) -> list[Observation]:
+        return list(map(self._observed, refs))
+
+    def _observed(self, number: int) -> Observation:
+        """What `compare` would read from the run's spans, at a twentieth of the time."""
+        run, point = self.runs[number], self._point(number)
+        traits = [("version", run.version), ("name", run.route), ("model", run.model)]
+        traits += [("cloud.region", run.region), ("user_id", _user(number))]
+        ids = f"trc_{number:08x}", f"{number:048x}"
+        source = Source(*ids, AGENT, run.route, (), False, True, 0, run.start_ms, tuple(traits))
+        rates = PRICES[run.model]
+        uses = [
+            Use(run.model, 1, sent, got, 0, 0, (sent * rates[0] + got * rates[1]) / 1e6, ms, ms)
+            for sent, got, ms in run.calls
+        ]
+        used = sum(use.prompt + use.completion for use in uses), sum(use.cost for use in uses)
+        found_ms, answer_ms = run.query_ms + 5, sum(use.ms for use in uses)
+        failure = {"error": ERROR, "ended_the_run": True} if run.failed else {}
+        works = {
+            None: Work(source, True, found_ms + answer_ms, *used, **failure),
+            "retrieve": Work(source, True, found_ms, times=1, spans_ms={_QUERY: run.query_ms}),
+            "answer": Work(source, True, answer_ms, *used, times=1, uses=uses, **failure),
+        }
+        observed = {}
+        for place, work in works.items():
+            work.critical_ms = round(work.latency)
+            unknown = None if work.error else 0
+            figures = (point.values.get((place, m), unknown) for m in ("latency", "tokens", "cost"))
+            observed[place] = Sample(*figures, int(bool(work.error)), None, work)
+        return observed
 
     def spans(self, number: int) -> list[Span]:
         run = self.runs[number]
@@ -149,9 +175,9 @@ class Week:
 
         now = run.query_ms + 5
         end = now + sum(ms for _, _, ms in run.calls)
-        root = add(run.route, 0, 0, end, {"user.id": f"user-{number * 7919 % 97}"})
+        root = add(run.route, 0, 0, end, {"user.id": _user(number)})
         retrieve = add("retrieve", root, 0, now, {koji.STAGE_NAME: "retrieve"})
-        add("SELECT documents", retrieve, 0, run.query_ms, {"db.system": "postgresql"})
+        add(_QUERY, retrieve, 0, run.query_ms, {"db.system": "postgresql"})
         answer = add("answer", root, now, end, {koji.STAGE_NAME: "answer"})
         for prompt, completion, ms in run.calls:
             usage = {"gen_ai.usage.input_tokens": prompt, "gen_ai.usage.output_tokens": completion}
@@ -234,3 +260,7 @@ class Week:
         model = "gpt-4o" if sizes["another model"] > 1 else "gpt-4o-mini"
         failed = chance.random() < shape.failures + (sizes["more errors"] - 1)
         return _Run(time, _ROUTES[route], region, version, query_ms, model, calls, failed)
+
+
+def _user(number: int) -> str:
+    return f"user-{number * 7919 % 97}"

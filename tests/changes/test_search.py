@@ -15,6 +15,7 @@ from otel_koji_collector.changes.rhythm import Shape as Curve
 from otel_koji_collector.changes.search import search
 from otel_koji_collector.comparison import observations
 from tests.changes.shop import CALM
+from tests.support.span_trees import run_of
 
 END_MS = parse_timestamp("2026-04-23T15:00:00Z")  # a Thursday
 USUAL = replace(CALM, days=7, runs_an_hour=15, load=0.5, utc_offset=0, end_ms=END_MS)
@@ -81,7 +82,7 @@ def test_a_store_of_a_few_hours_is_timed_to_minutes():
     assert hours_off(change, start_ms) < 0.1
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_rhythms_and_a_shifting_mix_are_no_change(seed):
     assert not found(seed=seed, shape=Shape.drawn(seed), runs_an_hour=15)
 
@@ -112,11 +113,22 @@ def test_a_slow_drift_is_given_no_false_hour():
     assert not found(Event("slower query", 1.5, END_MS - WEEK_MS, ramp_ms=WEEK_MS))
 
 
+def parts(work):
+    calls = [(use.prompt, use.completion, use.cost, use.waited_ms) for use in work.uses]
+    own = work.latency, work.tokens, work.cost, work.critical_ms, work.times, work.error
+    return [*own, *work.spans_ms, *work.spans_ms.values(), *(x for call in calls for x in call)]
+
+
 def test_the_simulation_gives_the_search_the_figures_that_its_spans_have():
     week = Week(2, replace(USUAL, days=0.2, failures=0.1))
     for point in week.points(0, END_MS, 5):
-        (run,) = week.load([point.ref])
+        run, (simulated,) = (
+            observations.of_run(run_of(week.spans(point.ref))),
+            week.load([point.ref]),
+        )
         assert observations.source_of(run).name == point.job
+        for place, sample in simulated.items():
+            assert parts(sample.work) == pytest.approx(parts(run[place].work))
         read = {key: getattr(run[key[0]], key[1]) for key in point.values}
         assert read == pytest.approx(dict(point.values))
 

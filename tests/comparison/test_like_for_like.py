@@ -1,4 +1,5 @@
 import json
+import math
 from itertools import product
 from random import Random
 
@@ -202,6 +203,23 @@ def test_many_runs_that_run_away_are_a_regression():
     result = compared(service(1, 300, 0), after)
     assert ("reply", "cost", "worse", None) in told(result)
     assert not result.runaways
+
+
+@pytest.mark.parametrize(("first", "second"), [(10, 10), (12, 12), (10, 20)])
+def test_small_samples_that_do_not_overlap_get_nearly_their_exact_p_value(first, second):
+    exact = 2 / math.comb(first + second, first)
+    found = significance.by_rank_of_few([(range(first), range(first, first + second))]).p_value
+    assert exact <= found < 15 * exact
+
+
+def test_a_slow_region_is_named_and_not_one_of_its_hosts():
+    before = service(1, 100)
+    after = service(2, 100, change=where(lambda run: run["region"] == "eu-west-1", slow=6))
+    for number, spans in enumerate(after):
+        spans[0].origin.resource["host.name"] += f"-new-{number % 2}"
+    assert [f.within for f in compared(before, after).findings] == [
+        Within("cloud.region", "eu-west-1")
+    ]
 
 
 def test_the_exact_test_over_several_jobs_counts_every_arrangement():

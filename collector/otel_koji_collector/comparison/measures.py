@@ -81,8 +81,11 @@ def figures_of(place: str | None, is_stage: bool, sides: Sides) -> Iterator[Figu
         yield Figure(place, "", "per_run")
 
 
-def evidence_for(figure: Figure, sides: Sides, *, tails: bool = True) -> Evidence | None:
-    """Test a figure's change. None if there are too few samples, or nothing to test."""
+def evidence_for(figure: Figure, sides: Sides, *, is_subgroup: bool = False) -> Evidence | None:
+    """Test a figure's change. None if there are too few samples, or nothing to test.
+
+    A subgroup is often small, so its tail is not tested.
+    """
     place, metric, statistic = figure
     if statistic == "per_run":
         return _reach_evidence(place, sides)
@@ -92,9 +95,9 @@ def evidence_for(figure: Figure, sides: Sides, *, tails: bool = True) -> Evidenc
     if statistic == "rate":
         return significance.by_rate(groups)
     if statistic == "p95":
-        return significance.by_tail(groups) if tails else None
-    bulk = significance.by_rank(groups)
-    if statistic == "median" or not tails:
+        return None if is_subgroup else significance.by_tail(groups)
+    bulk = significance.by_rank_of_few(groups) if is_subgroup else significance.by_rank(groups)
+    if statistic == "median" or is_subgroup:
         return bulk
     tail = significance.by_tail(groups)
     bulk = bulk._replace(p_value=min(bulk.p_value / _BULK_SHARE, 1))

@@ -9,6 +9,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from functools import partial, reduce
 from itertools import product
+from statistics import NormalDist
 from typing import NamedTuple
 
 Sorted = Sequence[float]
@@ -70,6 +71,22 @@ def by_rank(groups: Sequence[Group]) -> Evidence:
     continuity = 0.5 / (max(len(a) + len(b) for a, b in groups) + 1)
     p_value = _normal_p(max(abs(surplus) - continuity, 0), variance)
     return Evidence(p_value, surplus / pairs, variance / pairs**2)
+
+
+def by_rank_of_few(groups: Sequence[Group]) -> Evidence:
+    """As `by_rank`, with a p-value that stays close to the exact one for a dozen values.
+
+    When so few hardly overlap, the normal approximation is ten times too large or more, and a
+    t-test of the ranks about as much too small. This takes the mean of their squared scores.
+    """
+    evidence = by_rank(groups)
+    if not 1e-100 < evidence.p_value < 0.01:
+        return evidence
+    z = NormalDist().inv_cdf(evidence.p_value / 2)
+    free = sum(len(a) + len(b) - 1 for a, b in groups)
+    explained = min(z**2 / free, 0.75)  # the most that ranks without ties can reach
+    from_t = max(-(free - 1.5) * math.log1p(-explained), z**2)
+    return evidence._replace(p_value=_normal_p(math.sqrt((z**2 + from_t) / 2), 1))
 
 
 def rank_p(a: Sorted, b: Sorted) -> float:

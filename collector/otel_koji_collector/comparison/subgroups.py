@@ -68,7 +68,8 @@ def confined_findings(
         figure: [
             _Tested(subgroup, evidence)
             for subgroup in subgroups
-            if (evidence := evidence_for(figure, subgroup.sides, tails=False))
+            if (evidence := evidence_for(figure, subgroup.sides, is_subgroup=True))
+            and evidence.variance  # with no failure at all, say, nothing could be found
         ]
         for figure in figures
     }
@@ -118,12 +119,15 @@ def _accounting_for_it(
     candidates = [
         c for c in candidates if _has_changed(figure, c.subgroup.sides, c.evidence, limits)
     ]
-    candidates.sort(key=lambda result: -(result.evidence.effect**2) / result.evidence.variance)
+    # This is largest for the subgroup that holds all the changed runs and no others.
+    candidates.sort(
+        key=lambda c: -(c.evidence.effect**2) * len(c.subgroup.sides.new.samples[figure.place])
+    )
     chosen = [c for c in candidates if c.subgroup.trait[0] == candidates[0].subgroup.trait[0]]
     if not 0 < len(chosen) <= _MAX_VALUES:
         return []
     rest = _without(sides, [result.subgroup for result in chosen])
-    if (evidence := evidence_for(figure, rest, tails=False)) is None:
+    if (evidence := evidence_for(figure, rest, is_subgroup=True)) is None:
         if figure.statistic != "per_run" or not _could_be_reached(figure, rest):
             return []
         evidence = Evidence(1, 0, 0)  # all or none of the other runs reach the place, as before
