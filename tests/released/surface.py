@@ -1,7 +1,7 @@
-"""List the public surface of whichever otel-koji can be imported, a fact to a line.
+"""List the public surface of the otel-koji that Python imports, with one fact on each line.
 
-At a release, `python -m tests.released.surface > tests/released/VERSION/surface.txt`. It uses
-nothing else of the tests, so that PYTHONPATH can point it at the source of an earlier release.
+At a release, run `python -m tests.released.surface > tests/released/COMMIT/surface.txt`. This
+module imports no other test code, so PYTHONPATH can point it at the source of an earlier release.
 """
 
 import argparse
@@ -153,7 +153,7 @@ def _over_http(url):
 
 
 def _choices_in_prose(url, path, parameters):
-    """A list of choices that has grown open-ended is only described, so each word is tried."""
+    """Find the values of parameters that list their choices in prose, by trying each word."""
 
     def takes(name, value):
         return urllib3.request("GET", url + path, fields={name: value}, timeout=60).status == 200
