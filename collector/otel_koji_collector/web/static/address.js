@@ -1,4 +1,4 @@
-// The state of a page lives in the URL's fragment: #/section/id?name=value.
+// Read and change a page's state, which is kept in the URL's fragment: #/section/id?name=value.
 
 export function here() {
   const [, path, query] = location.hash.match(/^#?\/?([^?]*)\??(.*)$/s);
@@ -13,7 +13,7 @@ export function queryOf(params = {}) {
 
 export const link = (path, params) => `#/${path}${queryOf(params)}`;
 
-/** Change some of the present page's parameters. Any change returns to the first page of a list. */
+/** Change some of the current page's parameters. A list then returns to its first page. */
 export function change(changes) {
   const { section, params } = here();
   location.hash = link(section, { ...params, cursor: null, ...changes });

@@ -1,4 +1,5 @@
-// Controls that keep their value in the URL. Each has an id, by which it gets the focus back.
+// Filter controls that keep their value in the URL. Each has an id, so that it can get the focus
+// back when the page is drawn again.
 
 import { change } from "./address.js";
 import { h, icon } from "./dom.js";
@@ -18,7 +19,7 @@ export function field(label, control, isSet) {
   return h(isSet ? "div.field.set" : "div.field", h("label", { for: control.id }, label), control);
 }
 
-/** `options` are pairs of value and text. A value from the URL that is not among them is added. */
+/** Draw a drop-down. `options` are [value, text] pairs. An unlisted value from the URL is added. */
 export function choice(
   label,
   name,
@@ -35,7 +36,7 @@ export function choice(
   return field(label, select, value && options[0]?.[0] === "");
 }
 
-/** A typed value, which applies on Enter or when the focus leaves. */
+/** Draw a text input. Its value applies on Enter, or when it loses the focus. */
 export const entry = (label, name, value, attributes) =>
   field(
     label,
@@ -66,7 +67,7 @@ export const searchField = (value, onSearch) =>
 
 export const scopeOf = ({ agent_id, since, until }) => ({ agent_id, since, until });
 
-/** The time range and the agent, which stay as they are from page to page. */
+/** Draw the filters for the time range and the agent, which keep their values between pages. */
 export const scopeFields = (params, context) => [
   timeRange(params),
   choice("Agent", "agent_id", params.agent_id, anyOf(context.agents)),
@@ -86,7 +87,7 @@ export function timeRange({ since = "", until = "" }) {
 
 export const ago = (ms) => new Date(Math.floor((Date.now() - ms) / 60_000) * 60_000).toISOString();
 
-/** Shown in local time, kept in UTC. */
+/** Draw a date and time input. It shows local time, and gives `onChange` the time in UTC. */
 export function momentField(label, name, value, onChange) {
   const time = timeOf(value);
   const local = Number.isNaN(time)
@@ -115,6 +116,6 @@ export function momentField(label, name, value, onChange) {
 
 function timeOf(text) {
   if (!/^\d{4}-\d\d-\d\d/.test(text)) return NaN;
-  // As for the collector, a time without an offset is UTC.
+  // A time without an offset is UTC, as it is for the collector.
   return Date.parse(/T[\d:.]+$/.test(text) ? `${text}Z` : text);
 }

@@ -1,4 +1,4 @@
-// Figures as people read them. Null is unknown, and is never shown as zero.
+// Format numbers for people to read. Null means unknown, and is never shown as zero.
 
 export const NONE = "–";
 
@@ -19,7 +19,8 @@ export const compact = known((value) => short.format(value));
 export const counted = (value, noun) => `${count(value)} ${noun}${value === 1 ? "" : "s"}`;
 export const percent = known((value) => {
   if (value > 0 && value < 0.0005) return "<0.1%";
-  const isFine = value < 0.1 || (value > 0.99 && value < 1); // only the whole is 100%
+  // Show a decimal just under 100% too, so that 99.6% is not rounded up to 100%.
+  const isFine = value < 0.1 || (value > 0.99 && value < 1);
   return `${Number((value * 100).toFixed(isFine ? 1 : 0))}%`;
 });
 
@@ -33,7 +34,7 @@ export const duration = known((ms) => {
     : `${Math.floor(minutes / 60)}h ${minutes % 60}m`;
 });
 
-/** For an axis, where trailing zeros are clutter. */
+/** Wrap a formatter so that it drops trailing zeros, for the labels of an axis. */
 export const trimmed = (format) => (value) => {
   const text = format(value).replace(/(\.\d*[1-9])0+\b|\.0+\b/, "$1");
   return value ? text.replace(/ 0[sm]$/, "").replace(/^\$\d+\.\d$/, "$&0") : "0";
@@ -41,7 +42,7 @@ export const trimmed = (format) => (value) => {
 
 let areFloors = true;
 
-/** Whether every partial cost in the store is too low. If one may be too high, none says "≥". */
+/** Set whether every partial cost in the store is a lower bound. If not, "≈" replaces "≥". */
 export const setCostsAreFloors = (value) => (areFloors = value);
 
 export const cost = known((usd, partial = false, isFloor = areFloors) => {
@@ -96,14 +97,14 @@ export const moment = (time) => `${day(time)}, ${clock(time, true)}`;
 
 const CLOCK_STEPS = [30, 60, 120, 300, 600, 900, 1800, 3600].map((seconds) => seconds * 1000);
 
-/** As `ticks`, for milliseconds. Past a minute, the steps are those of a clock. */
+/** Return axis ticks for milliseconds. Past a minute, they are steps such as 30 s or 5 min. */
 export function timeTicks(top, steps, smallest) {
   if (top <= 60_000) return ticks(top, steps, smallest);
   const unit = CLOCK_STEPS.find((step) => step * steps >= top) ?? CLOCK_STEPS.at(-1);
   return ticks(top / unit, steps, 1).map((count) => count * unit);
 }
 
-/** Round numbers from zero that reach `top` in about `steps` steps. */
+/** Return axis ticks: round numbers from zero that reach `top` in about `steps` steps. */
 export function ticks(top, steps, smallest = 0) {
   const rough = Math.max((top || 1) / steps, smallest);
   const power = 10 ** Math.floor(Math.log10(rough));

@@ -1,9 +1,9 @@
-// Where a name leads, the same on every page.
+// Links to a stage, a session, a user or a label, so that every page links to them alike.
 
 import { link } from "./address.js";
 import { h } from "./dom.js";
 
-/** Of a stage or any other place. `scope` may have agent_id, since and until. */
+/** Link to the page of a stage or another place, keeping the given agent and time range. */
 export const stageLink = (name, { agent_id, since, until } = {}) =>
   h("a", { href: link("stage", { name, agent_id, since, until }) }, name);
 

@@ -1,4 +1,4 @@
-// Not a module, so that it runs before the first paint.
+// Apply the saved theme. This script is not a module, so that it runs before the first paint.
 try {
   document.documentElement.dataset.theme = localStorage.getItem("otel-koji-theme") ?? "";
 } catch {

@@ -1,3 +1,5 @@
+// Small elements that several pages share: cards, badges, notices, tables and buttons.
+
 import { h, icon } from "./dom.js";
 
 export const heading = (title, ...actions) =>
@@ -19,7 +21,7 @@ export const blank = (title, ...body) => h("div.blank", h("h2", title), body);
 
 export const emptyCard = (title, ...body) => h("div.card", blank(title, body));
 
-/** What `draw` makes of an answer; if the collector refuses a parameter, its reason. */
+/** Draw a request's answer with `draw`. If the collector refused a parameter, show the reason. */
 export const orRefusal = (asked, draw) =>
   asked.then(draw, (error) => {
     if (error.status !== 400) throw error;
@@ -45,7 +47,7 @@ export const piiBadge = (kinds, spelled = false) =>
     spelled ? `PII: ${kinds.join(", ")}` : "PII",
   );
 
-/** `context.doubts` has the meaning and the remedy of each code. */
+/** Draw the "in doubt" badge. `context.doubts` has the meaning and the remedy of each code. */
 export const doubtBadge = (codes, { doubts }) =>
   codes.length > 0 &&
   h(
@@ -59,7 +61,7 @@ export const doubtNotices = (codes, { doubts }) =>
     notice("warn", h("strong", doubts[code]?.meaning ?? code), " ", withCode(doubts[code]?.remedy)),
   );
 
-/** The collector's own sentences put commands between backticks. */
+/** Draw a message from the collector, showing the text between backticks as code. */
 export const withCode = (text = "") =>
   text.split("`").map((part, index) => (index % 2 ? h("code", part) : part));
 
@@ -70,13 +72,13 @@ export const stageColor = ({ status, order }) =>
       ? "var(--faint)"
       : `var(--stage-${order % 8})`;
 
-/** Where something lies in `total` milliseconds, as a style. */
+/** Return the CSS position of an interval on a timeline of `total` milliseconds. */
 export const placed = (offset, length, total) => ({
   left: `min(${(100 * offset) / total}%, 100% - 2px)`,
   width: `${(100 * length) / total}%`,
 });
 
-/** `columns` are headings: "Name.class" also gives its class, and ["Name"] is taken as it is. */
+/** Draw a table. A column "Name.class" gives a heading and its CSS class. ["Name"] is not split. */
 export function table(kind, columns, body) {
   const head = columns.map((column) => {
     const [name, ...classes] = Array.isArray(column) ? column : column.split(".");
@@ -106,7 +108,7 @@ async function copy(text, button) {
   try {
     await navigator.clipboard.writeText(text);
   } catch {
-    // Over plain HTTP, away from localhost, there is no clipboard API.
+    // Browsers have no clipboard API over plain HTTP, except on localhost.
     const holder = document.body.appendChild(h("textarea.unseen", text));
     holder.select();
     const copied = document.execCommand("copy");

@@ -1,4 +1,4 @@
-// A table of groups, with each one's share of the time and of the money.
+// A table of groups of runs or calls, with each group's share of the time and of the cost.
 
 import { fill, h } from "../dom.js";
 import * as format from "../format.js";
@@ -7,7 +7,10 @@ import { costOf, tokensOf } from "./figures.js";
 
 const FIRST_ROWS = 8;
 
-/** `nameOf(group)` draws the first cell. `extra` is more columns: pairs of heading and figure. */
+/**
+ * Draw the table. `nameOf(group)` draws the first cell. `extra` adds columns, each a pair of a
+ * heading and a function that gives a group's figure.
+ */
 export function breakdown({ noun, countName, groups, nameOf, note, extra }) {
   if (!groups.length) return null;
   const extras = extra || [];

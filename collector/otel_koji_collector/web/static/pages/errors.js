@@ -1,4 +1,4 @@
-// Failed runs, grouped by their stage, and by their error less its ids and numbers.
+// The Errors page: failed runs, grouped by stage and by error message without its ids and numbers.
 
 import { link } from "../address.js";
 import { h } from "../dom.js";
@@ -21,7 +21,7 @@ const COLUMNS = [
 
 const runsOf = (group, scope) => link("runs", { ...scope, error: group.id });
 
-/** The parts that differ from run to run are set apart. */
+/** Draw a group's error message, and highlight the parts that differ from run to run. */
 const pattern = ({ message }) =>
   (message || "(no message)")
     .split(/(\{n\}|\{id\})/)
@@ -41,14 +41,14 @@ export const errorLine = (group, scope) =>
     h("span.number.strong", format.counted(group.count, "run")),
   );
 
-/** `consequence` says what this page does with them. */
+/** Warn of requests that failed before any stage. `consequence` says how the page treats them. */
 export const failedEarly = ({ failed_early: requests }, consequence) =>
   requests > 0 &&
   notice(
     "warn",
     h("strong", `${format.counted(requests, "request")} failed before any stage or model call. `),
     consequence,
-    withCode(" `otel-koji doctor` names them, and `serve --all-traces` makes runs of them."),
+    withCode(" `otel-koji doctor` lists them, and `serve --all-traces` stores them as runs."),
   );
 
 export async function errorsPage({ params, context, signal }) {
@@ -113,9 +113,9 @@ function groups({ items, is_cut }, scope) {
     h(
       "p.footnote",
       is_cut
-        ? `The ${items.length} commonest groups, with ${runs}.`
+        ? `The ${items.length} most common groups, with ${runs}.`
         : `${runs} in ${format.counted(items.length, "group")}.`,
-      " A run that went on after a stage had failed is included. Spent is what the runs cost in all.",
+      " Runs that continued after a failed stage are included. Spent is the runs' total cost.",
     ),
   );
 }

@@ -1,4 +1,4 @@
-// A run as a row of the list, or as a line of a short one.
+// Draw a run as a row of the table of runs, or as a line of a short list.
 
 import { link } from "../address.js";
 import { h } from "../dom.js";
@@ -21,7 +21,7 @@ export const COLUMNS = [
 export const runLink = (run) =>
   h("a.name.clip", { href: link(`runs/${run.run_id}`) }, run.name || "(unnamed)");
 
-/** A click anywhere on a row follows its first link, unless it was to select text. */
+/** Handle a click on a row by following its first link, unless the click selected text. */
 export const opensFirstLink = (event) =>
   event.target.closest("a, button") ||
   String(getSelection()) ||
@@ -57,7 +57,7 @@ export function runRow(run, context) {
             run.incomplete && h("span.badge.warn", "incomplete"),
             run.interrupted && h("span.badge", "paused"),
           ),
-          run.snippet ? snippet(run.snippet) : opening(run),
+          run.snippet ? snippet(run.snippet) : inputPreview(run),
         ),
       ),
     ),
@@ -87,12 +87,12 @@ export function runRow(run, context) {
   );
 }
 
-const opening = ({ input_preview: input, koji_trace_id }) =>
+const inputPreview = ({ input_preview: input, koji_trace_id }) =>
   input
     ? h("div.sub.clip", { title: input, dir: "auto" }, input)
     : h("div.sub.mono", koji_trace_id);
 
-/** Every second one of `parts` is a word that was searched for. */
+/** Draw a search snippet. The `parts` at odd indexes are the words that matched. */
 const snippet = (parts) =>
   h(
     "div.sub.snippet",
@@ -102,7 +102,7 @@ const snippet = (parts) =>
     ),
   );
 
-/** A line of a short list: the run, the start of its input, and the one figure that matters. */
+/** Draw a line of a short list: the run's name, the start of its input, and one figure. */
 export const runLine = (run, figure, detail = run.input_preview) =>
   h(
     "li",
@@ -138,7 +138,7 @@ const overlap = (a, b) =>
   Math.min(a.offset_ms + a.duration_ms, b.offset_ms + b.duration_ms) -
   Math.max(a.offset_ms, b.offset_ms);
 
-/** In a list that is filtered by a stage, that stage's own figures. */
+/** Draw the duration and cost of the stage that the list is filtered by. */
 const chosenStage = ({ stage, agent_id, cost_partial }) =>
   h(
     "div.sub.clip",
@@ -147,7 +147,7 @@ const chosenStage = ({ stage, agent_id, cost_partial }) =>
     stage.cost_usd != null && `, ${format.cost(stage.cost_usd, cost_partial)}`,
   );
 
-/** The stage that failed, else the place that held the run up longest. */
+/** Draw the stage that failed, or else the place that delayed the run the most. */
 export function blame({ bars: [first], slowest, status, error, duration_ms, agent_id }) {
   if (status === "failed") {
     const stage = first?.status === "failed" && [stageLink(first.name, { agent_id }), ": "];

@@ -1,4 +1,4 @@
-// A session as a conversation: each run is a turn, with what it cost.
+// The page that shows a session as a conversation. Each run is one turn, shown with its cost.
 
 import { link } from "../address.js";
 import { h } from "../dom.js";
@@ -21,7 +21,7 @@ import { blame, costOfRun } from "./run-row.js";
 import { longText } from "./text.js";
 
 export async function sessionPage({ params: { session_id, cursor }, context, signal }) {
-  if (!session_id) throw new Error("The address names no session.");
+  if (!session_id) throw new Error("The address has no session id.");
   const { turns, total, next_cursor } = await get("/ui/session", { session_id, cursor }, signal);
   const top = [
     crumbs(h("a", { href: link("spend", { by: "session" }) }, "Sessions"), "Conversation"),
@@ -33,7 +33,7 @@ export async function sessionPage({ params: { session_id, cursor }, context, sig
   ];
   if (!turns.length) return [top, emptyCard("No run has this session id")];
   const doubts = [...new Set(turns.flatMap((each) => each.doubts))];
-  const dearest = Math.max(...turns.map((turn) => turn.cost_usd ?? 0)) || 1;
+  const highestCost = Math.max(...turns.map((turn) => turn.cost_usd ?? 0)) || 1;
   const turn = (label, to) =>
     h("a.more", { href: link("session", { session_id, cursor: to }) }, label);
   return [
@@ -47,10 +47,10 @@ export async function sessionPage({ params: { session_id, cursor }, context, sig
         tile(
           "Time waited",
           format.duration(total.total_ms),
-          `${format.duration(total.total_ms / total.count)} a turn`,
+          `${format.duration(total.total_ms / total.count)} per turn`,
         ),
         tokensTile(total, lacksTokens(doubts, context)),
-        costTile(total, "a turn"),
+        costTile(total, "per turn"),
       ),
     card(
       "Conversation",
@@ -58,7 +58,7 @@ export async function sessionPage({ params: { session_id, cursor }, context, sig
       cursor && turn("Back to the first turn"),
       h(
         "ol.turns",
-        turns.map((each) => exchange(each, dearest, context)),
+        turns.map((each) => exchange(each, highestCost, context)),
       ),
       next_cursor && turn("Later turns", next_cursor),
     ),
@@ -95,7 +95,7 @@ function participants(turns) {
   );
 }
 
-function exchange(turn, dearest, context) {
+function exchange(turn, highestCost, context) {
   const said = (kind, role, text) =>
     text &&
     h(`div.said.${kind}`, { role: "group", "aria-label": role, dir: "auto" }, longText(text, 700));
@@ -119,7 +119,7 @@ function exchange(turn, dearest, context) {
         doubtBadge(turn.doubts, context),
         h("span.number.strong", costOfRun(turn, context)),
       ),
-      meter((turn.cost_usd ?? 0) / dearest, "stage-4"),
+      meter((turn.cost_usd ?? 0) / highestCost, "stage-4"),
       h(
         "div.sub",
         `${format.moment(turn.started_at)} · ${format.duration(turn.duration_ms)}`,

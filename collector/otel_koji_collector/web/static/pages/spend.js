@@ -1,4 +1,4 @@
-// Who spent the money: users, sessions, or the values of a label.
+// The Spend page: cost by user, by session, or by the values of a label.
 
 import { change, link } from "../address.js";
 import { h } from "../dom.js";
@@ -15,7 +15,7 @@ const HOW_TO_SET = { user: "user.id", session: "session.id" };
 
 export const nounOf = (by) => (by.startsWith(LABEL) ? by.slice(LABEL.length) : by);
 
-/** A session opens as a conversation; anything else as its runs, the dearest first. */
+/** Link a session to its conversation, and a user or label to its runs, most expensive first. */
 export function spenderHref(by, name, scope) {
   if (by === "session") return link("session", { session_id: name });
   const whose = { [by === "user" ? "user_id" : by]: name };
@@ -99,7 +99,7 @@ function spenders({ by, items, total, is_cut }, scope) {
     "Share of all spend.share",
     "Cost.number",
     `${by === "session" ? "Turns" : "Runs"}.number.wide`,
-    "Each.number.wide",
+    "Average.number.wide",
     "Failed.number.wide",
     "Tokens.number.wider",
   ];
@@ -110,11 +110,11 @@ function spenders({ by, items, total, is_cut }, scope) {
     table("breakdown.spenders.clickable", columns, h("tbody", items.map(row))),
     h(
       "p.footnote",
-      is_cut ? `The ${items.length} that spent most` : `All ${format.count(items.length)}`,
+      is_cut ? `The ${items.length} that spent the most` : `All ${format.count(items.length)}`,
       total.cost_usd > 0 && [`: ${format.percent(listed)} of `, costOf(total), " in all"],
       ". ",
       is_cut
-        ? "Search the runs for any other by its name."
+        ? "To find another, search the runs for its name."
         : `Runs with no ${noun} are not listed.`,
     ),
   );

@@ -1,4 +1,4 @@
-// Text of any length. Laying out a megabyte at once would freeze the page.
+// Draw text of any length in pieces, because laying out a megabyte at once would freeze the page.
 
 import { h } from "../dom.js";
 import * as format from "../format.js";
@@ -6,7 +6,9 @@ import * as format from "../format.js";
 const PIECE = 10_000;
 const LARGEST_JSON = 200_000;
 
-/** The start of `text`, and a button for the rest, which is laid out only as it scrolls into view. */
+/**
+ * Draw the start of `text` and a button for the rest, which is laid out as it scrolls into view.
+ */
 export function longText(text, first = 2000) {
   if (text.length <= first * 1.2) return h("div.text", text);
   const holder = h("div.text", `${text.slice(0, boundary(text, 0, first))}… `);
@@ -26,7 +28,7 @@ export function longText(text, first = 2000) {
   return holder;
 }
 
-/** Near `end`: after a line or a word if one ends there, and never inside a character. */
+/** Find a cut near `end`: after a line or a word if possible, and never inside a character. */
 function boundary(text, start, end) {
   if (end >= text.length) return text.length;
   const near = text.slice(Math.max(start, end - 200), end);
@@ -35,7 +37,7 @@ function boundary(text, start, end) {
   return text.codePointAt(end - 1) > 0xffff ? end + 1 : end;
 }
 
-/** As `longText`, with JSON indented, provided that reading and writing it changes nothing else. */
+/** Draw text like `longText`, but indent JSON if parsing and printing it changes nothing else. */
 export function readable(text) {
   if (text.length > LARGEST_JSON || !/^\s*[[{]/.test(text)) return longText(text);
   try {
@@ -44,7 +46,7 @@ export function readable(text) {
     if (skeleton(JSON.stringify(value)) === skeleton(text))
       return h("div.mono", longText(JSON.stringify(value, null, 2)));
   } catch {
-    // It only began like JSON.
+    // The text is not JSON after all, so it is shown as it is.
   }
   return longText(text);
 }

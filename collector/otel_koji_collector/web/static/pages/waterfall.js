@@ -1,4 +1,4 @@
-// A whole run on one true time axis. What a row holds is drawn only when it is opened.
+// The waterfall chart: a whole run on one time axis. A row's children are drawn when it is opened.
 
 import { link } from "../address.js";
 import { fill, h, icon, inBatches } from "../dom.js";
@@ -6,15 +6,15 @@ import * as format from "../format.js";
 import { piiBadge, placed, stageColor, statusMark } from "../widgets.js";
 import { costOf, itemsOf, tokensOf } from "./waterfall-items.js";
 
-const ROWS_A_BATCH = 200;
-const DEEPEST_INDENT = 8;
+const ROWS_PER_BATCH = 200;
+const MAX_INDENT = 8;
 
-/** `onSelect` gets an item or a span, and whether a pointer chose it. */
+/** Draw the chart. `onSelect` gets the selected item or span, and whether a pointer chose it. */
 export function waterfall(run, onSelect) {
   const items = itemsOf(run);
   const marks = format.ticks(Math.max(run.total_ms, 1), 6);
   const total = Math.max(run.total_ms, 1);
-  const guilty =
+  const failedOrSlowest =
     items.find(({ status, stages }) => status === "failed" && stages.length) ??
     items.reduce((most, item) => (item.critical_ms > most.critical_ms ? item : most));
 
@@ -27,7 +27,7 @@ export function waterfall(run, onSelect) {
   }
 
   function spanRow(span, color, top, level) {
-    const depth = level + Math.max(0, Math.min(span.depth - top, DEEPEST_INDENT));
+    const depth = level + Math.max(0, Math.min(span.depth - top, MAX_INDENT));
     const name = h(
       "span.name",
       { style: { "--depth": depth } },
@@ -57,7 +57,7 @@ export function waterfall(run, onSelect) {
       if (!item.inside.length) return;
       row.setAttribute("aria-expanded", String(wanted));
       const noun = item.kind === "repeats" ? "stages" : "spans";
-      fill(below, wanted && inBatches(item.inside, draw, ROWS_A_BATCH, noun));
+      fill(below, wanted && inBatches(item.inside, draw, ROWS_PER_BATCH, noun));
     };
     const isOpen = () => row.getAttribute("aria-expanded") === "true";
     const onclick = (event) => {
@@ -91,11 +91,12 @@ export function waterfall(run, onSelect) {
         h("span.reason.clip", idleReason(item)),
       item.error != null && h("span.reason.clip.bad", item.error),
     );
-    if (item === guilty) {
+    if (item === failedOrSlowest) {
       open(!item.isLoop);
       select(row, item);
     }
-    // A link may not lie inside a button. Keyboard users have it in the panel's heading.
+    // HTML allows no link inside a button, so this one is beside the row. Keyboard users have the
+    // same link in the panel's heading.
     const history =
       item.isPlace &&
       h(
@@ -128,10 +129,11 @@ export function waterfall(run, onSelect) {
       h("span.number.wide", "Tokens"),
       h("span.number.wide", "Cost"),
     ),
-    inBatches(items, (item) => itemRows(item), ROWS_A_BATCH, "stages"),
+    inBatches(items, (item) => itemRows(item), ROWS_PER_BATCH, "stages"),
     h("p.key", h("i.critical"), "The critical path: what the run was waiting for"),
   );
-  if (!selected) onSelect(guilty, false); // it lies beyond the first batch
+  // If that item is past the first batch of rows, no row has been selected yet.
+  if (!selected) onSelect(failedOrSlowest, false);
   return chart;
 }
 
