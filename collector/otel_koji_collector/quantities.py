@@ -1,4 +1,7 @@
-"""Durations, sizes and moments as people type them. Each raises ValueError with the right form."""
+"""Parse durations, sizes, amounts and times as people type them.
+
+Each parser raises ValueError with a message that shows the expected form.
+"""
 
 import re
 
@@ -15,25 +18,27 @@ _AMOUNT = re.compile(r"(\d{1,12}(\.\d*)?|\.\d+)(e-\d{1,2})?", re.ASCII)
 
 
 def _scaled(text: str, units: dict[str, int]) -> int | None:
+    """Return a number times its unit, or None if the text is not a number with one of `units`."""
     match = _QUANTITY.fullmatch(text.strip().lower())
     return round(float(match[1]) * units[match[2]]) if match and match[2] in units else None
 
 
 def parse_duration(text: str) -> int:
-    """Milliseconds."""
+    """Parse a duration such as `30s` or `12h` into milliseconds."""
     if (ms := _scaled(text, _MS)) is None or ms > 2**50:
         raise ValueError(f"{text!r} is not a duration such as 30s, 15m, 12h or 30d")
     return ms
 
 
 def parse_size(text: str) -> int:
+    """Parse a size such as `500MB` or `2GiB` into bytes."""
     if not (size := _scaled(text, _BYTES)):
         raise ValueError(f"{text!r} is not a size such as 500MB or 2GiB")
     return size
 
 
 def parse_amount(text: str) -> float:
-    """Dollars."""
+    """Parse an amount of dollars, with or without a leading `$`."""
     if not _AMOUNT.fullmatch(number := text.strip().removeprefix("$")):
         raise ValueError(f"{text!r} is not an amount of dollars such as 0.05")
     return float(number)
@@ -46,7 +51,7 @@ def parse_score(text: str) -> float:
 
 
 def parse_moment(text: str) -> int:
-    """Unix milliseconds, from ISO 8601 or from an age."""
+    """Parse an ISO 8601 time, or an age such as `15m`, into Unix milliseconds."""
     if (age := _scaled(text, _MS)) is not None:
         return max(now_ms() - age, 0)
     try:

@@ -1,1 +1,1 @@
-"""Everything on the HTTP port but OTLP itself."""
+"""The routes of the collector's HTTP port, and their description in OpenAPI."""

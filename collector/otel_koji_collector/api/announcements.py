@@ -1,6 +1,6 @@
-"""`/ws`: TraceLLM's `trace.created`, once for each run that finishes.
+"""`/ws`: a WebSocket that sends TraceLLM's `trace.created` once for each run that finishes.
 
-Each client reads the store's feed at its own pace, so nothing is queued for it but one page.
+Each client reads the store's feed at its own pace, so at most one page is queued for it.
 """
 
 import asyncio
@@ -23,11 +23,13 @@ from otel_koji_collector.service.access import Denied
 routes = Routes()
 
 MAX_CLIENTS = 64
-SEND_SECONDS = 5  # for one message, once the socket's buffers are full
-_RECHECK_SECONDS = 2
+SEND_SECONDS = 5  # the time allowed to send one message, once the socket's buffers are full
+_RECHECK_SECONDS = 2  # how often a connected client's key or token is checked again
 _POLL_SECONDS = 0.2
-_PAGE = 20
-_REMEMBERED = 5000
+_PAGE_SIZE = 20
+_MAX_REMEMBERED_RUNS = (
+    5000  # how many announced run ids are kept, so that a revision is not announced
+)
 _GREETING = {"type": "system.connected", "status": "connected", "message": "otel-koji is listening"}
 
 # One thread for all clients, so that they cannot take every thread from the other routes.
@@ -36,7 +38,7 @@ _CLIENTS: WeakSet[asyncio.Task[object]] = WeakSet()
 
 
 class FinishedRuns:
-    """The feed, less the runs that are still open and the revisions of those already seen."""
+    """A reader of the store's feed that gives each run once, when the run has finished."""
 
     def __init__(self, store: Store, caller: Caller) -> None:
         self._store, self._horizon_ms = store, now_ms()
@@ -46,27 +48,29 @@ class FinishedRuns:
         self._announced: dict[str, int] = {}
 
     def poll(self) -> tuple[list[Row], bool]:
-        """Their documents, and whether more may be waiting."""
-        rows = self._feed.poll(_PAGE)
-        fresh = [row for row in rows if row.status != "running" and self._admit(row)]
-        return self._store.formatted(fresh, "tracellm") if fresh else [], len(rows) == _PAGE
+        """Return the documents of newly finished runs, and whether more may be waiting."""
+        rows = self._feed.poll(_PAGE_SIZE)
+        fresh = [row for row in rows if row.status != "running" and self._claim_if_new(row)]
+        return self._store.formatted(fresh, "tracellm") if fresh else [], len(rows) == _PAGE_SIZE
 
-    def _admit(self, row: RunRow) -> bool:
-        # A run can finish and be revised between two polls, so a revision may be the first sight.
+    def _claim_if_new(self, row: RunRow) -> bool:
+        """Return whether the run is new to this client. If so, remember it as announced."""
+        # A run can finish and be revised between two polls, so a revision may be the first row of
+        # it that this client sees.
         is_new = row.lines == 1 or row.ingested_ms > self._horizon_ms or row.run_id in self._awaited
         if not is_new or row.run_id in self._announced:
             return False
         self._awaited.discard(row.run_id)
         self._announced[row.run_id] = row.ingested_ms
-        if len(self._announced) > _REMEMBERED:
+        if len(self._announced) > _MAX_REMEMBERED_RUNS:
             forgotten_ms = self._announced.pop(next(iter(self._announced)))
             self._horizon_ms = max(self._horizon_ms, forgotten_ms)
         return True
 
 
-@routes.add("GET", "/ws", responses={101: None, 400: "The request is no WebSocket handshake"})
+@routes.add("GET", "/ws", responses={101: None, 400: "The request is not a WebSocket handshake"})
 async def announce_runs(ask: Ask) -> web.StreamResponse:
-    """A WebSocket that sends `trace.created`, with the TraceLLM document, as each run finishes."""
+    """Open a WebSocket that sends `trace.created` and the TraceLLM document as each run ends."""
     socket = web.WebSocketResponse(timeout=1, heartbeat=30, compress=False, max_msg_size=2**16)
     if not socket.can_prepare(ask.request):
         raise ApiError(400, "header Upgrade: this route takes only a WebSocket handshake")
@@ -79,13 +83,14 @@ async def announce_runs(ask: Ask) -> web.StreamResponse:
         loop = asyncio.get_running_loop()
         runs = await loop.run_in_executor(_READER, FinishedRuns, ask.store, ask.caller)
         await socket.prepare(ask.request)
-        await _converse(ask, socket, runs)
+        await _serve_client(ask, socket, runs)
     finally:
         _CLIENTS.discard(client)
     return socket
 
 
-async def _converse(ask: Ask, socket: web.WebSocketResponse, runs: FinishedRuns) -> None:
+async def _serve_client(ask: Ask, socket: web.WebSocketResponse, runs: FinishedRuns) -> None:
+    """Serve one client until it leaves, it loses access, or the collector stops."""
     jobs = _announce(socket, runs), _answer_pings(socket), _until_denied(ask), _until_stopping(ask)
     tasks = [asyncio.create_task(job) for job in jobs]
     transport = ask.request.transport
@@ -130,7 +135,11 @@ async def _answer_pings(socket: web.WebSocketResponse) -> int:
 
 
 async def _until_denied(ask: Ask) -> int:
-    """A key may be revoked, a token expire, or an open collector get its first key."""
+    """Wait until the client loses access, and return the code to close the socket with.
+
+    A client loses access if its key is revoked, its token expires, or a collector that had no keys
+    gets its first one.
+    """
     try:
         with suppress(Denied, ApiError):
             while await identify(ask.request, ask.services) == ask.caller:

@@ -1,4 +1,4 @@
-"""Telemetry call records: list, get and soft delete."""
+"""The routes that list, get and soft-delete call records. A record describes one model call."""
 
 from typing import Literal
 
@@ -18,6 +18,8 @@ _PATH = "/api/v1/telemetry/traces"
 
 
 class CallsQuery(Struct):
+    """The query parameters that filter and page the list of call records."""
+
     agent_id: Text | None = None
     agent_run_id: Text | None = None
     user_id: Text | None = None
@@ -34,6 +36,7 @@ class CallsQuery(Struct):
     cursor: Text | None = None
 
     def chosen(self) -> CallFilter:
+        """Return the store's filter for these parameters."""
         before_uid = self.cursor and uid_in(self.cursor)
         if self.cursor and not before_uid:
             raise BadInput("parameter cursor: must be a next_cursor from an earlier page")
@@ -56,7 +59,7 @@ class CallsQuery(Struct):
 
 @routes.add("GET", _PATH, query=CallsQuery, responses={200: shapes.CallPage})
 def list_call_records(ask: Ask) -> Row:
-    """Call records, newest first."""
+    """List call records, newest first."""
     query: CallsQuery = ask.query
     items, last_uid = ask.store.call_records(ask.caller, query.chosen(), query.limit)
     return {"items": items, "next_cursor": last_uid and record_id(last_uid)}
@@ -64,7 +67,7 @@ def list_call_records(ask: Ask) -> Row:
 
 @routes.add("GET", _PATH + "/{id}", responses={200: shapes.CallRecord})
 def get_call_record(ask: Ask) -> Row:
-    """One call record, deleted or not."""
+    """Get one call record, even if it was soft-deleted."""
     name = ask.path["id"]
     uid = uid_in(name)
     if uid and (found := ask.store.call_records(ask.caller, CallFilter(uid=uid), 1)[0]):

@@ -1,4 +1,4 @@
-"""Let pages of chosen origins send OTLP. No other route is opened to them."""
+"""CORS: let web pages from the allowed origins send OTLP. They can use no other route."""
 
 import re
 from collections.abc import Sequence
@@ -13,6 +13,7 @@ _PREFLIGHT_SECONDS = 7200
 
 
 def is_allowed(request: web.Request, origins: Sequence[str]) -> bool:
+    """Return whether the request is for an OTLP endpoint and comes from an allowed origin."""
     origin = request.headers.get("Origin", "").lower()
     return (
         bool(origin and origin.isascii() and endpoint_of(request))
@@ -22,6 +23,7 @@ def is_allowed(request: web.Request, origins: Sequence[str]) -> bool:
 
 
 def preflight(request: web.Request, origins: Sequence[str]) -> web.Response:
+    """Answer a browser's preflight request: 204 for an allowed origin, and 403 for any other."""
     if not is_allowed(request, origins):
         raise web.HTTPForbidden(text="this Origin may not send; allow it with --cors-origin")
     headers = {
@@ -35,12 +37,16 @@ def preflight(request: web.Request, origins: Sequence[str]) -> web.Response:
 
 
 def answer_headers(request: web.Request, origins: Sequence[str]) -> dict[str, str]:
-    """For errors too, or the page could not tell whether to try again."""
+    """Return the CORS headers for a response, or no headers if the request is not allowed.
+
+    Error responses need them too. Without them, the page cannot tell whether to try again.
+    """
     if not is_allowed(request, origins):
         return {}
     return {
         "Access-Control-Allow-Origin": request.headers["Origin"],
-        # sendBeacon always asks for this. The guard takes no cookie from such a request.
+        # `sendBeacon` always asks for credentials. Allowing them is safe, because the access check
+        # ignores the cookies of such a request.
         "Access-Control-Allow-Credentials": "true",
         "Access-Control-Expose-Headers": "Retry-After",
         "Vary": "Origin",

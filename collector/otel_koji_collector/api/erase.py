@@ -1,4 +1,4 @@
-"""`POST /v1/erase`."""
+"""`POST /v1/erase`: permanently delete the traces of a user, a session or a run."""
 
 from typing import Annotated, TypedDict
 
@@ -17,24 +17,26 @@ _FIELDS: tuple[erasure.Field, ...] = ("user_id", "session_id", "run_id")
 
 
 class Erasure(Struct, forbid_unknown_fields=True):
-    """Give exactly one of the ids."""
+    """A request to erase traces. Give exactly one of the ids."""
 
     user_id: Id | None = None
     session_id: Id | None = None
     run_id: Id | None = None
-    confirm: Annotated[bool, Meta(description="Without it, nothing is erased")] = False
+    confirm: Annotated[bool, Meta(description="Nothing is erased unless this is true")] = False
 
 
 class ErasedRun(TypedDict):
-    """No text: a key that erases need not be able to read."""
+    """A run that is erased. It has no text, because a key that may erase may be unable to read."""
 
     run_id: str
     koji_trace_id: str
     started_at: shapes.Time
-    has_the_id: Annotated[bool, Meta(description="If not, another part of its trace has it")]
+    has_the_id: Annotated[bool, Meta(description="False if only another part of the trace has it")]
 
 
 class Erased(TypedDict):
+    """What was erased or, without `confirm`, what would be erased."""
+
     erased: bool
     runs: list[ErasedRun]
     spans: shapes.Count
@@ -44,26 +46,26 @@ class Erased(TypedDict):
 
 @routes.add("POST", "/v1/erase", body=Erasure, needs=ERASE, responses={200: Erased})
 def erase(ask: Ask) -> Erased:
-    """List the traces of a user, a session or a run, and with `confirm` remove them for good."""
+    """List the traces of a user, a session or a run. With `confirm`, delete them permanently."""
     given = [field for field in _FIELDS if getattr(ask.body, field) is not None]
     if len(given) != 1:
         raise ApiError(400, f"body: give exactly one of {', '.join(_FIELDS)}")
-    doomed = erasure.find(ask.store.database, ask.caller, given[0], getattr(ask.body, given[0]))
+    matched = erasure.find(ask.store.database, ask.caller, given[0], getattr(ask.body, given[0]))
     if ask.body.confirm:
-        erasure.erase(ask.store.database, doomed, ask.store.purge_search)
+        erasure.erase(ask.store.database, matched, ask.store.purge_search)
     runs = [
         ErasedRun(
             run_id=row.run_id,
             koji_trace_id=row.koji_trace_id,
             started_at=timestamp(row.started_ms),
-            has_the_id=row.run_id in doomed.asked_for,
+            has_the_id=row.run_id in matched.asked_for,
         )
-        for row in doomed.runs
+        for row in matched.runs
     ]
     return Erased(
         erased=ask.body.confirm,
         runs=runs,
-        spans=doomed.spans,
-        feedback=len(doomed.feedback),
-        queued=doomed.queued,
+        spans=matched.spans,
+        feedback=len(matched.feedback),
+        queued=matched.queued,
     )

@@ -1,4 +1,4 @@
-"""Kaizen's traces: create, score and list."""
+"""Kaizen's routes that create, score and list traces. A Kaizen trace is one model call."""
 
 import time
 from typing import Annotated
@@ -32,7 +32,8 @@ from otel_koji_collector.service import metrics
 
 routes = Routes()
 
-_TOLD_TO_A_SENDER = ("id", "task_id", "created_at")
+# The only fields of a scored trace that are returned to a key that may send but not read.
+_FIELDS_FOR_SEND_ONLY_KEYS = ("id", "task_id", "created_at")
 
 
 class NewTrace(Struct):
@@ -66,7 +67,7 @@ def create_trace(ask: Ask) -> Row:
         raise Unavailable("the collector is shutting down")
     settings, posted = ask.store.settings, asdict(ask.body)
     task = task_to_post_to(ask, posted["task_id"])
-    # Masked as one text, it might no longer be JSON.
+    # The metadata is masked value by value. Masked as one text, it might no longer be valid JSON.
     posted["metadata"], found = screen_object(posted["metadata"], settings)
     span = kaizen.span_of(task.name, posted, time.time_ns())
     span.pii = found
@@ -84,8 +85,9 @@ def create_trace(ask: Ask) -> Row:
 )
 def score_trace(ask: Ask) -> Row:
     """Score a chat call by its UUID, or a whole run by any of its ids. Scoring again overwrites."""
-    run, call = _subject(ask, ask.path["id"])
-    # A run of one span is its call: by whichever id it is scored, there is one feedback entry.
+    run, call = _score_target(ask, ask.path["id"])
+    # A run of one span is the same thing as its call. Its score is stored under the run, so that
+    # there is one feedback entry whichever id was used.
     if call is None or (len(run.nodes) == 1 and run.status != "running" and not run.incomplete):
         names, record = marks.run_names(run), kaizen.record_of_run(run)
     else:
@@ -94,7 +96,9 @@ def score_trace(ask: Ask) -> Row:
     score = scores.Score(names[0], ask.caller.app, ask.body.score, by, now_ms())
     desk_of(ask).score(run, names, score)
     if not may_read(ask):
-        record = {name: record[name] if name in _TOLD_TO_A_SENDER else None for name in record}
+        record = {
+            name: record[name] if name in _FIELDS_FOR_SEND_ONLY_KEYS else None for name in record
+        }
     return marks.with_score(record, score)
 
 
@@ -106,7 +110,7 @@ def score_trace(ask: Ask) -> Row:
     responses={200: list[shapes.KaizenTrace]},
 )
 def list_traces(ask: Ask) -> list[Row]:
-    """Chat calls, posted or sent as spans; newest first."""
+    """List chat calls, newest first, whether they were posted here or sent as spans."""
     query: TaskPageQuery = ask.query
     task = task_named(ask, query.task_id) if query.task_id else None
     if query.task_id and task is None:
@@ -114,9 +118,10 @@ def list_traces(ask: Ask) -> list[Row]:
     return desk_of(ask).traces(task.name if task else None, query.size, query.offset)
 
 
-def _subject(ask: Ask, name: str) -> tuple[Run, Call | None]:
+def _score_target(ask: Ask, name: str) -> tuple[Run, Call | None]:
+    """Find what `name` identifies: a chat call with its run, or a whole run (with no call)."""
     if (uid := uid_in(name)) and (found := desk_of(ask).chat_call(uid)):
         return found
     if runs := ask.store.load([the_run_named(ask, name)]):
         return runs[0], None
-    raise ApiError(404, f"the run {name[:100]!r} is gone")
+    raise ApiError(404, f"the run {name[:100]!r} is no longer in the store")

@@ -1,4 +1,4 @@
-"""Kaizen's tasks and feedback."""
+"""Kaizen's routes for tasks and feedback."""
 
 import re
 from typing import Annotated
@@ -28,7 +28,7 @@ _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
 
 class PageQuery(Struct):
-    limit: Annotated[int, Meta(ge=1, description=f"More than {MAX_LIMIT} means that many")] = 100
+    limit: Annotated[int, Meta(ge=1, description=f"At most {MAX_LIMIT} are returned")] = 100
     offset: Annotated[int, Meta(ge=0, le=10**15)] = 0
 
     @property
@@ -47,7 +47,7 @@ class NewTask(Struct):
 
 
 class NewFeedback(Struct):
-    """It needs task_id or task_name. Other fields are ignored, and are never stored."""
+    """A feedback entry. Give task_id or task_name. Unknown fields are ignored and never stored."""
 
     task_id: TaskReference | None = None
     task_name: Name | None = None
@@ -81,13 +81,13 @@ def create_task(ask: Ask) -> Row:
     "GET", "/api/v1/tasks", query=PageQuery, invalid_status=422, responses={200: list[shapes.Task]}
 )
 def list_tasks(ask: Ask) -> list[Row]:
-    """The tasks that were created, and one for each agent; newest first."""
+    """List the tasks, newest first: those that were created, and one for each agent."""
     return desk_of(ask).task_records(ask.query.size, ask.query.offset)
 
 
 @routes.add("GET", "/api/v1/tasks/{id}", responses={200: shapes.Task})
 def get_task(ask: Ask) -> Row:
-    """One task, by its UUID or its name."""
+    """Get one task, by its UUID or its name."""
     if task := task_named(ask, ask.path["id"]):
         return desk_of(ask).task_record(task)
     raise ApiError(404, f"no task has the id {ask.path['id'][:100]!r}")
@@ -126,7 +126,7 @@ def create_feedback(ask: Ask) -> Row:
     responses={200: list[shapes.Feedback]},
 )
 def list_feedback(ask: Ask) -> list[Row]:
-    """An entry for each scored call or run, and the posted entries; newest first."""
+    """List feedback, newest first: the posted entries, and one for each scored call or run."""
     query: TaskPageQuery = ask.query
     task = task_named(ask, query.task_id) if query.task_id else None
     if query.task_id and task is None:
@@ -135,11 +135,12 @@ def list_feedback(ask: Ask) -> list[Row]:
 
 
 def desk_of(ask: Ask) -> Desk:
+    """Return the caller's view of the stored tasks, scores and feedback."""
     return Desk(ask.store.database, ask.store.settings, ask.caller)
 
 
 def task_named(ask: Ask, reference: str) -> Task | None:
-    """By its UUID, else by its name, which may look like one."""
+    """Find a task by its UUID, or else by its name. A name may look like a UUID."""
     desk = desk_of(ask)
     if _is_uuid(reference) and (task := desk.task(reference.lower())):
         return task
@@ -147,12 +148,16 @@ def task_named(ask: Ask, reference: str) -> Task | None:
 
 
 def task_to_post_to(ask: Ask, reference: str) -> Task:
-    """Kaizen's SDK sends a name where the UUID belongs, and expects a new name to be accepted."""
+    """Return the task that a trace or feedback is posted to. Create it if its name is new.
+
+    Kaizen's SDK sends a name in place of the UUID, and expects a new name to be accepted.
+    """
     task = task_named(ask, reference)
     if task is None and _is_uuid(reference):
         raise ApiError(404, f"body task_id: no task has the id {reference}")
     task = task or Task(screen_label(reference, ask.store.settings), DEFAULT_THRESHOLD, now_ms())
-    # Or the poster's UUID would lapse when the agent's last run is pruned.
+    # Save the task even if it only stands for an agent. Otherwise the UUID that the client holds
+    # would stop working when the agent's last run is pruned.
     desk_of(ask).keep_task(task)
     return task
 

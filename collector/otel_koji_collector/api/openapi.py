@@ -20,18 +20,19 @@ _JSON = "application/json"
 _COMPONENTS = "#/components/schemas/"
 _GUARD_ERRORS = {
     401: "The key or token is missing, wrong, revoked or expired",
-    403: "The key lacks the scope, or none was sent and the Host or Origin is another site's",
+    403: "The key lacks the scope, or no key was sent and the Host or Origin is another site's",
     503: "The store does not answer, or the collector is busy; try again after Retry-After",
 }
 
 
 @routes.add("GET", "/openapi.json", responses={200: shapes.Object})
 def api_description(ask: Ask) -> Row:
-    """This description."""
+    """Get the OpenAPI description of this API."""
     return describe(ask.services.routes)
 
 
 def describe(every_route: Sequence[Route]) -> Row:
+    """Build the OpenAPI document for the routes that are part of the public API."""
     schemas = _Schemas()
     paths: dict[str, Row] = {}
     for route in every_route:
@@ -53,6 +54,8 @@ def describe(every_route: Sequence[Route]) -> Row:
 
 
 class _Schemas:
+    """Builds JSON schemas from Python types, and collects the named ones in `components`."""
+
     def __init__(self) -> None:
         self.components: dict[str, Row] = {}
 
@@ -124,6 +127,7 @@ def _responses(route: Route, schemas: _Schemas) -> Row:
 
 
 def _envelope_schemas() -> dict[str, Row]:
+    """Return the envelope's JSON schema and its definitions, as OpenAPI components."""
     text = files("otel_koji").joinpath("envelope.schema.json").read_text()
     schema = msgspec.json.decode(text.replace("#/$defs/", f"{_COMPONENTS}Envelope."))
     del schema["$schema"]

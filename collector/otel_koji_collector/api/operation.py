@@ -1,4 +1,4 @@
-"""OTLP intake, health and metrics."""
+"""The routes that every collector serves: OTLP, the health check and Prometheus metrics."""
 
 import socket
 
@@ -19,24 +19,25 @@ _ADDRESSES: dict[int, str] = {}
 
 @routes.add("GET", "/healthz", public=True, responses={200: shapes.Health, 503: shapes.Health})
 async def health(ask: Ask) -> web.Response:
-    """200 while the store answers and takes spans; else 503."""
+    """Answer 200 while the store responds and accepts spans, and 503 otherwise."""
     status = await Health(ask.store, ask.services.ingest).status()
     return as_json({"status": status}, 200 if status == OK else 503)
 
 
 @routes.add("GET", "/metrics", responses={200: Media({"text/plain": None})})
 def prometheus_metrics(ask: Ask) -> web.Response:
-    """In Prometheus's text format: the collector's figures, and those of the caller's runs."""
+    """Get the metrics of the collector and of the caller's runs, in Prometheus's text format."""
     text = generate_latest(metrics.REGISTRY)
     try:
         text += generate_latest(PipelineMetrics(ask.store.scrape(ask.caller, _own_address(ask))))
-    except Unavailable as error:  # when the collector's own figures are needed most
+    except Unavailable as error:  # still answer: the collector's own metrics matter most now
         throttled_log.warn("/metrics leaves out the figures of runs", error)
     return web.Response(body=text, headers={"Content-Type": CONTENT_TYPE_LATEST})
 
 
 def _own_address(ask: Ask) -> str:
-    """What tells this collector from the others, and is the same after a restart."""
+    """Return a name that identifies this collector and stays the same after a restart."""
     host, port, *_ = ask.request.get_extra_info("sockname") or ("", 0)
-    # Bound to every interface, a collector is reached at several addresses. It keeps the first.
+    # A collector that listens on every interface is reached at several addresses. The first one
+    # seen is kept, so that the name does not change.
     return _ADDRESSES.setdefault(port, f"{socket.gethostname()} {host} {port}")

@@ -1,4 +1,4 @@
-"""OTLP over HTTP."""
+"""The routes that receive OTLP traces, logs and metrics over HTTP."""
 
 from collections.abc import Callable
 from typing import Any
@@ -24,7 +24,7 @@ def _route(endpoint: signals.Endpoint, shape: Any) -> Callable[..., Any]:
         responses={
             200: _ANSWER,
             400: "The request cannot be read; the google.rpc.Status says why",
-            413: "The request is larger than the limit, before or after inflating",
+            413: "The request is larger than the limit, before or after decompression",
             415: "The content type or encoding is not supported",
         },
     )
@@ -32,17 +32,17 @@ def _route(endpoint: signals.Endpoint, shape: Any) -> Callable[..., Any]:
 
 @_route(signals.TRACES, shapes.OtlpRequest)
 async def export_spans(ask: Ask) -> web.Response:
-    """Take an OTLP request, as protobuf or JSON. The answer comes after the commit."""
+    """Store the spans of an OTLP request, in protobuf or JSON. The answer follows the commit."""
     return await over_http.export(ask.request, ask.services.ingest, ask.caller)
 
 
 @_route(signals.LOGS, shapes.Object)
 async def export_logs(ask: Ask) -> web.Response:
-    """Keep the GenAI events among OTLP log records. A partial success counts the others."""
+    """Store the OTLP log records that are GenAI events. A partial success counts the others."""
     return await over_http.export(ask.request, ask.services.ingest, ask.caller)
 
 
 @_route(signals.METRICS, shapes.Object)
 async def export_metrics(ask: Ask) -> web.Response:
-    """Answer OTLP metrics with a partial success: they are counted, and not kept."""
+    """Answer OTLP metrics with a partial success. The metrics are counted, but not stored."""
     return await over_http.export(ask.request, ask.services.ingest, ask.caller)

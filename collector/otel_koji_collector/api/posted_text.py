@@ -1,4 +1,7 @@
-"""Text that is posted outside a span gets the same screening, by travelling in one."""
+"""Apply the privacy settings to text that is posted to the API outside a span.
+
+Each function puts the text in a temporary span, so that the same rules apply as to spans.
+"""
 
 from otel_koji import attributes as koji
 from otel_koji import core
@@ -9,11 +12,12 @@ from otel_koji.spans.values import dump_json, json_safe, parse_object
 
 
 def screen_label(label: str, settings: Settings) -> str:
-    """A name: masked unless content is kept, but never dropped."""
+    """Return a name with its PII masked, unless content is kept. A name is never dropped."""
     return str(_screened({koji.AGENT_ID: label}, settings).attributes[koji.AGENT_ID])
 
 
 def screen_content(text: str | None, settings: Settings) -> str | None:
+    """Return a prompt or an answer as the content setting allows: kept, masked, or None."""
     screened: str | None = _screened({"output.value": text}, settings).attributes.get(
         "output.value"
     )
@@ -21,7 +25,10 @@ def screen_content(text: str | None, settings: Settings) -> str | None:
 
 
 def screen_object(fields: Row | None, settings: Settings) -> tuple[Row | None, tuple[str, ...]]:
-    """Masked value by value, or left with its numbers alone; and the PII that was found."""
+    """Return a JSON object as the content setting allows, and the kinds of PII found in it.
+
+    Each value is masked separately. If content is dropped, only the numbers remain.
+    """
     if fields is None:
         return None, ()
     span = _screened({koji.STAGE_SUMMARY: dump_json(json_safe(fields)).decode()}, settings)

@@ -28,6 +28,8 @@ Handler = TypeVar("Handler", bound=Callable[..., Any])
 
 @dataclass(frozen=True)
 class Services:
+    """The parts and settings of a running collector that route handlers use."""
+
     store: Store
     ingest: Ingest
     access: Access
@@ -35,11 +37,13 @@ class Services:
     jaeger_url: str | None
     routes: Sequence["Route"]
     cors_origins: Sequence[str] = ()
-    # Set at shutdown, for responses that would otherwise stream for ever.
+    # This event is set at shutdown, to end responses that would otherwise stream forever.
     stopping: asyncio.Event = field(default_factory=asyncio.Event)
 
 
 class ApiError(Exception):
+    """An error that a handler raises to answer with this HTTP status and detail."""
+
     def __init__(self, status: int, detail: str) -> None:
         super().__init__(detail)
         self.status = status
@@ -47,7 +51,7 @@ class ApiError(Exception):
 
 @dataclass(frozen=True)
 class Ask:
-    """What a handler is given."""
+    """A handler's argument: the request, its caller, and its validated path, query and body."""
 
     request: web.Request
     services: Services
@@ -63,16 +67,17 @@ class Ask:
 
 @dataclass(frozen=True)
 class Media:
-    """For the description: a body's type under each content type; None where it has no schema."""
+    """The type of a body for each content type, for OpenAPI. None means that it has no schema."""
 
     shapes: Mapping[str, Any]
 
 
 @dataclass(frozen=True)
 class Route:
-    """A plain handler runs on a thread, so it may use the store; an async one runs on the loop.
+    """One HTTP method and path, with its handler, the types that it takes and the scopes it needs.
 
-    It returns a response, or a value to send as JSON with `status`.
+    A plain handler runs on a thread, so it may use the store. An async handler runs on the event
+    loop. A handler returns a response, or a value to send as JSON with `status`.
     """
 
     method: str
@@ -83,20 +88,23 @@ class Route:
     status: int = 200
     invalid_status: int = 400  # for a query or body that does not fit its type
     public: bool = False  # needs no key
-    needs: Scopes | None = None  # of a key, where the method does not tell
+    needs: Scopes | None = None  # the scopes that a key needs, if not the default for the method
     described: bool = True  # part of the promised API, and so of /openapi.json
-    # The rest is for the description. A response is a type, a tuple of alternative types, `Media`,
-    # None for no body, or the text that explains an error.
+    # The remaining fields are only for /openapi.json. A response is a type, a tuple of alternative
+    # types, `Media`, None for no body, or the text that explains an error.
     responses: Mapping[int, Any] = field(default_factory=dict)
     takes: Media | None = None  # a body that the handler reads itself
-    refuses_with: Media | None = None  # errors that are not problem details
+    # The body of errors, if they are not RFC 9457 problem details.
+    refuses_with: Media | None = None
 
     @property
     def scopes(self) -> Scopes:
+        """The scopes that a key needs: by default, read for GET, send for POST, and else both."""
         by_method = {"GET": READ, "POST": SEND}.get(self.method, USUAL)
         return by_method if self.needs is None else self.needs
 
     async def answer(self, request: web.Request, services: Services, caller: Caller) -> Any:
+        """Validate the request, call the handler, and return its result as a response."""
         path = {name: clean_text(value) for name, value in request.match_info.items()}
         ask = Ask(request, services, caller, path, self._query(request), await self._body(request))
         if inspect.iscoroutinefunction(self.handler):
@@ -111,7 +119,7 @@ class Route:
             return None
         # An empty value is what a form sends for a filter that is not set.
         given = {clean_text(k): clean_text(v) for k, v in request.query.items() if v != ""}
-        return self._checked(given, self.query, "parameter")
+        return self._validate(given, self.query, "parameter")
 
     async def _body(self, request: web.Request) -> Any:
         if self.body is None:
@@ -125,9 +133,10 @@ class Route:
             given = await asyncio.to_thread(lambda: clean_value(load_json(bytes(body))))
         except BadInput as error:
             raise ApiError(self.invalid_status, f"body: {error}") from None
-        return self._checked(given, self.body, "body")
+        return self._validate(given, self.body, "body")
 
-    def _checked(self, given: Any, shape: type[msgspec.Struct], what: str) -> Any:
+    def _validate(self, given: Any, shape: type[msgspec.Struct], what: str) -> Any:
+        """Convert a query or a body to its type, or raise an ApiError that names the bad field."""
         try:
             value = msgspec.convert(given, shape, strict=what == "body")
         except msgspec.ValidationError as error:
@@ -142,8 +151,10 @@ class Route:
 
 
 class Routes(list[Route]):
+    """A list of routes, which the decorator `add` fills."""
+
     def add(self, method: str, path: str, **options: Any) -> Callable[[Handler], Handler]:
-        """A decorator; `options` are the fields of `Route`."""
+        """Return a decorator that registers a handler. `options` are the fields of `Route`."""
 
         def register(handler: Handler) -> Handler:
             self.append(Route(method, path, handler, **options))
@@ -157,7 +168,7 @@ def as_json(value: Any, status: int = 200) -> web.Response:
 
 
 def problem(request: web.Request, status: int, detail: str) -> web.Response:
-    """RFC 9457."""
+    """Return an error response in the "problem details" format of RFC 9457."""
     body = {
         "type": "about:blank",
         "title": HTTPStatus(status).phrase,

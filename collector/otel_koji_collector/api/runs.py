@@ -25,9 +25,10 @@ routes = Routes()
 
 FormatName = Literal["koji", "summary", "calls", "tracellm", "kaizen", "otlp"]
 
-# Coalex's names for the same things.
+# The Coalex API has other names for two statuses. Both names are accepted.
 _STATUS_ALIASES = {"success": "complete", "error": "failed"}
-_AS_GIVEN = (
+# The query parameters that are passed to `RunFilter` unchanged.
+_PASSED_THROUGH = (
     *("agent_id", "model", "version", "id", "session_id", "user_id", "stage", "stage_status"),
     *("min_cost_usd", "has_pii", "pii", "has_doubts", "doubt", "min_score", "max_score", "error"),
 )
@@ -42,6 +43,8 @@ AMBIGUOUS = "The id names several runs; detail lists their run ids"
 
 
 class RunsQuery(Struct):
+    """The query parameters that filter, sort and page the list of runs."""
+
     agent_id: Text | None = None
     since: Moment | None = None
     until: Moment | None = None
@@ -69,8 +72,9 @@ class RunsQuery(Struct):
     cursor: Text | None = None
 
     def chosen(self, labels: tuple[tuple[str, str], ...] = ()) -> RunFilter:
+        """Return the store's filter for these parameters and labels."""
         return RunFilter(
-            **{name: getattr(self, name) for name in _AS_GIVEN},
+            **{name: getattr(self, name) for name in _PASSED_THROUGH},
             since_ms=moment_ms("since", self.since),
             until_ms=moment_ms("until", self.until),
             status=self.status and _STATUS_ALIASES.get(self.status, self.status),
@@ -82,6 +86,7 @@ class RunsQuery(Struct):
 
 
 def read_filter(ask: Ask) -> RunFilter:
+    """Return the filter that the request's query asks for, including its `label.KEY` parameters."""
     query: RunsQuery = ask.query
     return query.chosen(labels_asked(ask))
 
@@ -92,9 +97,9 @@ class RunQuery(Struct):
 
 @routes.add("GET", "/v1/traces", query=RunsQuery, responses={200: shapes.SummaryPage})
 def list_runs(ask: Ask) -> Row:
-    """Summary rows, newest first unless `sort` says otherwise.
+    """List the summary rows of runs, newest first unless `sort` says otherwise.
 
-    A parameter `label.KEY` chooses the runs whose label has that value.
+    A parameter `label.KEY` selects the runs whose label KEY has that value.
     """
     query: RunsQuery = ask.query
     chosen = read_filter(ask)
@@ -104,7 +109,7 @@ def list_runs(ask: Ask) -> Row:
 
 @routes.add("GET", "/v1/traces/{id}", query=RunQuery, responses={200: _SHAPES, 300: shapes.Matches})
 def get_run(ask: Ask) -> Any:
-    """One run, by its trc_, OTel, run or request id. If several match, 300 lists them."""
+    """Get one run by its trc_, OTel, run or request id. If several match, a 300 lists them."""
     rows = runs_named(ask, ask.path["id"])
     shaped = ask.store.formatted(rows, ask.query.format)
     if len(rows) > 1:
@@ -114,6 +119,7 @@ def get_run(ask: Ask) -> Any:
 
 
 def runs_named(ask: Ask, name: str) -> list[RunRow]:
+    """Return the runs that have this id of any kind, oldest first. Raise a 404 if none has."""
     rows, _ = ask.store.page(ask.caller, RunFilter(id=name), _MAX_MATCHES)
     if not rows:
         run_id = ask.store.documents.run_id_behind(ask.caller, name)
@@ -124,6 +130,7 @@ def runs_named(ask: Ask, name: str) -> list[RunRow]:
 
 
 def the_run_named(ask: Ask, name: str) -> RunRow:
+    """Return the one run that has this id. Raise a 404 if none has, and a 409 if several have."""
     first, *others = rows = runs_named(ask, name)
     if others:
         choices = ", ".join(row.run_id for row in rows[:10])

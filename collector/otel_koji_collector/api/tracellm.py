@@ -1,4 +1,4 @@
-"""TraceLLM's read routes."""
+"""The read-only routes of TraceLLM's API. A TraceLLM document describes one run."""
 
 import math
 from typing import Annotated
@@ -19,7 +19,7 @@ _Limit = Annotated[int, Meta(ge=1, le=200)]
 _Tokens = Annotated[int, Meta(ge=0, le=10**15)]
 _HOUR_MS = 3_600_000
 _RECENT_FAILURES = 5
-_TROUBLES = {
+_FAILURE_FILTERS = {
     "failed_traces": DocumentFilter(status="failed"),
     "retries": DocumentFilter(retried=1),
     "slow_requests": DocumentFilter(slow=1),
@@ -62,14 +62,14 @@ class FailuresQuery(Struct):
     responses={200: shapes.DocumentPage},
 )
 def list_documents(ask: Ask) -> Row:
-    """Finished runs as TraceLLM documents, newest first."""
+    """List finished runs as TraceLLM documents, newest first."""
     total, items = _newest(ask, ask.query.chosen(), ask.query.limit)
     return {"total": total, "items": items}
 
 
 @routes.add("GET", "/api/traces/{id}", responses={200: shapes.Document, 409: AMBIGUOUS})
 def get_document(ask: Ask) -> Row:
-    """One document, by its trace_id or any other id of its run."""
+    """Get one document, by its trace_id or any other id of its run."""
     return ask.store.formatted([the_run_named(ask, ask.path["id"])], "tracellm")[0]
 
 
@@ -81,15 +81,17 @@ def get_document(ask: Ask) -> Row:
     responses={200: shapes.Failures},
 )
 def failures(ask: Ask) -> Row:
-    """The newest failed, retried and slow runs, and how many there are of each."""
-    found = {name: _newest(ask, chosen, ask.query.limit) for name, chosen in _TROUBLES.items()}
+    """List the newest failed, retried and slow runs, and count the runs of each kind."""
+    found = {
+        name: _newest(ask, chosen, ask.query.limit) for name, chosen in _FAILURE_FILTERS.items()
+    }
     lists = {name: items for name, (_, items) in found.items()}
     return lists | {"totals": {name: total for name, (total, _) in found.items()}}
 
 
 @routes.add("GET", "/api/analytics", responses={200: shapes.Analytics})
 def analytics(ask: Ask) -> Row:
-    """Totals of all runs, and the last 24 hours by the hour."""
+    """Get the totals of all runs, and hourly figures for the last 24 hours."""
     documents = ask.store.documents
     shares = {by: documents.breakdown(ask.caller, by) for by in ("status", "model", "project")}
     statuses, figures = shares["status"], ask.store.stats(ask.caller, "run").get("", {})
@@ -104,18 +106,19 @@ def analytics(ask: Ask) -> Row:
             "failed_traces": statuses.get("failed", 0),
             "warning_traces": statuses.get("warning", 0),
             "retries": documents.retries(ask.caller),
-            "slow_requests": documents.total(ask.caller, _TROUBLES["slow_requests"]),
+            "slow_requests": documents.total(ask.caller, _FAILURE_FILTERS["slow_requests"]),
         },
         "charts": _last_day(ask),
         **{
             f"{label}_breakdown": [{"key": k or "unknown", "count": n} for k, n in counts.items()]
             for label, counts in shares.items()
         },
-        "recent_failures": _newest(ask, _TROUBLES["failed_traces"], _RECENT_FAILURES)[1],
+        "recent_failures": _newest(ask, _FAILURE_FILTERS["failed_traces"], _RECENT_FAILURES)[1],
     }
 
 
 def _newest(ask: Ask, chosen: DocumentFilter, limit: int) -> tuple[int, list[Row]]:
+    """Return how many runs match, and the documents of the newest `limit` of them."""
     total, rows = ask.store.documents.newest(ask.caller, chosen, limit)
     return total, ask.store.formatted(rows, "tracellm")
 

@@ -1,4 +1,4 @@
-"""`otel-koji keys`."""
+"""`otel-koji keys`: create, list and revoke the collector's API keys."""
 
 import argparse
 import sys
@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     create = actions.add_parser(
         "create",
         help="print a new key; it cannot be shown again",
-        description="Print a new key, once. From the first key on, the collector always needs one.",
+        description="Print a new key, once. After that, the collector always requires a key.",
     )
     create.add_argument(
         "--tenant",
@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="extend",
         type=options.argument_type(_scopes),
         metavar="|".join(SCOPES),
-        help="all that the key may do; repeatable (default: send and read)",
+        help="what the key may do; can be repeated (default: send and read)",
     )
     listing = actions.add_parser("list", help="list the keys' ids and scopes")
     revoke = actions.add_parser("revoke", help="refuse a key from now on")

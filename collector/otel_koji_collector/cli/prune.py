@@ -1,4 +1,4 @@
-"""`otel-koji prune`."""
+"""`otel-koji prune`: delete old runs, by their age or by the size of the store."""
 
 import argparse
 import sys
@@ -15,13 +15,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--max-age",
         type=options.argument_type(parse_duration),
         metavar="DURATION",
-        help="delete runs that ended longer ago, such as 30d",
+        help="delete runs that ended longer ago than this, such as 30d",
     )
     parser.add_argument(
         "--max-size",
         type=options.argument_type(parse_size),
         metavar="SIZE",
-        help="delete the oldest runs until the store is this small, such as 2GB",
+        help="delete the oldest runs until the store is no larger than this, such as 2GB",
     )
 
 

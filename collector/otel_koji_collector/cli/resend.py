@@ -1,4 +1,4 @@
-"""`otel-koji resend`."""
+"""`otel-koji resend`: queue again the data that was set aside because a destination refused it."""
 
 import argparse
 import sys
@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--destination",
         default="",
         metavar="TEXT",
-        help="only destinations whose name, as in the view set_aside, holds this (default: all)",
+        help="only destinations whose name in the view set_aside contains TEXT (default: all)",
     )
 
 

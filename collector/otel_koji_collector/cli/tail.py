@@ -1,4 +1,4 @@
-"""`otel-koji tail`."""
+"""`otel-koji tail`: print each run as it finishes."""
 
 import argparse
 import sys
@@ -13,16 +13,18 @@ from otel_koji_collector.quantities import parse_duration
 from otel_koji_collector.terminal.live_runs import Ticker, plain_line, suits
 from otel_koji_collector.terminal.text import printable
 
-_BACKLOG = 10
+_BACKLOG = 10  # how many earlier runs are printed at the start
 _POLL_SECONDS = 0.25
-_RUNS_A_POLL = 1000
+_RUNS_PER_POLL = 1000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_db(parser)
     options.add_tenant(parser)
     parser.add_argument("--agent", metavar="ID", help="only this agent's runs")
-    parser.add_argument("--status", choices=("complete", "failed"), help="only runs that ended so")
+    parser.add_argument(
+        "--status", choices=("complete", "failed"), help="only runs with this status"
+    )
     duration = options.argument_type(parse_duration)
     parser.add_argument(
         "--min-latency",
@@ -30,7 +32,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="DURATION",
         help="only runs at least this long, such as 500ms or 2s",
     )
-    parser.add_argument("--json", action="store_true", help="a summary row a line")
+    parser.add_argument(
+        "--json", action="store_true", help="print each run's summary as a JSON line"
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -59,14 +63,14 @@ def run(arguments: argparse.Namespace) -> None:
         show(backlog)
         while True:
             try:
-                rows, failing = feed.poll(_RUNS_A_POLL), False
+                rows, failing = feed.poll(_RUNS_PER_POLL), False
             except Unavailable as error:
                 if not failing:
                     note = f"otel-koji: {printable(str(error))}; trying again"
                     print("\n" * bool(ticker) + note, file=sys.stderr)
                 rows, failing = [], True
             show([row for row in rows if row not in shown])
-            if len(rows) < _RUNS_A_POLL:
+            if len(rows) < _RUNS_PER_POLL:
                 time.sleep(_POLL_SECONDS)
     if ticker:
         print()

@@ -1,1 +1,1 @@
-"""Drawing on a terminal."""
+"""Render runs, tables and progress as text for a terminal."""

@@ -1,4 +1,7 @@
-"""Runs as they arrive, a line each: in colour above a running total, or plain for a pipe."""
+"""The output of `tail`: one line for each run, as the runs arrive.
+
+A terminal gets colour and a running total. A pipe gets plain text.
+"""
 
 import codecs
 import os
@@ -15,10 +18,10 @@ from otel_koji_collector.terminal.cells import BOLD, DIM, GREEN, RED
 from otel_koji_collector.terminal.stage_bars import Bar, stage_bars
 from otel_koji_collector.terminal.text import printable
 
-_LINES_A_TURN = 10  # more would scroll by unread
+_MAX_LINES_PER_UPDATE = 10  # more lines would scroll past before anyone could read them
 _STAGE_COLORS = ("34", "36", "35", "33", "32")
 _CLEAR_LINE = "\r\x1b[2K"
-# Heading, width, and the narrowest terminal that has room for the column.
+# Each column has a heading, a width, and the least terminal width at which it is shown.
 _COLUMNS = (
     ("TIME", 8, 70),
     ("RUN", 14, 0),
@@ -28,16 +31,17 @@ _COLUMNS = (
     ("COST", 10, 60),
     ("STAGES", 16, 80),
 )
-_FIGURES = ("LATENCY", "TOKENS", "COST")
+_RIGHT_ALIGNED = ("LATENCY", "TOKENS", "COST")
 
 
 def suits(stream: TextIO) -> bool:
+    """Return whether the stream is a UTF-8 terminal that can show a `Ticker`."""
     is_utf8 = codecs.lookup(stream.encoding or "ascii").name == "utf-8"
     return stream.isatty() and is_utf8 and os.environ.get("TERM") != "dumb"
 
 
 def plain_line(row: RunRow) -> str:
-    """Fields parted by tabs, which `printable` keeps out of users' text."""
+    """Return a run as tab-separated fields. Tabs in users' text are escaped."""
     fields = (
         timestamp(row.started_ms),
         row.koji_trace_id,
@@ -47,12 +51,14 @@ def plain_line(row: RunRow) -> str:
         format_duration(row.duration_ms or 0),
         _tokens(row),
         _cost(row),
-        _blame(row, stage_bars(row)),
+        _slowest_or_failed(row, stage_bars(row)),
     )
     return "\t".join(map(printable, fields))
 
 
 class Ticker:
+    """A live table of runs on a terminal, with a running total on its last line."""
+
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
         self._color = not os.environ.get("NO_COLOR")
@@ -60,27 +66,28 @@ class Ticker:
         self._cost, self._partial = 0.0, False
         self._doubts: set[str] = set()
         self._id_width = 0
-        self._headed = False
+        self._heading_shown = False
 
     def show(self, rows: list[RunRow]) -> None:
+        """Print these runs and update the total."""
         width = shutil.get_terminal_size((100, 24)).columns - 1
         self._id_width = max([self._id_width, *(len(row.koji_trace_id) + 2 for row in rows)])
         lines = []
-        if not self._headed:
+        if not self._heading_shown:
             cells = {name: (name, DIM) for name, _, _ in _COLUMNS}
             lines.append(self._line(cells, ("SLOWEST OR FAILED STAGE", DIM), width))
-            self._headed = True
+            self._heading_shown = True
         for row in rows:
-            if row.lines <= 1:  # a revision has been counted already
+            if row.lines <= 1:  # a revised run was counted when it first arrived
                 self._runs += 1
                 self._failed += row.status == "failed"
                 self._cost += row.cost_usd or 0
                 self._partial |= bool(row.cost_partial) or row.unpriced_models != "[]"
                 self._doubts.update(row.summary["doubts"] if row.cost_partial else ())
-        # In a flood, failures are the lines worth keeping.
+        # When there are too many runs to show, failed runs are shown in preference to others.
         ranked = sorted(range(len(rows)), key=lambda n: (rows[n].status == "failed", n))
-        lines += [self._run(rows[n], width) for n in sorted(ranked[-_LINES_A_TURN:])]
-        if (hidden := len(rows) - _LINES_A_TURN) > 0:
+        lines += [self._run(rows[n], width) for n in sorted(ranked[-_MAX_LINES_PER_UPDATE:])]
+        if (hidden := len(rows) - _MAX_LINES_PER_UPDATE) > 0:
             lines.append(self._paint(f"… and {hidden:,} more", DIM))
         partial = in_words(format_partial(self._cost, self._doubts))
         cost = partial if self._partial else format_cost(self._cost)
@@ -99,7 +106,9 @@ class Ticker:
             "TOKENS": (_tokens(row), ""),
             "COST": (_cost(row), ""),
         }
-        return self._line(cells, (_blame(row, bars), RED if failed else DIM), width, row)
+        return self._line(
+            cells, (_slowest_or_failed(row, bars), RED if failed else DIM), width, row
+        )
 
     def _line(
         self,
@@ -116,13 +125,14 @@ class Ticker:
             room -= size + 2
             if name in cells:
                 text, color = cells[name]
-                text = text.rjust(size) if name in _FIGURES else text
+                text = text.rjust(size) if name in _RIGHT_ALIGNED else text
                 parts.append(self._paint(_fit(text, size), color))
             else:
                 parts.append(self._bar(row, size) if row else "")
         return "  ".join([*parts, self._paint(_fit(last[0], max(room, 1)).rstrip(), last[1])])
 
     def _bar(self, row: RunRow, size: int) -> str:
+        """Draw the run's stages on a timeline of `size` cells. Failed stages are drawn on top."""
         bars = stage_bars(row)
         scale = size / max(
             [row.duration_ms or 1, *(bar.offset_ms + bar.duration_ms for bar in bars)]
@@ -155,7 +165,8 @@ def _cost(row: RunRow) -> str:
     return format_partial(usd, row.summary["doubts"]) if row.cost_partial else format_cost(usd)
 
 
-def _blame(row: RunRow, bars: list[Bar]) -> str:
+def _slowest_or_failed(row: RunRow, bars: list[Bar]) -> str:
+    """Return the last column: the failed stage with its error, or else the slowest place."""
     revised = "(revised) " * (row.lines > 1)
     if row.status == "failed":
         return revised + (f"{bars[0].name}: " if bars else "") + (row.error or "failed")
@@ -167,7 +178,7 @@ def _blame(row: RunRow, bars: list[Bar]) -> str:
 
 
 def _fit(text: str, width: int) -> str:
-    """Users' text, cut or padded to `width` cells."""
+    """Escape users' text, and cut or pad it to `width` terminal cells."""
     text = printable(text[: width + 1])
     sizes = [2 if unicodedata.east_asian_width(character) in "WF" else 1 for character in text]
     if sum(sizes) > width:

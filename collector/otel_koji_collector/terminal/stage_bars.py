@@ -1,4 +1,4 @@
-"""Where each stage of a stored run lies in time, from its envelope alone."""
+"""The position of each stage of a stored run on a timeline, computed without reading its spans."""
 
 from typing import NamedTuple
 
@@ -8,6 +8,8 @@ MAX_BARS = 40
 
 
 class Bar(NamedTuple):
+    """One stage on a run's timeline."""
+
     name: str
     order: int
     status: str
@@ -16,7 +18,7 @@ class Bar(NamedTuple):
 
 
 def stage_bars(row: RunRow) -> list[Bar]:
-    """The stages that ran, longest first; in a failed run, the stage that failed leads."""
+    """Return the stages that ran, longest first. In a failed run, failed stages come first."""
     bars = [
         Bar(
             s.name,
@@ -28,6 +30,6 @@ def stage_bars(row: RunRow) -> list[Bar]:
         for s in row.read_stages()
         if s.start_ms is not None
     ]
-    to_blame = "failed" if row.status == "failed" else None
-    bars.sort(key=lambda bar: (bar.status != to_blame, -bar.duration_ms))
+    first_status = "failed" if row.status == "failed" else None
+    bars.sort(key=lambda bar: (bar.status != first_status, -bar.duration_ms))
     return bars[:MAX_BARS]

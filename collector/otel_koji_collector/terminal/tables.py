@@ -1,4 +1,4 @@
-"""Rows as CSV and as aligned text. In both, users' text stays text."""
+"""Format rows as CSV or as an aligned table, so that users' text cannot act as a command."""
 
 import csv
 import io
@@ -13,7 +13,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
 def flatten(format_name: str, rows: Iterable[Row]) -> Iterator[Row]:
-    """An envelope becomes a row for each stage; the other formats are flat enough."""
+    """Yield one row for each stage of an envelope. Rows of other formats pass unchanged."""
     for row in rows:
         if format_name != "koji":
             yield row
@@ -24,7 +24,7 @@ def flatten(format_name: str, rows: Iterable[Row]) -> Iterator[Row]:
 
 
 def csv_lines(rows: Iterable[Row]) -> Iterator[str]:
-    """A header from the first row's keys, then a line a row."""
+    """Yield CSV text for each row. The keys of the first row become the header."""
     buffer = io.StringIO()
     writer = csv.writer(buffer)
     columns: list[str] = []
@@ -40,12 +40,13 @@ def csv_lines(rows: Iterable[Row]) -> Iterator[str]:
 def _csv_cell(value: Any) -> Any:
     if isinstance(value, dict | list | bool):
         return dump_json(value).decode()
-    # A spreadsheet would run it; behind an apostrophe it is shown.
+    # A spreadsheet would run such text as a formula. A leading apostrophe makes it plain text.
     is_formula = isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS)
     return f"'{value}" if is_formula else value
 
 
 def aligned(columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    """Return a table with padded columns. Columns of numbers are aligned to the right."""
     cells = [[printable(name) for name in columns], *([_text_cell(v) for v in row] for row in rows)]
     widths = [min(max(len(row[i]) for row in cells), 60) for i in range(len(columns))]
     is_number = [any(isinstance(row[i], int | float) for row in rows) for i in range(len(columns))]

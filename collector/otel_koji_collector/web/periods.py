@@ -13,9 +13,10 @@ from otel_koji_collector.api.parameters import Moment, Text, moment_ms
 from otel_koji_collector.api.routing import Ask
 
 _MINUTE_MS = 60_000
-_DAY = 1440
-# Steps under an hour are summed from minutes, so they are kept to ranges of a few hours.
-_STEPS = (1, 2, 5, 10, 60, 180, 360, _DAY)
+_DAY_MINUTES = 1440
+# The steps that a chart can have, in minutes. Steps under an hour are summed from per-minute
+# statistics, so they are used only for ranges of a few hours.
+_STEPS = (1, 2, 5, 10, 60, 180, 360, _DAY_MINUTES)
 _MAX_POINTS = 62
 
 
@@ -26,18 +27,19 @@ class ScopeQuery(Struct, kw_only=True):
 
 
 class Scope(NamedTuple):
-    """In the order that the store's statistics take them."""
+    """The time range and agent that a page shows, in the order of `Store.stats`'s arguments."""
 
     since_ms: int | None
     until_ms: int | None
     agent_id: str | None
 
     def runs(self, **filters: Any) -> RunFilter:
+        """Return a filter for the runs in this scope that also match `filters`."""
         return RunFilter(**self._asdict(), **filters)
 
 
 def scope_of(query: ScopeQuery) -> Scope:
-    """Widened to whole minutes, which the store has already summed."""
+    """Return the query's scope, widened to whole minutes because the store sums by the minute."""
     since, until = moment_ms("since", query.since), moment_ms("until", query.until)
     if since is not None and until is not None and since >= until:
         raise BadInput("the time range ends before it starts")
@@ -47,14 +49,14 @@ def scope_of(query: ScopeQuery) -> Scope:
 
 
 def over_time(ask: Ask, scope: Scope, dimension: str, name: str | None = None) -> Row:
-    """What a chart needs: a point for every step, those without runs included."""
+    """Return a chart's step and series. Every step has a point, even if it has no runs."""
     since, until, agent_id = scope
     if since is None:
         since, until = _extent(ask, until, agent_id)
     elif until is None:
         until = _minute_up(max(now_ms(), since + 1))
     minutes = (until - since) // _MINUTE_MS
-    many_days = _DAY * math.ceil(minutes / _DAY / _MAX_POINTS)
+    many_days = _DAY_MINUTES * math.ceil(minutes / _DAY_MINUTES / _MAX_POINTS)
     step = next((step for step in _STEPS if minutes <= step * _MAX_POINTS), many_days)
     series = ask.store.stats(ask.caller, dimension, since, until, agent_id, step, name=name)
     step_ms = step * _MINUTE_MS
@@ -68,9 +70,13 @@ def over_time(ask: Ask, scope: Scope, dimension: str, name: str | None = None) -
 
 
 def _extent(ask: Ask, until: int | None, agent_id: str | None) -> tuple[int, int]:
-    """From the first run to the last, narrowed by days, hours and minutes as far as it matters."""
+    """Return the time range from the first run to the last. The range is at least 15 minutes.
+
+    The range is found in days first. While it spans three steps or fewer, it is narrowed to hours
+    and then to minutes.
+    """
     since = None
-    for step in (_DAY, 60, 1):
+    for step in (_DAY_MINUTES, 60, 1):
         starts = ask.store.stats(ask.caller, "run", since, until, agent_id, step, latency=False)
         if not starts:
             break
@@ -84,4 +90,5 @@ def _extent(ask: Ask, until: int | None, agent_id: str | None) -> tuple[int, int
 
 
 def _minute_up(time_ms: int) -> int:
+    """Round a time up to a whole minute."""
     return -(-time_ms // _MINUTE_MS) * _MINUTE_MS

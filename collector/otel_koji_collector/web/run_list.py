@@ -1,4 +1,4 @@
-"""The list of runs, and its download."""
+"""The dashboard's routes for the list of runs and for its download."""
 
 import asyncio
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ from otel_koji_collector.web.snippets import marked
 
 routes = Routes()
 
-_LINES_A_WRITE = 200
+_LINES_PER_WRITE = 200
 _EVERYTHING = RunFilter()
 
 
@@ -33,9 +33,12 @@ class DownloadQuery(RunsQuery):
 
 @routes.add("GET", "/ui/runs", query=RunsQuery, described=False)
 def list_runs(ask: Ask) -> Row:
-    """The page polls this, so a viewer costs the same however fast runs arrive."""
+    """Return one page of runs.
+
+    The dashboard polls this route, so a viewer causes the same load however fast runs arrive.
+    """
     query: RunsQuery = ask.query
-    chosen, spenders = _searched(ask)
+    chosen, spenders = _resolve_search(ask)
     rows, cursor = ask.store.page(ask.caller, chosen, query.limit, query.cursor, sort=query.sort)
     return {
         "items": listed(ask, rows, chosen),
@@ -48,27 +51,29 @@ def list_runs(ask: Ask) -> Row:
 
 
 def listed(ask: Ask, rows: Sequence[RunRow], chosen: RunFilter = _EVERYTHING) -> list[Row]:
+    """Return the runs as list items, each with its slowest place, stage bars and search snippet."""
     items = ask.store.list_items(rows, chosen)
     for row, item in zip(rows, items, strict=True):
         slowest = max(row.read_places() or (), key=lambda place: place.ms, default=None)
         item["slowest"] = slowest and {"name": slowest.name, "ms": slowest.ms}
         item["bars"] = _bars(row)
         if chosen.stage is not None:
-            item["stage"] = _figures_in(row, general_name(chosen.stage))
+            item["stage"] = _stage_figures(row, general_name(chosen.stage))
         if chosen.q and item.get("snippet"):
             item["snippet"] = marked(item["snippet"], chosen.q)
     return items
 
 
 def _bars(row: RunRow) -> list[Row]:
-    """The rounds of one stage share its first order, and so its colour."""
+    """Return a run's stage bars. Repeats of a stage share its first order, and so its colour."""
     bars, orders = stage_bars(row), dict[str, int]()
     for bar in sorted(bars, key=lambda bar: bar.order):
         orders.setdefault(general_name(bar.name), bar.order)
     return [bar._asdict() | {"order": orders[general_name(bar.name)]} for bar in bars]
 
 
-def _figures_in(row: RunRow, name: str) -> Row:
+def _stage_figures(row: RunRow, name: str) -> Row:
+    """Return the longest duration, the total cost and the first error of one stage in a run."""
     places = [place for place in row.read_places() or () if place.name == name]
     failed = [s for s in row.read_stages() if s.error and general_name(s.name) == name]
     return {
@@ -79,10 +84,11 @@ def _figures_in(row: RunRow, name: str) -> Row:
     }
 
 
-def _searched(ask: Ask) -> tuple[RunFilter, list[Row]]:
-    """The one search box takes a run's id, else words, else a user, a session or a label's value.
+def _resolve_search(ask: Ask) -> tuple[RunFilter, list[Row]]:
+    """Return the request's filter, and the totals of the users, sessions and labels it names.
 
-    With the filter come the totals of the users, sessions and labels that it names.
+    The search box's text is tried as a run's id, then as words in runs, and last as a user, a
+    session or a label's value.
     """
     chosen = read_filter(ask)
     spenders = spending.named_by(ask, chosen)
@@ -98,9 +104,9 @@ def _searched(ask: Ask) -> tuple[RunFilter, list[Row]]:
 
 @routes.add("GET", "/ui/download", query=DownloadQuery, described=False)
 async def download(ask: Ask) -> web.StreamResponse:
-    """Every run that matches: summary rows as CSV, or envelope lines."""
+    """Stream every run that matches, as summary rows in CSV or as envelopes in JSON Lines."""
     query: DownloadQuery = ask.query
-    chosen, _ = await asyncio.to_thread(_searched, ask)
+    chosen, _ = await asyncio.to_thread(_resolve_search, ask)
     sort = query.sort if "sort" in ask.request.query else None
     rows = (row for batch in ask.store.scan(ask.caller, chosen, sort) for row in batch)
     if query.format == "csv":
@@ -109,9 +115,10 @@ async def download(ask: Ask) -> web.StreamResponse:
         kind, lines = "application/jsonl", map(_envelope_line, (row.line for row in rows))
 
     def read() -> bytes:
-        return b"".join(islice(lines, _LINES_A_WRITE))
+        return b"".join(islice(lines, _LINES_PER_WRITE))
 
-    chunk = await asyncio.to_thread(read)  # before the headers, so that an error can be answered
+    # The first chunk is read before the headers are sent, so that an error can get its status.
+    chunk = await asyncio.to_thread(read)
     response = web.StreamResponse(
         headers={
             "Content-Type": f"{kind}; charset=utf-8",

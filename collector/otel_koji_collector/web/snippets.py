@@ -1,17 +1,18 @@
-"""The words of a search, marked in the text that they were found in."""
+"""Mark the words of a search in the text where they were found."""
 
 import re
 
 from otel_koji.store.queries.search import phrases_in
 
-_BEFORE = 30  # characters of context, which leave the first match in sight in a narrow column
+# The characters kept before the first match. More would hide the match in a narrow column.
+_BEFORE = 30
 
 
 def marked(snippet: str, query: str) -> list[str]:
-    """The snippet in parts, of which every second is a phrase that was searched for."""
+    """Split a snippet into parts. Those at odd indexes are the phrases that the query matched."""
     phrases = (
-        r"[\W_]*".join(map(re.escape, words)) + (r"[^\W_]*" if goes_on else "(?![a-z0-9])")
-        for words, goes_on in phrases_in(query)
+        r"[\W_]*".join(map(re.escape, words)) + (r"[^\W_]*" if is_prefix else "(?![a-z0-9])")
+        for words, is_prefix in phrases_in(query)
     )
     parts = re.split(f"(?<![a-z0-9])({'|'.join(phrases)})", snippet, flags=re.IGNORECASE)
     if len(parts) > 1 and len(parts[0]) > _BEFORE:

@@ -1,4 +1,4 @@
-"""The data of a stage's page. Any other place on the critical path has one too."""
+"""The data for the dashboard's page about a stage, or about another place on the critical path."""
 
 from otel_koji.formats import Row
 from otel_koji.runs.names import general_name
@@ -20,6 +20,7 @@ class StageQuery(ScopeQuery):
 
 @routes.add("GET", "/ui/stage", query=StageQuery, described=False)
 def stage(ask: Ask) -> Row:
+    """Return a stage's totals and chart, and its slowest, most expensive and failed runs."""
     name, scope = general_name(ask.query.name), scope_of(ask.query)
     total = ask.store.stats(ask.caller, "stage", *scope, name=name).get(name)
     if not total:
@@ -45,7 +46,7 @@ def stage(ask: Ask) -> Row:
 
 
 def _inside(ask: Ask, scope: Scope, name: str, total: Row) -> list[Row]:
-    """The parts of its critical time, the largest first. They sum to it."""
+    """Split a stage's time on the critical path into parts that add up to it, largest first."""
     spans = ask.store.stats(ask.caller, "inside", *scope, name=name, latency=False)
     largest = sorted(spans, key=lambda span: -spans[span]["total_ms"])[:_MAX_PARTS]
     parts: list[Row] = [
