@@ -1,4 +1,4 @@
-"""Pipeline stages as OpenTelemetry spans, and span trees as flat rows.
+"""Record pipeline stages as OpenTelemetry spans, and turn span trees into flat rows.
 
 The names listed here, and those of `otel_koji.testing`, are the whole public API.
 """

@@ -1,4 +1,4 @@
-"""gzip, deflate and zstd, with a size limit that holds while inflating."""
+"""Decompress gzip, deflate and zstd, and stop as soon as the output passes a size limit."""
 
 import sys
 import zlib
@@ -23,7 +23,7 @@ class TooLarge(BadInput):
 
 
 def sniff(head: bytes) -> str | None:
-    """Name the compression that these first bytes announce, if any."""
+    """Return "gzip" or "zstd" if the data starts with that format's magic number, else None."""
     if head.startswith(b"\x1f\x8b"):
         return "gzip"
     if head.startswith(b"\x28\xb5\x2f\xfd"):
@@ -32,12 +32,16 @@ def sniff(head: bytes) -> str | None:
 
 
 def inflate(data: bytes, encoding: str, limit: int = MAX_REQUEST_BYTES) -> bytes:
-    """Decompress every member of `data`, stopping as soon as the output passes `limit`."""
+    """Decompress `data`, which may be several compressed members one after another.
+
+    Raises TooLarge as soon as the output passes `limit`, and BadInput if the data is damaged.
+    """
     pieces: list[bytes] = []
     room, position = limit, 0
     member: Any = None
     try:
-        # Small steps, because the rest of a step is copied each time that a member ends.
+        # The input is fed in small chunks, because the decompressor copies the unused rest of a
+        # chunk each time that a member ends.
         while chunk := data[position : position + _CHUNK]:
             member = member or _decompressor(encoding)
             pieces.append(member.decompress(chunk, room + 1))

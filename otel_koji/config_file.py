@@ -1,4 +1,4 @@
-"""Small configuration files, however an editor saved them."""
+"""Read small JSON or TOML configuration files, in any Unicode encoding and line ending."""
 
 import json
 import tomllib
@@ -21,15 +21,23 @@ def read_table(path: Path) -> dict[str, Any]:
     if len(data) > MAX_BYTES:
         raise BadInput(f"{path}: larger than the limit of {MAX_BYTES // 2**20} MiB")
     text = _decode(data, path)
-    if not text.strip():  # as a failed export leaves it; PII patterns would be off in silence
+    # A failed export can leave an empty file. Accepting it would silently turn off the user's PII
+    # patterns.
+    if not text.strip():
         raise BadInput(f"{path}: the file is empty")
     try:
         is_json = text.lstrip().startswith("{") or path.suffix.lower() == ".json"
-        table = json.loads(text, object_pairs_hook=_once_each) if is_json else tomllib.loads(text)
+        table = (
+            json.loads(text, object_pairs_hook=_refuse_duplicate_keys)
+            if is_json
+            else tomllib.loads(text)
+        )
     except BadInput as error:
         raise BadInput(f"{path}: {error}") from None
     except (ValueError, RecursionError) as error:
-        hint = "; it has no-break spaces, as text from a web page does" * ("\xa0" in text)
+        hint = "; it has no-break spaces, which often come with text copied from a web page" * (
+            "\xa0" in text
+        )
         if "escape" in str(error).lower():
             hint += "; in double quotes write each backslash twice, or use single quotes in TOML"
         raise BadInput(f"{path}: not valid JSON or TOML: {error}{hint}") from None
@@ -38,8 +46,8 @@ def read_table(path: Path) -> dict[str, Any]:
     return table
 
 
-def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """JSON would keep the last of two entries in silence."""
+def _refuse_duplicate_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Build a JSON object, and refuse a repeated key. By default the last would silently win."""
     table = {}
     for name, value in pairs:
         if name in table:
@@ -55,5 +63,6 @@ def _decode(data: bytes, path: Path) -> str:
     except UnicodeDecodeError as error:
         line = error.object[: error.start].decode(encoding, "replace").count("\n") + 1
         raise BadInput(f"{path}:{line}: not Unicode text; save it as UTF-8") from None
-    # A pattern with an accent saved as two characters would never match ordinary text.
+    # Normalise accents. An editor may save an accented letter as two characters, and a pattern with
+    # those would never match ordinary text.
     return unicodedata.normalize("NFC", text).replace("\r\n", "\n").replace("\r", "\n")

@@ -1,4 +1,4 @@
-"""Reading envelopes that any producer wrote."""
+"""Read and validate an envelope, whichever program wrote it."""
 
 import json
 from typing import Any

@@ -1,4 +1,4 @@
-"""The errors that cross module borders."""
+"""The exceptions that are shared between packages, and the import of optional dependencies."""
 
 import importlib
 from types import ModuleType
@@ -9,11 +9,11 @@ class BadInput(ValueError):
 
 
 class Unavailable(Exception):
-    """A store or destination cannot take this now; the same write may succeed later."""
+    """A store or destination cannot accept a write now. The same write may succeed later."""
 
 
 class Refused(Exception):
-    """A destination will never take this; sending it again would not help."""
+    """A destination will never accept this data. Sending it again would not help."""
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

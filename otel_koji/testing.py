@@ -26,7 +26,7 @@ __all__ = ["Clock", "Recorder", "koji"]
 
 
 class Clock:
-    """Time that stands still until the test moves it."""
+    """A clock that stands still until the test moves it. Calling it gives Unix nanoseconds."""
 
     def __init__(self, at: str) -> None:
         self._ns = parse_timestamp(at) * 1_000_000
@@ -35,6 +35,7 @@ class Clock:
         return self._ns
 
     def advance(self, ms: float) -> None:
+        """Move the clock forward by `ms` milliseconds."""
         self._ns += round(ms * 1_000_000)
 
 
@@ -52,30 +53,32 @@ class Recorder:
 
     @property
     def spans(self) -> tuple[ReadableSpan, ...]:
+        """The spans that have ended so far."""
         return tuple(self._exporter.get_finished_spans())
 
     def rows(self, format: str = "koji") -> list[dict[str, Any]]:
-        """Every run's rows in a format, oldest run first."""
+        """Return the rows of every run in the given format, oldest run first."""
         rows = get_format(format)
         return [row for run in self._runs() for row in rows(run)]
 
     @property
     def envelope(self) -> dict[str, Any]:
-        """The `trace` object of the only run."""
+        """The `trace` object of the test's run. Fails unless there is exactly one run."""
         trace: dict[str, Any] = _only(self.rows("koji"), "run")["trace"]
         return trace
 
     @property
     def summary(self) -> dict[str, Any]:
-        """The totals of the only run: `llm_calls`, `prompt_tokens`, `cost_usd` and the rest."""
+        """The totals of the test's one run: `llm_calls`, `prompt_tokens`, `cost_usd` and others."""
         return _only(self.rows("summary"), "run")
 
     @property
     def stages(self) -> list[tuple[str, str]]:
-        """The name and status of each stage of the only run."""
+        """The name and status of each stage of the test's one run."""
         return [(stage["stage_name"], stage["status"]) for stage in self.envelope["stages"]]
 
     def stage(self, name: str) -> dict[str, Any]:
+        """Return the stage with this name. Fails unless the run has exactly one such stage."""
         found = [stage for stage in self.envelope["stages"] if stage["stage_name"] == name]
         return _only(found, f"stage named {name!r} among {self.stages}")
 
@@ -96,7 +99,7 @@ def _only(rows: list[dict[str, Any]], what: str) -> dict[str, Any]:
 
 @pytest.fixture
 def koji() -> Iterator[Recorder]:
-    """Records the test's spans. It joins the global tracer provider, or makes one."""
+    """Record the test's spans, from the global tracer provider. One is created if needed."""
     ensure_sdk_provider()
     exporter, joined = InMemorySpanExporter(), hub()
     processor = SimpleSpanProcessor(exporter)

@@ -1,4 +1,4 @@
-"""A destination's URL: its options, and a spelling of it that is safe to log."""
+"""Parse a destination's URL into its options, and keep its secrets out of logs and errors."""
 
 import base64
 import hashlib
@@ -12,25 +12,26 @@ from otel_koji.errors import BadInput
 from otel_koji.formats import Format, get_format
 
 _SECRET_OPTION = re.compile(r"(?i)pass|secret|token|key|header|auth|sig|credential")
-# A password may hold an unescaped "?"; an option's value, an "@".
+# Matches a URL up to the end of `user:password@`. A password may contain an unescaped "?", and an
+# option's value may contain an "@".
 _USER = re.compile(r"[\w+.-]+://[^/@?\[:]*:(?:[^@=]*|(?!\d+(?:[,/?]|$))[^@]*)@")
 _WEB_SCHEME = re.compile(r"(otlp\+)?https?")
 # Many webhooks are guarded only by a token in their path, or in an option of any name.
 _PATH_TOKEN = re.compile(r"(?<=/)(?=[^/]*[A-Z0-9])[^/]{16,}")
 _OWN_WEB_OPTIONS = ("format", "ca", "cert")
-_SHORTEST_TOKEN = 8
+_MIN_TOKEN_LENGTH = 8
 
 # A comma also separates the hosts of one URL, so split only where a new URL begins.
 _NEXT_URL = re.compile(r",\s*(?=console\b|[a-z][a-z0-9+-]*:(?!\d+(?:[,/?]|$)))")
 
 
 def split_urls(text: str | None) -> list[str]:
-    """The URLs in an environment variable."""
+    """Split a comma-separated list of URLs, such as the value of an environment variable."""
     return _NEXT_URL.split(text) if text else []
 
 
 def basic_credentials(user_info: str) -> str:
-    """For HTTP's Basic authentication, from a URL's `user:password`."""
+    """Encode a URL's `user:password` for HTTP's Basic authentication."""
     return base64.b64encode(unquote(user_info).encode(errors="replace")).decode()
 
 
@@ -41,7 +42,11 @@ class _Option(NamedTuple):
 
 
 class SinkUrl:
-    """`scheme:rest?options`. A sink takes the options that it knows, then calls `finish`."""
+    """A parsed URL of the form `scheme:rest?options`.
+
+    A sink removes the options that it knows with the `take` methods. It then calls `finish`, which
+    refuses any that remain.
+    """
 
     def __init__(self, text: str) -> None:
         text = text.strip()
@@ -62,20 +67,20 @@ class SinkUrl:
                 self._hide(credential.partition(" ")[2])  # what follows "Bearer"
             elif is_web and name not in _OWN_WEB_OPTIONS:
                 tokens.append(written)
-                self._hide(*(x for x in (value, written) if len(x) >= _SHORTEST_TOKEN))
+                self._hide(*(x for x in (value, written) if len(x) >= _MIN_TOKEN_LENGTH))
             else:
                 plain.append((name, value))
         if is_web and (address := re.fullmatch(r"([^/]*//[^/]*)(/.*)", self._label)):
             tokens += (in_path := _PATH_TOKEN.findall(address[2]))
             self._hide(*in_path)
             self._label = address[1] + _PATH_TOKEN.sub("***", address[2])
-        # What tells one destination from another; changing a password leaves it the same.
+        # The identity tells one destination from another. It stays the same if a password changes.
         self.identity = self._label + (f"?{urlencode(sorted(plain))}" if plain else "")
         if tokens:
             self.identity += "#" + hashlib.sha256(ascii(sorted(tokens)).encode()).hexdigest()[:8]
 
     def _hide_user(self, is_web: bool) -> str:
-        """The location without its password."""
+        """Record the URL's password as a secret, and return the location with it masked."""
         found = re.match(r"[^/]*//([^/]*?:(.*))@", self.location, re.DOTALL)
         if not found and is_web:
             found = re.match(r"[^/]*//(([^/]*))@", self.location)  # a token as the user's name
@@ -89,11 +94,11 @@ class SinkUrl:
             self._secrets |= {secret, quote(secret, safe="", errors="replace")}
 
     def __str__(self) -> str:
-        """Without its password, and without options, which may hold tokens."""
+        """Return the URL without its password, and without its options, which may hold tokens."""
         return self._label
 
     def scrub(self, message: object) -> str:
-        """A driver's message on one line, without any of this URL's secrets."""
+        """Return a driver's message on one line, with this URL's secrets masked."""
         return " ".join(self._masked(str(message)).split())
 
     def _masked(self, text: str) -> str:
@@ -109,11 +114,13 @@ class SinkUrl:
                 logging.getLogger(name).addFilter(_mask_record)
 
     def take_all(self, name: str) -> list[str]:
+        """Remove every option with this name, and return their values."""
         values = [option.value for option in self._options if option.name == name]
         self._options = [option for option in self._options if option.name != name]
         return values
 
     def take(self, name: str) -> str | None:
+        """Remove every option with this name, and return the last value, or None."""
         values = self.take_all(name)
         return values[-1] if values else None
 
@@ -121,7 +128,7 @@ class SinkUrl:
         return get_format(self.take("format") or default)
 
     def take_headers(self) -> dict[str, str]:
-        """Each `header=Name:value` option."""
+        """Remove the `header=Name:value` options, and return them with lowercase names."""
         headers = {}
         for header in self.take_all("header"):
             name, colon, value = header.partition(":")
@@ -133,16 +140,17 @@ class SinkUrl:
         return headers
 
     def take_rest(self) -> dict[str, str]:
-        """The remaining options, for a driver to judge."""
+        """Remove and return all remaining options, for a driver to validate."""
         options, self._options = self._options, []
         return {option.name: option.value for option in options}
 
     def with_rest(self) -> str:
-        """The URL with the remaining options as written, for a driver or a server to judge."""
+        """Return the URL with its remaining options as written, for a driver or server to check."""
         query, self._options = "&".join(option.written for option in self._options), []
         return self.location + (f"?{query}" if query else "")
 
     def finish(self) -> None:
+        """Raise BadInput if the URL has an option that no one took."""
         if self._options:
             raise BadInput(f"{self}: unknown option {self._options[0].name!r}")
 

@@ -1,1 +1,1 @@
-"""Cost, energy and PII: what the spans do not say themselves."""
+"""Add what the spans do not record themselves: cost, energy and findings of PII."""

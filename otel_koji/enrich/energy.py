@@ -1,8 +1,9 @@
-"""Energy and carbon of a chat call, by the ecologits method.
+"""Estimate the energy and carbon of a chat call, with the ecologits library.
 
 Each bound of an ecologits estimate is `a * tokens + min(b * seconds, c * tokens + d)`: the GPUs'
-work, plus the server's share of the time spent generating. Four probes give a model's
-coefficients, which is several hundred times faster than asking for each call.
+work, plus the server's share of the time spent generating. Four estimates from the library give a
+model's coefficients. Using those is several hundred times faster than calling the library for each
+model call.
 """
 
 import logging
@@ -16,21 +17,24 @@ from otel_koji.enrich.loading import LOADING
 from otel_koji.enrich.own_prices import DATE_SUFFIX
 from otel_koji.runs.model import Call, Estimate
 
+# The providers for which ecologits has another name.
 _PROVIDERS = {"mistral": "mistralai", "google": "google_genai"}
 _PROBE_TOKENS = 1_000_000
 _UNLIMITED_SECONDS = 1e18
 
 
 class _Curve(Struct, frozen=True):
+    """The coefficients of the formula above, for one bound of one model's estimate."""
+
     per_token: float
     per_second: float
     cap_per_token: float
     cap_base: float
 
     def at(self, tokens: int, seconds: float) -> float:
-        held = self.per_second * seconds
+        by_time = self.per_second * seconds
         cap = self.cap_per_token * tokens + self.cap_base
-        return self.per_token * tokens + (held if held < cap else cap)
+        return self.per_token * tokens + (by_time if by_time < cap else cap)
 
 
 def estimate(call: Call) -> None:
@@ -51,14 +55,15 @@ def estimate(call: Call) -> None:
 
 @lru_cache(maxsize=4096)
 def _curves(provider: str | None, *models: str | None) -> list[_Curve] | None:
-    """Low and high energy, then low and high carbon."""
+    """Return a model's curves: low and high energy, then low and high carbon. None if unknown."""
     if provider in SELF_HOSTED:
         return None
     names = [name for name in models if name]
     names += [DATE_SUFFIX.sub("", name) for name in names]
     with LOADING:
         library = _ecologits()
-        # Its name for the provider first; a model behind Azure or a gateway is found by its own.
+        # Try the call's own provider first. A model behind Azure or a gateway is listed under its
+        # maker, so every other provider is tried next.
         vendors = [_PROVIDERS.get(provider or "", provider), *library.PROVIDER_CONFIG_MAP]
         for name in names:
             for vendor in vendors:
@@ -68,9 +73,11 @@ def _curves(provider: str | None, *models: str | None) -> list[_Curve] | None:
 
 
 def _probe(library: Any, vendor: str | None, model: str) -> list[_Curve] | None:
+    """Work out a model's curves from four estimates by ecologits."""
     many = _PROBE_TOKENS
     points = [(many, 0.0), (many, 1.0), (0, _UNLIMITED_SECONDS), (many, _UNLIMITED_SECONDS)]
-    # It warns that closed models' sizes are guesses; the ranges and the docs already say so.
+    # Silence ecologits' warning that the sizes of closed models are guesses. The reported ranges
+    # and the docs already say so.
     was_disabled, library.logger.disabled = library.logger.disabled, True
     try:
         impacts = [library.llm_impacts(vendor, model, *point) for point in points]
@@ -91,7 +98,7 @@ def _probe(library: Any, vendor: str | None, model: str) -> list[_Curve] | None:
 
 @cache
 def _ecologits() -> Any:
-    """Import it without its marks on the process.
+    """Import ecologits, and undo the import's changes to Python's logging.
 
     The import replaces the logger class, and fails if a logger with its name already exists.
     """

@@ -1,4 +1,4 @@
-"""The user's price file. Its rates have genai-prices' names."""
+"""Read the user's own price file, and price calls by it. Rates are named as in genai-prices."""
 
 import re
 from collections.abc import Mapping
@@ -19,15 +19,17 @@ _MILLION = 1e6
 _TIERS = "service_tier"
 _PLAIN = ("input_mtok", "output_mtok", "cache_read_mtok", "cache_write_mtok")
 _MEDIA = ("audio", "image", "video")
-# A share of a plain count, and the count whose rate it has by default.
-_SHARES = {
+# The rates for a part of a token count, such as the audio in the input. Each maps to the count that
+# it is part of, whose rate applies by default.
+_PART_RATES = {
     **{f"{side}_{medium}_mtok": side for side in ("input", "output") for medium in _MEDIA},
     **{f"cache_{medium}_read_mtok": "cache_read" for medium in _MEDIA},
     **dict.fromkeys(("output_reasoning_mtok", "output_citation_mtok"), "output"),
     **dict.fromkeys(("cache_write_5m_mtok", "cache_write_1h_mtok"), "cache_write"),
 }
-# Billed besides tokens: the unit, and how many of it the rate is for.
-_PIECES = {
+# The rates for units other than tokens. Each maps to its unit, and to how many units the rate is
+# for.
+_UNIT_RATES = {
     "web_searches_kcount": ("web_searches", 1000),
     "storage_searches_kcount": ("storage_searches", 1000),
     "audio_hours": ("audio_seconds", 3600),
@@ -35,15 +37,17 @@ _PIECES = {
     "input_document_kpages": ("input_document_pages", 1000),
 }
 _REQUESTS = "requests_kcount"
-_KEYS = (*_PLAIN, *_SHARES, *_PIECES, _REQUESTS)
+_KEYS = (*_PLAIN, *_PART_RATES, *_UNIT_RATES, _REQUESTS)
 _WITHOUT_TOKENS = frozenset({"audio_hours", "input_mchars", "input_document_kpages", _REQUESTS})
 
 _Rate = Annotated[float, Meta(ge=0, le=1e9)]
 
 
 class OwnPrice:
+    """One model's rates in the user's price file."""
+
     def __init__(self, row: Any) -> None:
-        """Raises ValueError."""
+        """Read a table of rates. Raises ValueError if a rate is unknown, missing or invalid."""
         if not isinstance(row, Mapping):
             raise ValueError("it must be a table of rates")
         self._stated = {key: _rate(key, value) for key, value in row.items() if key != _TIERS}
@@ -55,7 +59,9 @@ class OwnPrice:
         plain = [stated.get(key, 0 if key == "output_mtok" else base) or 0 for key in _PLAIN]
         each = (rate / _MILLION for rate in plain)
         self._rates = Rates(*each, request=(stated.get(_REQUESTS) or 0) / 1000)  # type: ignore[misc]
-        self._needs = {_PIECES[key][0] for key in _WITHOUT_TOKENS & _PIECES.keys() & stated.keys()}
+        self._needs = {
+            _UNIT_RATES[key][0] for key in _WITHOUT_TOKENS & _UNIT_RATES.keys() & stated.keys()
+        }
         tiers = row.get(_TIERS, {})
         if not isinstance(tiers, Mapping) or not all(
             isinstance(t, Mapping) for t in tiers.values()
@@ -66,6 +72,7 @@ class OwnPrice:
         }
 
     def quote(self, facts: Facts) -> Quote | None:
+        """Price a call. Return None if it lacks the counts that these rates are for."""
         tier = tier_of(facts)
         price = self._tiers.get(tier, self) if tier else self
         units = facts.units or {}
@@ -76,29 +83,30 @@ class OwnPrice:
             return None
         quote = Quote(price._rates.cost(facts), price._rates)
         if units:
-            quote.usd += price._further(units)
+            quote.usd += price._extra_cost(units)
         lacks_fee = any(fee in units and f"{fee}_kcount" not in price._stated for fee in FEES)
         if lacks_fee or (tier and price is self and quote.usd):
             quote.doubts = (UNPRICED_USAGE,)
         return quote
 
-    def _further(self, units: Mapping[str, float]) -> float:
+    def _extra_cost(self, units: Mapping[str, float]) -> float:
+        """Return the dollars to add for units other than tokens, and for tokens with own rates."""
         usd = 0.0
         for key, rate in self._stated.items():
-            if key in _PIECES:
-                unit, per = _PIECES[key]
+            if key in _UNIT_RATES:
+                unit, per = _UNIT_RATES[key]
                 usd += (rate or 0) * units.get(unit, 0) / per
-            elif key in _SHARES:
+            elif key in _PART_RATES:
                 count = units.get(key.replace("mtok", "tokens"), 0)
-                if _SHARES[key] == "input":  # less those of them that came from the cache
+                if _PART_RATES[key] == "input":  # cached media tokens have their own rate
                     count = max(count - units.get(f"cache_{key.split('_')[1]}_read_tokens", 0), 0)
-                usd += count * ((rate or 0) / _MILLION - getattr(self._rates, _SHARES[key]))
+                usd += count * ((rate or 0) / _MILLION - getattr(self._rates, _PART_RATES[key]))
         return usd
 
 
 def _rate(key: str, value: Any) -> float | None:
     if key not in _KEYS:
-        raise ValueError(f"{key!r:.60} is not a rate; those are {', '.join(_KEYS)}")
+        raise ValueError(f"{key!r:.60} is not a rate; the rates are {', '.join(_KEYS)}")
     try:
         return None if value is None else msgspec.convert(value, _Rate, strict=False)
     except msgspec.ValidationError as error:
@@ -106,6 +114,7 @@ def _rate(key: str, value: Any) -> float | None:
 
 
 def read_prices(table: Mapping[str, Any]) -> dict[str, OwnPrice]:
+    """Return the price of each entry by its lowercase name. Raises BadInput for a bad entry."""
     prices = {}
     for written, row in table.items():
         name = written.strip().lower()
@@ -116,7 +125,7 @@ def read_prices(table: Mapping[str, Any]) -> dict[str, OwnPrice]:
         except ValueError as error:
             raise BadInput(
                 f"the price of {written!r}: {error}. Give input_mtok and output_mtok in US dollars "
-                "a million tokens; in TOML, quote a name that has dots"
+                "per million tokens; in TOML, quote a name that has dots"
             ) from None
     return prices
 
@@ -124,6 +133,10 @@ def read_prices(table: Mapping[str, Any]) -> dict[str, OwnPrice]:
 def match(
     prices: Mapping[str, OwnPrice], providers: tuple[str | None, ...], *models: str | None
 ) -> OwnPrice | None:
+    """Find a model's price: first by an exact `provider/model` or `model`, then by a glob.
+
+    Each name is also tried without its date suffix.
+    """
     bare = [name.lower() for name in models if name]
     bare += [DATE_SUFFIX.sub("", name) for name in bare]
     names = [n for model in bare for n in (*(f"{by}/{model}" for by in providers), model)]

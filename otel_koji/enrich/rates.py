@@ -1,4 +1,4 @@
-"""The linear price of the four token counts that nearly every call has."""
+"""Rates for the four token counts that nearly every call has, and the price that they give."""
 
 from msgspec import Struct
 
@@ -6,7 +6,7 @@ from otel_koji.dialects.facts import Facts
 
 
 class Rates(Struct, frozen=True):
-    """US dollars a token."""
+    """US dollars per token of each kind, and a fixed fee per request."""
 
     input: float
     output: float
@@ -15,6 +15,7 @@ class Rates(Struct, frozen=True):
     request: float = 0.0
 
     def cost(self, facts: Facts) -> float:
+        """Return a call's cost in dollars. The prompt's token count includes its cached tokens."""
         read, written = facts.cache_read_tokens or 0, facts.cache_write_tokens or 0
         uncached = max((facts.prompt_tokens or 0) - read - written, 0)
         return (
@@ -27,18 +28,20 @@ class Rates(Struct, frozen=True):
 
 
 class Quote(Struct):
+    """The price of one call, with the rates behind it and the doubts about it."""
+
     usd: float
     rates: Rates | None  # None where tokens alone do not give the price
     doubts: tuple[str, ...] = ()
-    is_plain: bool = True
+    is_plain: bool = True  # False if the price library calculated `usd`, and `rates` did not
 
 
-# Billed by the piece on top of the tokens, so a price without their rate falls short.
+# These are billed per use, on top of the tokens. A price that has no rate for them is too low.
 FEES = ("web_searches", "storage_searches")
 STANDARD_TIERS = frozenset({None, "", "default", "standard", "auto", "on_demand", "standard_only"})
 
 
 def tier_of(facts: Facts) -> str | None:
-    """None for the standard one."""
+    """Return the call's service tier in lowercase, or None for the standard tier."""
     tier = facts.service_tier and facts.service_tier.lower()
     return None if tier in STANDARD_TIERS else tier

@@ -1,4 +1,4 @@
-"""Spans that wait for their resource, which otelcol and Jaeger write after them."""
+"""A buffer for spans that are read before their resource, as in otelcol's and Jaeger's files."""
 
 import pickle
 import tempfile
@@ -9,14 +9,14 @@ from otel_koji.files.limits import BATCH_BYTES, BATCH_SPANS
 from otel_koji.spans.record import Span
 
 Item = TypeVar("Item")
-Batch = tuple[list[Span], int]  # with the size that they had in the file
+Batch = tuple[list[Span], int]  # spans, and the size that they had in the file
 
 _MEMORY_BYTES = 4 * BATCH_BYTES
-_LEAST_BYTES = 256  # what even an empty item costs
+_MIN_ITEM_BYTES = 256  # the size counted for a smaller item, since even an empty one uses memory
 
 
 class Backlog(Generic[Item]):
-    """A queue to fill and then read once. Past a few MiB it goes on in a nameless private file."""
+    """A queue that is filled and then read once. Past a few MiB, it spills to a temporary file."""
 
     def __init__(self) -> None:
         self._full: list[tuple[list[Item], int]] = []
@@ -33,7 +33,7 @@ class Backlog(Generic[Item]):
 
     def add(self, item: Item, size: int) -> None:
         self._items.append(item)
-        self._size += max(size, _LEAST_BYTES)
+        self._size += max(size, _MIN_ITEM_BYTES)
         if self._size < BATCH_BYTES and len(self._items) < BATCH_SPANS:
             return
         self._total += self._size
@@ -46,6 +46,7 @@ class Backlog(Generic[Item]):
         self._items, self._size = [], 0
 
     def batches(self) -> Iterator[tuple[list[Item], int]]:
+        """Yield the items in the order they were added, in batches, each with its size in bytes."""
         yield from self._full
         if self._file:
             self._file.seek(0)

@@ -1,7 +1,8 @@
-"""A cursor over JSON text of any length, which finds its feet again after damage.
+"""A cursor over JSON text of any length, which can continue after damaged text.
 
-Callers step through the outer arrays and objects, and take small values whole from the standard
-parser. Streaming parsers stop for good at the first fault, and tell no line.
+Callers step through the outer arrays and objects, and the standard parser reads each small value
+whole. A streaming parser is not used, because those stop for good at the first error and do not
+give its line.
 """
 
 import json
@@ -14,9 +15,10 @@ from otel_koji.files import limits
 
 Result = TypeVar("Result")
 
-UNREAD: Any = object()  # in place of a value that was reported
+UNREAD: Any = object()  # returned in place of a value whose problem has been reported
 
-# The brace of a record that we know. No JSON string can hold this, as its quotes are escaped.
+# Matches the opening brace of a record in a known format. It cannot match inside a JSON string,
+# where the quotes would be escaped.
 _RECORD = (
     r'\{(?=\s{0,80}"(?:resource(?:Spans|_spans|Logs|_logs)"|data":\s?\[\s{0,80}\{\s{0,80}"traceID"'
     r'|trace":\s?\{\s{0,80}"version"|traceID":\s?"\w{1,32}",\s{0,80}"spans"'
@@ -26,24 +28,29 @@ _RECORD = (
 _LOOK_AHEAD = 1024  # more than any pattern here can match
 _RECORD_START = re.compile(_RECORD)
 _NEXT_LINE = re.compile(rf"\n|{_RECORD}")
-# The lines inside a pretty-printed value are indented, and the last one closes it.
+# Matches where the next top-level value may start. It skips the lines of a pretty-printed value,
+# which are indented or start with a closing bracket.
 _NEXT_VALUE = re.compile(rf"\n(?=[^\s\]}}])|{_RECORD}")
 _OPENING = re.compile(r'\{\s*(?:["}]|$)|\[\s*(?:[\[{\]]|null|$)')
-# With the marks that joined files and JSON text sequences leave between values.
+# White space, and the marks that joined files and JSON text sequences leave between values.
 _SPACE = " \t\n\ufeff\x1a\x1e"
 _SPACES = re.compile(f"[{_SPACE}]*")
 _STRING = re.compile(r'"(?:[^"\\]+|\\.)*+"?')
 _MARK = re.compile(r'["\[\]{}]')
 _IN_STRING = re.compile(r'\\.|["\n]')
 _LONGEST_WORD = len("-Infinity") + len(r"\ud83d")
-_MOST_MARKS_SKIPPED = 4_000_000  # past this, giving up the whole record is much faster
+_MAX_MARKS_SKIPPED = 4_000_000  # past this, dropping the whole record is much faster
 _CUT = "the JSON is cut short"
 
 _parse = json.JSONDecoder().raw_decode
 
 
 class JsonCursor:
-    """After a syntax error it is `broken`: every loop ends, until `recover` is called."""
+    """A position in JSON text that arrives in chunks.
+
+    After a syntax error the cursor is `broken`, and all its iterators end until `recover` is
+    called.
+    """
 
     def __init__(self, chunks: Iterator[str], report: Callable[[int, str], None]) -> None:
         self._chunks = chunks
@@ -66,7 +73,7 @@ class JsonCursor:
         return self._line
 
     def peek(self) -> str:
-        """The next character after white space; "" at the end."""
+        """Skip white space, and return the next character without consuming it. "" at the end."""
         character = self._text[self._at : self._at + 1]
         if character not in _SPACE:
             return character
@@ -81,12 +88,12 @@ class JsonCursor:
         self._at += 1
 
     def at_container(self) -> bool:
-        """Whether this opens a JSON object or array, unlike `[INFO]` or a printed dict."""
+        """Return whether a JSON object or array starts here, and not `[INFO]` or a Python dict."""
         self._look_ahead()
         return bool(_OPENING.match(self._text, self._at, self._at + _LOOK_AHEAD))
 
     def members(self) -> Iterator[str]:
-        """The keys of the object here. The caller takes each one's value."""
+        """Yield each key of the object at the cursor. The caller must read the key's value."""
         for _ in self._elements("}"):
             if self.peek() != '"':
                 return self.fail("a key in double quotes")
@@ -102,14 +109,14 @@ class JsonCursor:
         return None
 
     def items(self, *, of_records: bool = False) -> Iterator[None]:
-        """Stop at each item of the array here. The caller takes it."""
+        """Yield once for each item of the array at the cursor. The caller must read the item."""
         for _ in self._elements("]"):
             if not of_records and self._runs_into_next_record():
                 return
             yield
 
     def objects(self, name: str) -> Iterator[None]:
-        """Stop at each object of the list here."""
+        """Yield once for each object in the list at the cursor. Report items of other types."""
         cause = f"{name} must be a list of objects"
         if self.peek() != "[":
             line, value = self.line, self.value()
@@ -125,7 +132,7 @@ class JsonCursor:
     def read(
         self, line: int, reader: Callable[..., Result], value: Any, *more: Any
     ) -> Result | None:
-        """What `reader` makes of a value that was taken here, unless it has to be reported."""
+        """Return `reader(value, *more)`. If it raises BadInput, report that and return None."""
         try:
             return None if value is UNREAD else reader(value, *more)
         except BadInput as error:
@@ -133,7 +140,7 @@ class JsonCursor:
             return None
 
     def value(self) -> Any:
-        """The whole value here, or UNREAD."""
+        """Parse and return the whole value at the cursor. After a problem, return UNREAD."""
         if not self.peek():
             self.fail("a value")
             return UNREAD
@@ -162,6 +169,7 @@ class JsonCursor:
                     return UNREAD
 
     def fail(self, expected: str) -> None:
+        """Report that `expected` is missing or that the JSON is cut short, and become broken."""
         found = self.peek()
         if not found or (self._at_line_start() and found not in "]}"):
             self.abandon(_CUT, self._line_before_space)
@@ -169,17 +177,18 @@ class JsonCursor:
             self.abandon(f"not valid JSON: expected {expected}")
 
     def abandon(self, cause: str, line: int | None = None) -> None:
+        """Report a problem, and mark the cursor as broken."""
         self.report(line or self.line, cause)
         self.broken = True
 
     def recover(self) -> None:
-        """Go to where the next value seems to start."""
+        """Clear `broken`, and move to where the next value seems to start."""
         self.broken = False
         if not self._at_line_start() or self._text[self._at : self._at + 1] in "]}":
             self._seek_start(_NEXT_VALUE)
 
     def skip_line(self) -> None:
-        """Go past this line, or to a record that was printed straight after its text."""
+        """Move past this line, or to a known record that starts later on the same line."""
         self._at += 1
         self._seek_start(_NEXT_LINE)
 
@@ -203,7 +212,10 @@ class JsonCursor:
         return self._text[self._at - 1 : self._at] == "\n"
 
     def _runs_into_next_record(self) -> bool:
-        """A line that is cut where a value should follow must not swallow the next one."""
+        """Break the cursor if a new record starts where a value should be. Return `broken`.
+
+        This happens when a line is cut short. The next line must not be read as part of it.
+        """
         if self.peek() == "{" and self._at_line_start():
             self._look_ahead()
             if _RECORD_START.match(self._text, self._at):
@@ -226,7 +238,7 @@ class JsonCursor:
         return UNREAD
 
     def _limit_passed(self) -> str | None:
-        """For a value that takes up all the text in hand, and goes on."""
+        """Return the limit, if any, that an unfinished value at the cursor has already passed."""
         size = len(self._text) - self._at
         if size > limits.MAX_SPAN_BYTES:
             return limits.TOO_LARGE
@@ -237,10 +249,10 @@ class JsonCursor:
         return None
 
     def _refuse(self, cause: str) -> Any:
-        """Report the value here and step over it unparsed, so that its neighbours are kept."""
+        """Report the value at the cursor and skip it unparsed, so that the others are kept."""
         self.report(self.line, cause)
         depth, in_string = 0, False
-        for _ in range(_MOST_MARKS_SKIPPED if self.peek() in '"[{' else 0):
+        for _ in range(_MAX_MARKS_SKIPPED if self.peek() in '"[{' else 0):
             mark = self._seek(_IN_STRING if in_string else _MARK)
             if mark in ("", "\n"):
                 break
@@ -259,10 +271,11 @@ class JsonCursor:
             self._at -= 1
 
     def _seek(self, pattern: re.Pattern[str]) -> str:
-        """Go past the next match and return it, holding on to no more text than it needs."""
+        """Move past the next match and return it. Text that was searched is dropped on the way."""
         while True:
             match = pattern.search(self._text, self._at)
-            # Near the end, an earlier match may be missed for want of the text that follows it.
+            # Near the end of the buffer, an earlier match may be missed because its text has not
+            # all been read yet.
             sure = len(self._text) - _LOOK_AHEAD
             if not match or match.start() > sure:
                 self._at = max(self._at, sure)
@@ -276,14 +289,15 @@ class JsonCursor:
             self._extend(_LOOK_AHEAD)
 
     def _extend(self, size: int) -> bool:
-        """Add at least `size` characters, or the rest, and drop those that were read."""
+        """Read `size` or more characters into the buffer, and drop old ones. False at the end."""
         pieces = []
         while size > 0 and (chunk := next(self._chunks, "")):
             pieces.append(chunk)
             size -= len(chunk)
         if pieces:
             self._line = self.line
-            read = max(self._at - 1, 0)  # one stays, to tell the start of a line
+            # Keep one, to see whether the cursor is at the start of a line.
+            read = max(self._at - 1, 0)
             self._text = "".join([self._text[read:], *pieces])
             self._dropped += read
             self._at = self._counted = self._at - read

@@ -1,4 +1,7 @@
-"""The spans that a trace of Jaeger, MLflow or Langfuse lists. They wait for the rest of it."""
+"""Read the spans that are listed inside a Jaeger, MLflow or Langfuse trace object.
+
+The spans are buffered until the object ends, because they need fields that may come later.
+"""
 
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -15,8 +18,10 @@ _IDS_ONLY = "a list of Langfuse's traces, without their observations; download e
 
 
 class ListedSpans(ExitStack):
+    """The buffered spans of one trace object."""
+
     def __init__(self, cursor: JsonCursor, outer: "ListedSpans | None") -> None:
-        """MLflow's spans are under `data`, and wait with the `outer` object, which has `info`."""
+        """`outer` is the enclosing object. MLflow's spans are buffered there, beside `info`."""
         super().__init__()
         self._cursor, self._outer = cursor, outer
         self._jaeger: Backlog[tuple[Span, str]] | None = None
@@ -24,10 +29,13 @@ class ListedSpans(ExitStack):
         self._observations: _Observations | None = None
 
     def read_spans(self) -> bool:
-        """Other programs have a `spans` key too, so only a spelling that we know counts."""
+        """Read the `spans` list at the cursor, and return whether its format was recognised.
+
+        Other programs write a `spans` key too, so the key alone proves nothing.
+        """
         cursor = self._cursor
         reader: json_shapes.Reader | None = None
-        refusal, stranger = None, 0
+        refusal, unknown_line = None, 0
         for _ in cursor.items():
             start, line, message = cursor.offset, cursor.line, cursor.value()
             if reader is None and refusal is None and isinstance(message, dict):
@@ -36,7 +44,7 @@ class ListedSpans(ExitStack):
                 if not reader and (refusal := json_shapes.refusal(message)):
                     cursor.report(line, refusal)
             if not reader and message is not UNREAD:
-                stranger = stranger or line
+                unknown_line = unknown_line or line
             if not reader or not (span := cursor.read(line, reader, message)):
                 continue
             if reader is jaeger_json.read_span:
@@ -46,32 +54,36 @@ class ListedSpans(ExitStack):
                 keeper = self._outer or self
                 keeper._plain = keeper._plain or keeper.enter_context(Backlog())
                 keeper._plain.add(span, cursor.offset - start)
-        if reader and stranger:
-            cursor.report(stranger, json_shapes.NOT_SPANS)
+        if reader and unknown_line:
+            cursor.report(unknown_line, json_shapes.NOT_SPANS)
         return bool(reader or refusal)
 
     def read_observations(self, *, is_inner: bool) -> bool:
-        """The download lists them twice: inside `trace`, and with their text beside it."""
-        cursor, found, only_ids, stranger = self._cursor, False, False, 0
+        """Read Langfuse's `observations` list at the cursor, and return whether it was one.
+
+        A download lists the observations twice: inside `trace` (`is_inner`), and beside it with
+        their text. The outer list is preferred.
+        """
+        cursor, found, only_ids, unknown_line = self._cursor, False, False, 0
         listed, first_line = self.enter_context(_Observations()), cursor.line
         for _ in cursor.items():
             start, line, message = cursor.offset, cursor.line, cursor.value()
             only_ids |= isinstance(message, str)
             found = found or (isinstance(message, dict) and langfuse_json.is_observation(message))
             if not found and message is not UNREAD:
-                stranger = stranger or line
+                unknown_line = unknown_line or line
             if found and (span := cursor.read(line, langfuse_json.read_observation, message)):
                 listed.note(span, langfuse_json.has_otel_id(message), cursor.offset - start)
         if listed.first and not (is_inner and self._observations):
             self._observations = listed
-        if found and stranger:
-            cursor.report(stranger, json_shapes.NOT_SPANS)
+        if found and unknown_line:
+            cursor.report(unknown_line, json_shapes.NOT_SPANS)
         elif only_ids and not found:
             cursor.report(first_line, _IDS_ONLY)
         return found or only_ids
 
     def batches(self, fields: Fields, line: int, own_size: int) -> Iterator[Batch]:
-        """`fields` are the other members of the trace."""
+        """Yield the buffered spans, completed from `fields`, the trace object's other members."""
         fields = {key: value for key, value in fields.items() if value is not UNREAD}
         inner = fields.get("trace")
         trace = inner | fields if isinstance(inner, dict) else fields
@@ -99,13 +111,16 @@ class ListedSpans(ExitStack):
 
 
 class _Observations(Backlog[Span]):
-    """A Langfuse trace may have several observations at its top, and a run has one root."""
+    """The buffered observations of a Langfuse trace, as spans.
+
+    A Langfuse trace may have several top-level observations, but a run needs exactly one root.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.first: Span | None = None
         self._earliest: tuple[int, str] = 2**64, ""
-        self._end_ns = self._tops = 0
+        self._end_ns = self._top_level_count = 0
         self._is_otel = self._is_one_trace = True
 
     def note(self, span: Span, is_otel: bool, size: int) -> None:
@@ -114,20 +129,20 @@ class _Observations(Backlog[Span]):
         self._earliest = min(self._earliest, (span.start_ns, span.span_id))
         self._end_ns = max(self._end_ns, span.interval_ns[1])
         if not span.parent_id:
-            self._tops += 1
+            self._top_level_count += 1
             self._is_otel &= is_otel
         self.add(span, size)
 
     def under_one_root(
         self, trace: dict[str, Any], origin: Origin
     ) -> Iterator[tuple[list[Span], int, Span | None]]:
-        """Each batch with its size, and with the span in it that stands for the trace."""
+        """Yield each batch, its size, and its root span if it has one. Add a root if needed."""
         if not self.first or not self._is_one_trace:
             yield from ((spans, size, None) for spans, size in self.batches())
             return
         start_ns, earliest = self._earliest
         added = None
-        if self._tops > 1 or not self._is_otel:
+        if self._top_level_count > 1 or not self._is_otel:
             added = langfuse_json.new_root(self.first, start_ns, self._end_ns, trace)
         for spans, size in self.batches():
             root = None
@@ -135,7 +150,7 @@ class _Observations(Backlog[Span]):
                 span.origin.resource = span.origin.resource or origin.resource
                 if added:
                     span.parent_id = span.parent_id or added.span_id
-                elif not span.parent_id or (not self._tops and span.span_id == earliest):
+                elif not span.parent_id or (not self._top_level_count and span.span_id == earliest):
                     root = span
             yield spans, size, root
         if added:

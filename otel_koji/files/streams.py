@@ -1,4 +1,4 @@
-"""Bytes from a file or a pipe, inflated a piece at a time."""
+"""Read bytes from a file or a pipe, and decompress them one chunk at a time."""
 
 import gzip
 import os
@@ -17,7 +17,10 @@ CHUNK = 2**17
 
 
 class ByteStream:
-    """A look ahead over chunks. If their source raises BadInput, it ends there, with a `fault`."""
+    """A stream of bytes with look-ahead, over an iterator of chunks.
+
+    If the iterator raises BadInput, the stream ends there and `fault` holds the message.
+    """
 
     def __init__(self, chunks: Iterator[bytes]) -> None:
         self._chunks = chunks
@@ -27,7 +30,7 @@ class ByteStream:
         self.fault: str | None = None
 
     def peek(self, size: int) -> bytes:
-        """The next bytes; fewer than `size` only at the end."""
+        """Return the next `size` bytes without consuming them. Only the end gives fewer."""
         missing = self._start + size - len(self._buffer)
         if missing > 0:
             pieces = [self._buffer[self._start :]]
@@ -51,7 +54,7 @@ class ByteStream:
             yield chunk
 
     def skip_to(self, end: int) -> bool:
-        """Whether the stream reaches that far."""
+        """Skip to the position `end`. Return False if the stream ends before it."""
         while self.position < end:
             if not self.read(min(CHUNK, end - self.position)):
                 return False
@@ -59,6 +62,7 @@ class ByteStream:
 
 
 def file_chunks(path: str, on_read: Callable[[int], None]) -> Iterator[bytes]:
+    """Yield the chunks of a file, or of stdin for `-`. `on_read` gets the size of each."""
     if path == "-" and sys.stdin is None:
         raise BadInput("standard input is closed")
     try:
@@ -71,7 +75,7 @@ def file_chunks(path: str, on_read: Callable[[int], None]) -> Iterator[bytes]:
 
 
 def total_size(paths: Sequence[str]) -> int | None:
-    """None if one of them is a pipe or the like."""
+    """Return the files' total size in bytes, or None if one is a pipe or a device."""
     total = 0
     for path in paths:
         if path == "-":
@@ -79,7 +83,7 @@ def total_size(paths: Sequence[str]) -> int | None:
         try:
             status = os.stat(path)
         except (OSError, ValueError):
-            continue  # reported when its turn comes
+            continue  # the error is reported when the file is read
         if stat.S_ISREG(status.st_mode):
             total += status.st_size
         elif not stat.S_ISDIR(status.st_mode):
@@ -88,12 +92,13 @@ def total_size(paths: Sequence[str]) -> int | None:
 
 
 def compression_of(head: bytes) -> str | None:
+    """Return "gzip" or "zstd" if a file with these first bytes is compressed, else None."""
     # pzstd starts its files with a skippable frame.
     return "zstd" if head[1:4] == b"\x2a\x4d\x18" and head[0] >> 4 == 5 else sniff(head)
 
 
 def inflated(stream: ByteStream) -> ByteStream:
-    """The stream without whatever compression its first bytes announce."""
+    """Return the stream with every layer of gzip or zstd compression removed."""
     layers = 0
     while encoding := compression_of(stream.peek(4)):
         layers += 1
@@ -107,7 +112,7 @@ def _inflate(stream: ByteStream, encoding: str, layer: int) -> Iterator[bytes]:
     source: Any = stream
     try:
         with gzip.open(source) if encoding == "gzip" else zstd.ZstdFile(source) as file:
-            # `read` would drop what it had gathered when it meets damage.
+            # Use `read1`, because `read` discards what it has gathered when it meets damaged data.
             while chunk := file.read1(CHUNK):
                 yield chunk
     except EOFError:

@@ -1,4 +1,4 @@
-"""Text, however an editor or a shell saved it."""
+"""Decode text files in any Unicode encoding, with any line endings."""
 
 import codecs
 import io
@@ -12,9 +12,9 @@ _BINARY = re.compile("[\0-\x06\x0e-\x19]")
 
 
 def detect_encoding(head: bytes) -> str | None:
-    """UTF-8, -16 or -32, with or without a byte-order mark; None for what is not text."""
+    """Detect UTF-8, -16 or -32, with or without a byte-order mark. Return None for binary data."""
     encoding: str = json.detect_encoding(head)
-    # The byte order is named outright, so that a decoder needs no state but its unread bytes.
+    # Name the byte order explicitly, so that the decoder's only state is its unread bytes.
     if encoding in ("utf-16", "utf-32"):
         encoding += "-le" if head.startswith(codecs.BOM_LE) else "-be"
     encoding = encoding.removesuffix("-sig")
@@ -26,7 +26,7 @@ def detect_encoding(head: bytes) -> str | None:
 def text_chunks(
     stream: ByteStream, encoding: str, report: Callable[[int, str], None]
 ) -> Iterator[str]:
-    """Decoded text in which every line ends in a line feed."""
+    """Yield decoded text, with every line ending changed to a line feed."""
     decoder = codecs.getincrementaldecoder(encoding)()
     newlines = io.IncrementalNewlineDecoder(None, translate=True)
     line, is_last = 1, False

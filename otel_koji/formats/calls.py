@@ -1,4 +1,4 @@
-"""Telemetry call records: one row for each model call."""
+"""The `calls` format: one telemetry call record for each model call."""
 
 import hashlib
 import json
@@ -30,7 +30,8 @@ _FINISH_SPELLINGS = {
     " prohibited_content guardrail_intervened malformed_function_call",
 }
 _FINISH = {word: name for name, words in _FINISH_SPELLINGS.items() for word in words.split()}
-# Those that change the answer. Producers also record transport settings and response ids here.
+# The request parameters that change the answer, and so belong in the request's hash. They are
+# listed because producers record transport settings and response ids in the same place.
 _PARAMETERS = (
     *("temperature", "top_p", "top_k", "seed", "n", "stop", "stop_sequences", "logit_bias"),
     *("max_tokens", "max_completion_tokens", "max_output_tokens", "dimensions"),
@@ -49,12 +50,12 @@ def rows(run: Run) -> list[Row]:
 
 
 def records(run: Run, calls: Iterable[Call]) -> list[Row]:
-    """The records of some of a run's calls."""
+    """Return the call record of each of `calls`, which belong to `run`."""
     rules, episodes = inherited(run, koji.ROUTING_RULE), inherited(run, koji.EPISODE_ID)
     decisions = decisions_by_call(run)
     return [
-        _stamps(run, call)
-        | _measures(run, call)
+        _audit_fields(run, call)
+        | _call_fields(run, call)
         | {
             "routing_rule": rules.get(call),
             "policy_decisions": decisions.get(call),
@@ -63,18 +64,19 @@ def records(run: Run, calls: Iterable[Call]) -> list[Row]:
             "episode_id": episodes.get(call),
             "ts": timestamp(call.span.interval_ns[0] // MS),
         }
-        | _beyond_the_specification(call)
+        | _extra_fields(call)
         for call in calls
     ]
 
 
 def record_id(uid: str) -> str:
+    """Return a call record's id: `call_` and the call's uid in Crockford's base 32."""
     number = int(uid, 16)
     return "call_" + "".join(_CROCKFORD[number >> shift & 31] for shift in range(125, -1, -5))
 
 
 def uid_in(name: str) -> str | None:
-    """The `Call.uid` that a record's id or a UUID spells, if it is either."""
+    """Return the `Call.uid` that a call record's id or a UUID encodes, or None for other text."""
     if match := _RECORD_ID.fullmatch(name.upper()):
         number = 0
         for digit in match[1]:
@@ -85,13 +87,14 @@ def uid_in(name: str) -> str | None:
 
 
 def finish_reason(call: Call) -> str | None:
+    """Return why a call ended: stop, length, tool_calls or error. None if that is not known."""
     if call.failed:
         return "error"
     spelling = call.facts.finish_reason
     return _FINISH.get(spelling.rpartition(".")[2].lower().replace("-", "_")) if spelling else None
 
 
-def _stamps(run: Run, call: Call) -> Row:
+def _audit_fields(run: Run, call: Call) -> Row:
     caller, ended_ms = run.caller, call.span.interval_ns[1] // MS
     return {
         "id": record_id(call.uid),
@@ -110,7 +113,7 @@ def _stamps(run: Run, call: Call) -> Row:
     }
 
 
-def _measures(run: Run, call: Call) -> Row:
+def _call_fields(run: Run, call: Call) -> Row:
     facts = call.facts
     return {
         "parent_span_id": call.span.parent_id or None,
@@ -131,8 +134,8 @@ def _measures(run: Run, call: Call) -> Row:
     }
 
 
-def _beyond_the_specification(call: Call) -> Row:
-    """Present only where they have a value."""
+def _extra_fields(call: Call) -> Row:
+    """Return the fields that otel-koji adds to the specified record, where they have a value."""
     fields = {
         "time_to_first_token_ms": call.facts.time_to_first_token_ms,
         "output_tokens_per_second": call.output_tokens_per_second,
@@ -147,6 +150,7 @@ def _violations(call: Call) -> list[Row] | None:
 
 
 def _request_hash(call: Call) -> str | None:
+    """Return a hash of the call's model, input and parameters, or None if it has no input."""
     content = read_content(*call.spans)
     messages = [[message.role, message.text] for message in content.input_messages]
     if _HIDDEN in (content.input, *(text for _, text in messages)):
@@ -173,6 +177,6 @@ def _request_hash(call: Call) -> str | None:
 
 
 def _parsed(value: Any) -> Any:
-    """JSON text as its value, so that spacing and the order of keys do not matter."""
+    """Parse JSON text, so that its spacing and the order of its keys do not change the hash."""
     parsed = parse_json(value)
     return parsed if isinstance(parsed, dict | list) else value

@@ -1,4 +1,4 @@
-"""Kaizen's traces: one row for each chat call, under the task that is named after its agent."""
+"""The `kaizen` format: one Kaizen trace for each chat call. Its task is the run's agent."""
 
 import os
 from collections.abc import Iterable
@@ -29,9 +29,10 @@ from otel_koji.times import timestamp
 
 NAMELESS_TASK = "unknown_service"  # OpenTelemetry's name for a service that gives none
 
-# The scope of the spans that stand for posted traces.
+# The instrumentation scope of the spans that are made from traces posted to Kaizen's API.
 _POSTED = "otel_koji.kaizen"
-# A span's own times cannot say "unknown", nor hold every fraction.
+# The attribute that keeps a posted latency. A span's own times cannot say "unknown", and cannot
+# hold every fraction.
 _LATENCY = "koji.latency_ms"
 _FILE, _FUNCTION = "code.file.path", "code.function.name"
 _TEXT_ATTRIBUTES = {
@@ -48,11 +49,12 @@ def rows(run: Run) -> list[Row]:
 
 
 def task_id(name: str | None) -> str:
+    """Return the UUID of the task with this name. The same name always gives the same UUID."""
     return uuid_of(f"task {name or NAMELESS_TASK}")
 
 
 def records(run: Run, calls: Iterable[Call]) -> list[Row]:
-    """The traces of those of `calls` that are chat calls."""
+    """Return a Kaizen trace for each chat call in `calls`. Embedding calls are left out."""
     files = inherited(run, _FILE, "code.filepath")
     functions = inherited(run, _FUNCTION, "code.function")
     found = []
@@ -77,7 +79,7 @@ def records(run: Run, calls: Iterable[Call]) -> list[Row]:
 
 
 def record_of_run(run: Run) -> Row:
-    """A whole run in the shape of a trace. A run that is one chat call is that call."""
+    """Return a whole run as one Kaizen trace. A run of one chat call gives that call's trace."""
     if len(run.nodes) == 1 and (alone := records(run, run.calls)):
         return alone[0]
     (prompt, response), call = exchange(run), answering_call(run.calls)
@@ -95,7 +97,7 @@ def record_of_run(run: Run) -> Row:
 
 
 def span_of(task_name: str, posted: Row, now_ns: int) -> Span:
-    """The span that stands for a posted trace. It begins now, so the last posted is the newest."""
+    """Make a span from a posted trace. It starts now, so the last one posted is the newest."""
     metadata, latency_ms = posted["metadata"], posted["latency_ms"]
     attributes = {
         OI.OPENINFERENCE_SPAN_KIND: "LLM",
@@ -117,7 +119,7 @@ def span_of(task_name: str, posted: Row, now_ns: int) -> Span:
 
 
 def _as_posted(span: Span) -> Row:
-    """Untidied: a model keeps its prefix, and empty text stays empty."""
+    """Return the fields exactly as posted: a model keeps its prefix, and empty text stays empty."""
     values = {name: span.attributes.get(key) for name, key in _TEXT_ATTRIBUTES.items()}
     texts = {name: value if isinstance(value, str) else None for name, value in values.items()}
     return texts | {"latency_ms": amount(span.attributes, _LATENCY)}

@@ -1,4 +1,4 @@
-"""The few facts by which TraceLLM sorts runs. The store asks for them at every write."""
+"""The facts by which TraceLLM filters runs. The store computes them at every write."""
 
 from typing import NamedTuple
 
@@ -17,6 +17,8 @@ _MAX_LABEL = 256
 
 
 class Outcome(NamedTuple):
+    """A run's status, retry count, model, project and environment, in TraceLLM's terms."""
+
     status: str
     retries: int
     model: str | None
@@ -25,17 +27,18 @@ class Outcome(NamedTuple):
 
 
 def outcome_of(run: Run) -> Outcome:
+    """Return a run's outcome. A run that recovered from a failure has the status `warning`."""
     root = run.nodes[0].span
     resource = root.origin.resource
-    troubled = any(node.span.failed for node in run.nodes)
-    retries = _retries(run) if troubled else 0
+    has_failure = any(node.span.failed for node in run.nodes)
+    retries = _retries(run) if has_failure else 0
     # An imported envelope has stages, but no spans for them.
-    troubled = troubled or any(stage.status == "failed" for stage in run.stages)
+    has_failure = has_failure or any(stage.status == "failed" for stage in run.stages)
     status = text(root.attributes, koji.RUN_OUTCOME)
     if status not in STATUSES:
         if run.status == "failed":
             status = "failed"
-        elif troubled:
+        elif has_failure:
             # Only a root that ended well shows that the run recovered.
             status = "warning" if run.root_id or is_trace_root(root) else "failed"
         else:
@@ -56,15 +59,18 @@ def project_name(run: Run) -> str | None:
 
 
 def _retries(run: Run) -> int:
-    """Spans that began after a sibling of the same name had failed. A loop's round is not one."""
+    """Count the retries: spans that started after a sibling with the same name had failed.
+
+    A span that repeats after a success, as in a loop, is not a retry.
+    """
     failed_at: dict[tuple[Node | None, str], list[int]] = {}
     retries = 0
     for node in run.nodes:
         start, end = node.span.interval_ns
-        unanswered = failed_at.setdefault((node.parent, node.facts.step or node.span.name), [])
-        if unanswered and unanswered[-1] <= start:
-            unanswered.pop()
+        not_retried = failed_at.setdefault((node.parent, node.facts.step or node.span.name), [])
+        if not_retried and not_retried[-1] <= start:
+            not_retried.pop()
             retries += 1
         if node.span.failed:
-            unanswered.append(end)
+            not_retried.append(end)
     return retries

@@ -1,4 +1,4 @@
-"""TraceLLM's trace document: one for each run, with its atomic operations as steps."""
+"""The `tracellm` format: one document for each run, with its smallest operations as steps."""
 
 import re
 from typing import Any
@@ -57,7 +57,7 @@ def rows(run: Run) -> list[Row]:
 
 
 def _operations(run: Run) -> list[Node]:
-    """Calls, tools, retrievals and guardrails, and each stage with none of these beneath it."""
+    """Return the steps: calls, tools, retrievals, guardrails, and stages that contain none."""
     found = []
     above_a_step: set[Node | None] = set()
     for node in reversed(run.nodes):
@@ -81,16 +81,16 @@ def _step(node: Node) -> Row:
     span, call = node.span, node.call
     content = read_content(*(call.spans if call else [span]))
     if call:
-        given = _known(model=call.facts.model, prompt=content.prompt)
+        given = _without_none(model=call.facts.model, prompt=content.prompt)
         response = None if call.is_embedding else content.response
-        result = _known(response=response, tokens=call_tokens(call), cost_usd=call.cost_usd)
+        result = _without_none(response=response, tokens=call_tokens(call), cost_usd=call.cost_usd)
     else:
         given, result = _as_object(content.input), _as_object(content.output)
         if node.facts.kind == GUARDRAIL:
             verdict = decision(node)
-            result = _known(passed=verdict["passed"], score=verdict["score"]) | result
+            result = _without_none(passed=verdict["passed"], score=verdict["score"]) | result
         elif node.facts.kind in (RETRIEVER, RERANKER):
-            result = result or _known(documents=_documents(span.attributes))
+            result = result or _without_none(documents=_documents(span.attributes))
         elif node.is_stage and node.stage:
             result = result or dict(node.stage.summary)
     if span.failed:
@@ -107,6 +107,7 @@ def _step(node: Node) -> Row:
 
 
 def _stage_steps(run: Run) -> list[Row]:
+    """Return a step for each stage that ran. An imported envelope has no spans to make steps of."""
     return [
         {
             "step_id": uuid_of(f"{run.otel_trace_id}{run.root_id}stage {index}"),
@@ -122,7 +123,7 @@ def _stage_steps(run: Run) -> list[Row]:
     ]
 
 
-def _known(**fields: Any) -> Row:
+def _without_none(**fields: Any) -> Row:
     return {name: value for name, value in fields.items() if value is not None}
 
 
@@ -130,7 +131,7 @@ def _as_object(value: str | None) -> Row:
     parsed = json_safe(parse_json(value))
     if isinstance(parsed, dict):
         return parsed
-    return _known(value=parsed if isinstance(parsed, list) else value)
+    return _without_none(value=parsed if isinstance(parsed, list) else value)
 
 
 def _documents(attributes: Attributes) -> Any:

@@ -1,6 +1,7 @@
-"""Destinations for rows, chosen by URL.
+"""The sinks: destinations for rows, each chosen by the scheme of its URL.
 
-A sink is a module with `open_sink(url: SinkUrl, settings: Settings)` and a line in `_MODULES`.
+To add a sink, write a module with `open_sink(url: SinkUrl, settings: Settings)` and list it in
+`_MODULES`.
 """
 
 import importlib
@@ -38,6 +39,7 @@ _MODULES = {
 
 
 def open_sink(spec: SinkSpec, settings: Settings) -> Sink | SpanSink:
+    """Create the sink for a URL or a callable. Raises BadInput if the URL is not valid."""
     if callable(spec):
         from otel_koji.sinks.function import FunctionSink
 
@@ -52,5 +54,5 @@ def open_sink(spec: SinkSpec, settings: Settings) -> Sink | SpanSink:
 
 
 def sink_label(spec: SinkSpec) -> str:
-    """A name for logs and metrics, free of secrets."""
+    """Return a sink's name for logs and metrics, without any secrets."""
     return getattr(spec, "__name__", "callable") if callable(spec) else str(SinkUrl(spec))

@@ -14,8 +14,8 @@ Item = TypeVar("Item")
 class Sink(Protocol):
     """A destination for finished runs, used by one thread at a time.
 
-    Making one checks its URL but does not connect. A run may be written again, after a retry or
-    with a higher `revision`.
+    Creating a sink checks its URL but does not connect. A sink may be given the same run again,
+    after a retry or with a higher `revision`.
     """
 
     def write(self, runs: Sequence[Run]) -> None:
@@ -35,7 +35,10 @@ class SpanSink(Protocol):
 
 
 class SomeRefused(Refused):
-    """The destination has all of a batch but these items, so none of it need be sent again."""
+    """The destination refused these items and accepted the rest, so nothing is sent again.
+
+    `refused` holds each refused item with its reason.
+    """
 
     def __init__(self, refused: list[tuple[Any, str]]) -> None:
         super().__init__(refused[0][1])
@@ -43,7 +46,7 @@ class SomeRefused(Refused):
 
 
 class Throttled(Unavailable):
-    """The destination asked for a pause, of which `seconds` are left."""
+    """The destination asked the sender to wait. `seconds` is the time left to wait."""
 
     def __init__(self, cause: str, seconds: float) -> None:
         super().__init__(cause)
@@ -53,7 +56,10 @@ class Throttled(Unavailable):
 def write_around_refusals(
     write: Callable[[Sequence[Item]], None], items: Sequence[Item]
 ) -> list[tuple[Item, str]]:
-    """Write what the destination will take, and return the rest, each with its reason."""
+    """Write the items that the destination accepts. Return the others, each with its reason.
+
+    A refused batch is split in half and tried again, until the bad items are isolated.
+    """
     try:
         write(items)
     except SomeRefused as some:
@@ -68,14 +74,15 @@ def write_around_refusals(
 
 
 class Backoff:
-    """Pauses that double up to a ceiling, with jitter so that senders do not return together."""
+    """Exponential backoff up to a ceiling, with jitter so that senders do not retry together."""
 
     def __init__(self, first: float = 0.1, ceiling: float = 5.0) -> None:
         self._first = self._pause = first
         self._ceiling = ceiling
-        self._random = random.Random()  # leaves the application's seeded sequence alone
+        self._random = random.Random()  # leaves the application's seeded generator alone
 
     def next_pause(self) -> float:
+        """Return the seconds to wait before the next attempt."""
         pause, self._pause = self._pause, min(self._pause * 2, self._ceiling)
         return pause * self._random.uniform(0.5, 1.0)
 

@@ -1,4 +1,4 @@
-"""Raw prompts and responses, in the files that `raw_prompt_key` and `raw_response_key` name."""
+"""Save raw prompts and responses in the files named by `raw_prompt_key` and `raw_response_key`."""
 
 import os
 import tempfile
@@ -18,8 +18,10 @@ from otel_koji.urls import SinkUrl
 
 
 class Bucket(Protocol):
+    """A place to keep files by key: a local folder or an S3 bucket."""
+
     def read(self, key: str) -> bytes:
-        """Empty if there is no such object."""
+        """Return an object's bytes, or empty bytes if there is no such object."""
 
     def write(self, key: str, data: bytes) -> None: ...
 
@@ -27,6 +29,7 @@ class Bucket(Protocol):
 
 
 def open_capture(location: str) -> "CaptureSink":
+    """Create a capture sink for a folder or an `s3://bucket/prefix` URL."""
     if "://" in location:
         url = SinkUrl(location)
         if url.scheme != "s3":
@@ -38,6 +41,8 @@ def open_capture(location: str) -> "CaptureSink":
 
 
 class CaptureSink:
+    """A sink that writes a file of prompts and a file of responses for each stage with calls."""
+
     def __init__(self, bucket: Bucket) -> None:
         self._bucket = bucket
 
@@ -56,7 +61,8 @@ class CaptureSink:
         if run.caller.tenant != DEFAULT_TENANT:
             key = f"tenant-{quote(run.caller.tenant, safe='')}/{key}"
         owner = {"otel_trace_id": run.otel_trace_id, "run_id": run.root_id}
-        # Retries that share a run_key, and runs whose short ids collide, share the file.
+        # Several runs can share a file: retries with the same run_key, and runs whose short ids
+        # collide. Only this run's lines are replaced.
         own_prefix = dump_json(owner)[:-1]
         lines = [x for x in self._bucket.read(key).splitlines() if not x.startswith(own_prefix)]
         for call in stage.calls:
@@ -89,7 +95,8 @@ class _Directory:
         path = self._root / key
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            # Readable by the owner alone, and never seen half-written.
+            # Write a temporary file and rename it, so that no reader sees half a file. Only its
+            # owner can read the file.
             with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
                 file.write(data)
                 file.flush()

@@ -1,4 +1,4 @@
-"""`console`: a row a line on standard output."""
+"""The `console` sink: prints each row as a line of JSON on standard output."""
 
 import json
 import sys
@@ -22,7 +22,7 @@ class ConsoleSink:
         self._rows = rows
 
     def write(self, runs: Sequence[Run]) -> None:
-        # ASCII, so that no locale can refuse it and no terminal acts on it.
+        # The JSON is pure ASCII, so that it prints in any locale and no terminal acts on it.
         lines = [json.dumps(row, separators=(",", ":")) for run in runs for row in self._rows(run)]
         try:
             sys.stdout.write("".join(line + "\n" for line in lines))

@@ -1,4 +1,4 @@
-"""A callable as a sink: it is given each envelope line as a dict of its own."""
+"""A sink that calls a function with each envelope line. Each call gets its own copy."""
 
 from collections.abc import Callable, Sequence
 from copy import deepcopy
@@ -8,7 +8,8 @@ from otel_koji.runs.model import Run
 
 
 class FunctionSink:
-    # A batch that fails half-way is written again whole, which would repeat calls.
+    # Take one run at a time. A batch that fails half-way is written again in full, which would
+    # repeat calls.
     max_batch = 1
 
     def __init__(self, function: Callable[[Row], object]) -> None:

@@ -1,4 +1,4 @@
-"""`jsonl:PATH`: a row a line, in a file that several processes may share."""
+"""The `jsonl:PATH` sink: appends each row as a line to a file that processes may share."""
 
 import errno
 import os
@@ -20,7 +20,7 @@ def open_sink(url: SinkUrl, settings: Settings) -> "JsonLinesSink":
     url.finish()
     if not url.rest:
         raise BadInput("a JSON lines sink needs a path, as in jsonl:traces.jsonl")
-    # Absolute, in case the application changes its directory later.
+    # The path is made absolute, in case the application changes its directory later.
     return JsonLinesSink(Path(url.rest.removeprefix("//")).expanduser().absolute(), rows)
 
 
@@ -37,7 +37,7 @@ class JsonLinesSink:
         lines = json_lines(self._rows, runs)
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)
-            # Opened for each batch, so that log rotation and forks need no care.
+            # The file is opened again for each batch, so that log rotation and forks are safe.
             with self._path.open("a+b", buffering=0) as file:
                 _append(file.fileno(), lines)
         except OSError as error:
@@ -48,16 +48,17 @@ class JsonLinesSink:
 
 
 def _append(descriptor: int, lines: bytes) -> None:
+    """Append lines under a file lock, and sync them. If that fails, remove what was written."""
     if sys.platform != "win32":
         import fcntl
 
-        # Not flock: a child forked during the write would inherit that lock and keep it.
+        # Use lockf, not flock: a child forked during the write would inherit an flock and keep it.
         with suppress(OSError):
             fcntl.lockf(descriptor, fcntl.LOCK_EX)
     if size := os.fstat(descriptor).st_size:
         os.lseek(descriptor, size - 1, os.SEEK_SET)
         if os.read(descriptor, 1) != b"\n":
-            lines = b"\n" + lines  # a writer died in mid-line; do not join ours to it
+            lines = b"\n" + lines  # another writer died in mid-line; start a new line
     try:
         view = memoryview(lines)
         while view:

@@ -1,4 +1,4 @@
-"""`otlp+grpc://host:4317` and its kin: a log record for each row, linked to its trace."""
+"""The `otlp+grpc://` and `otlp+http://` sinks: each row is a log record linked to its trace."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -25,6 +25,8 @@ _MS = 1_000_000
 
 
 class _Entry(NamedTuple):
+    """The content of one log record."""
+
     message: Message
     span_id: str
     time_ms: int
@@ -32,8 +34,10 @@ class _Entry(NamedTuple):
 
 
 class _Encoded(NamedTuple):
+    """One run's log records, as a serialised OTLP request."""
+
     run: Run
-    request: bytes  # protobuf messages can be joined, so several of these are one request
+    request: bytes  # serialised protobuf messages can be concatenated into one request
 
 
 def open_sink(url: SinkUrl, settings: Settings) -> "LogSink":
@@ -55,7 +59,7 @@ class LogSink:
         encoded = (_Encoded(run, request) for run in runs if (request := self._encode(run)))
         refused = [
             (item.run, reason)
-            for group in _within_the_limit(encoded)
+            for group in _group_by_size(encoded)
             for item, reason in write_around_refusals(self._send, group)
         ]
         if refused:
@@ -67,7 +71,8 @@ class LogSink:
     def _send(self, group: Sequence[_Encoded]) -> None:
         receipt = self._target.export(b"".join(item.request for item in group))
         if receipt.rejected:
-            # OTLP does not say which, and forbids sending the request again.
+            # OTLP does not say which records were rejected, and forbids sending the request again.
+            # So every run in the request is reported.
             reason = (
                 f"{receipt.rejected} of the records in this run's request were "
                 f"rejected: {receipt.message}"
@@ -78,7 +83,8 @@ class LogSink:
         request = service.ExportLogsServiceRequest()
         resource_logs = request.resource_logs.add()
         resource = run.nodes[0].span.origin.resource if run.nodes else {}
-        # Routing rules read the tenant here, so ours replaces any that the sender wrote.
+        # Routing rules read the tenant from this attribute, so the caller's real tenant replaces
+        # any value that the sender wrote.
         tenant = {_TENANT: run.caller.tenant}
         write_attributes(resource_logs.resource.attributes, resource | tenant)
         scope_logs = resource_logs.scope_logs.add()
@@ -94,7 +100,8 @@ class LogSink:
                 trace_id=bytes.fromhex(run.otel_trace_id),
                 span_id=bytes.fromhex(span_id),
             )
-            # As text, since log stores parse JSON alike but flatten OTLP's maps each their own way.
+            # The body is JSON text. Log stores all parse JSON in the same way, but each one
+            # flattens OTLP's maps differently.
             record.body.string_value = body.decode()
             attributes = {
                 "log.record.uid": f"{key}/{run.revision}",
@@ -125,7 +132,8 @@ class LogSink:
             yield _Entry(message, span_id, stage.end_ms or end_ms, stage.status == "failed")
 
 
-def _within_the_limit(items: Iterator[_Encoded]) -> Iterator[list[_Encoded]]:
+def _group_by_size(items: Iterator[_Encoded]) -> Iterator[list[_Encoded]]:
+    """Group the encoded runs into requests of at most MAX_REQUEST_BYTES, where possible."""
     group: list[_Encoded] = []
     size = 0
     for item in items:

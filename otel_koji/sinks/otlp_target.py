@@ -1,4 +1,7 @@
-"""An OTLP endpoint, for forwarded spans and for log records. Only its response is a receipt."""
+"""An OTLP client, used to forward spans and to send log records.
+
+Data counts as delivered only if the reply is an OTLP response, unless the URL has `receipt=any`.
+"""
 
 import re
 from typing import Any, NamedTuple
@@ -14,7 +17,7 @@ from otel_koji.errors import BadInput, Unavailable
 from otel_koji.sinks.transport import Grpc, Http, Reply
 from otel_koji.urls import SinkUrl
 
-MAX_REQUEST_BYTES = 4 * 2**20 - 2**16  # gRPC servers take 4 MiB unless told otherwise
+MAX_REQUEST_BYTES = 4 * 2**20 - 2**16  # gRPC servers accept 4 MiB by default
 
 _PROTOBUF = "application/x-protobuf"
 _SIGNALS = {
@@ -24,11 +27,15 @@ _SIGNALS = {
 
 
 class Receipt(NamedTuple):
+    """The endpoint's answer to an export: how many items it rejected, and why."""
+
     rejected: int = 0
-    message: str = ""  # why, or with none rejected a warning
+    message: str = ""  # the reason; if nothing was rejected, a warning
 
 
 class OtlpTarget:
+    """An OTLP endpoint for one signal, "traces" or "logs", over gRPC or HTTP."""
+
     def __init__(self, url: SinkUrl, location: str, signal: str) -> None:
         """`location` is grpc://, grpcs://, http:// or https://, or a bare HOST:PORT for gRPC."""
         service, self._response, self._rejected = _SIGNALS[signal]
@@ -58,7 +65,7 @@ class OtlpTarget:
             url.finish()
 
     def export(self, request: bytes) -> Receipt:
-        """Raises `Unavailable` or `Refused`."""
+        """Send a serialised OTLP request. Raises `Unavailable` or `Refused` if that fails."""
         if isinstance(self._transport, Http):
             reply = self._transport.send(request, blames_data=_is_status)
             said = self._transport.describe(reply)
@@ -84,7 +91,10 @@ def _is_status(reply: Reply) -> bool:
 
 
 def _parsed(reply: Reply, message: Any) -> Any:
-    """The reply as that message, if it is one. Much text parses as protobuf's unknown fields."""
+    """Parse the reply into `message`, or return None if it is not such a message.
+
+    Parsing without an error is not enough, because much text parses as unknown protobuf fields.
+    """
     if "html" in reply.content_type:
         return None
     try:

@@ -1,4 +1,4 @@
-"""`HTTP_PROXY`, `HTTPS_PROXY`, `ALL_PROXY` and `NO_PROXY`, read as OTel's exporter reads them."""
+"""Read `HTTP_PROXY`, `HTTPS_PROXY`, `ALL_PROXY` and `NO_PROXY` as OTel's own exporter does."""
 
 from contextlib import suppress
 from ipaddress import ip_address, ip_network
@@ -10,7 +10,7 @@ from otel_koji.urls import SinkUrl, basic_credentials
 
 
 def pool_for(url: SinkUrl, location: str, **tls: str | None) -> Any:
-    """A urllib3 pool that reaches `location`, through a proxy if the environment names one."""
+    """Return a urllib3 pool for `location`, through a proxy if the environment names one."""
     import urllib3
 
     options: dict[str, Any] = tls
@@ -23,7 +23,7 @@ def pool_for(url: SinkUrl, location: str, **tls: str | None) -> Any:
         )
         return urllib3.ProxyManager(parts._replace(auth=None).url, proxy_headers=headers, **options)
     except ValueError:
-        # Not repeated here, since it may hold a password.
+        # The message leaves out the proxy's URL, because that may contain a password.
         raise BadInput(
             f"{url}: the proxy in the environment must be http://HOST:PORT or https://HOST:PORT; "
             "name this host in NO_PROXY to go without it"
@@ -31,6 +31,7 @@ def pool_for(url: SinkUrl, location: str, **tls: str | None) -> Any:
 
 
 def proxy_for(location: str) -> str | None:
+    """Return the URL of the proxy to use for `location`, or None to connect directly."""
     from urllib import request
 
     target, proxies = urlsplit(location), request.getproxies_environment()
@@ -44,6 +45,7 @@ def proxy_for(location: str) -> str | None:
 
 
 def _in_networks(host: str, listed: str) -> bool:
+    """Return whether the host is an IP address in one of the comma-separated networks."""
     for entry in listed.split(","):
         with suppress(ValueError):
             if ip_address(host) in ip_network(entry.strip(), strict=False):

@@ -1,4 +1,4 @@
-"""`s3://bucket/prefix`: where raw capture goes. Credentials come from AWS's usual places."""
+"""An S3 bucket for raw capture: `s3://bucket/prefix`. Credentials are found as boto3 finds them."""
 
 import hashlib
 import re
@@ -12,9 +12,11 @@ from otel_koji.urls import SinkUrl
 
 boto3 = import_extra("boto3", "lake")
 botocore = import_extra("botocore", "lake")
-# The first client would import it, which Python forbids once the interpreter is exiting.
+# Import this module now. Otherwise the first client imports it, and Python forbids that once the
+# interpreter is exiting.
 import_extra("boto3.s3.inject", "lake")
 
+# The error codes for which a retry cannot help.
 _REFUSALS = ("EntityTooLarge", "KeyTooLongError")
 
 
@@ -47,7 +49,7 @@ class S3Bucket:
                 Key=self._prefix + key,
                 Body=data,
                 ContentType="application/x-ndjson",
-                # Object Lock wants a checksum, and this is the one that every server knows.
+                # S3 Object Lock requires a checksum, and MD5 is the one that every server supports.
                 ContentMD5=b64encode(hashlib.md5(data, usedforsecurity=False).digest()).decode(),
             )
 
@@ -58,6 +60,7 @@ class S3Bucket:
 
     @contextmanager
     def _connected(self) -> Iterator[Any]:
+        """Yield the client, and turn boto3's errors into `Unavailable` or `Refused`."""
         try:
             self._client = self._client or self._connect()
             yield self._client

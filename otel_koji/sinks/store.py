@@ -1,4 +1,4 @@
-"""`sqlite:///koji.db` and `postgresql://...`: the collector's store, with no server between."""
+"""The `sqlite:` and `postgresql:` sinks: write spans straight to a store, with no collector."""
 
 import os
 import threading
@@ -47,7 +47,7 @@ class StoreSink:
             else:
                 with _SQLITE_OPEN, open_store(self._location, self._settings) as store:
                     self._write(store, spans, caller)
-        except BadInput as error:  # the spans are fine; the database can still be put right
+        except BadInput as error:  # the database is at fault and can be fixed, so retry
             raise Unavailable(str(error)) from None
 
     def close(self) -> None:
@@ -55,18 +55,18 @@ class StoreSink:
             self._postgres.close()
 
     def _write(self, store: Store, spans: Sequence[Span], caller: Caller | None) -> None:
-        # Read again each time, since a collector may have made them stricter meanwhile.
+        # Load the saved settings for each batch, because a collector may have made them stricter.
         store.settings, _ = saved_settings.load(store.database, IDLE_SECONDS, self._settings)
         if not self._saved_settings:
             store.save_settings()
             self._saved_settings = True
         caller = caller or Caller()
-        if _rules_of(store.settings) != _rules_of(self._settings):
-            # Copies, since other sinks hold the same spans.
+        if _privacy_rules(store.settings) != _privacy_rules(self._settings):
+            # Apply the store's privacy rules to copies, because other sinks hold the same spans.
             spans = core.screen(map(copy, spans), store.settings, caller.tenant)
         store.add(spans, caller)
         store.sweep()
 
 
-def _rules_of(settings: Settings) -> tuple[str, dict[str, str]]:
+def _privacy_rules(settings: Settings) -> tuple[str, dict[str, str]]:
     return settings.content, settings.detector.patterns

@@ -1,4 +1,4 @@
-"""`https://host/path`: a POST of JSON for each row."""
+"""The `http://` and `https://` sinks: send each row as JSON in its own POST request."""
 
 from collections.abc import Sequence
 
@@ -15,12 +15,14 @@ from otel_koji.urls import SinkUrl
 def open_sink(url: SinkUrl, settings: Settings) -> "WebhookSink":
     rows = url.take_format()
     http = Http(url, url.location, "application/json")
-    http.location += url.with_rest().removeprefix(url.location)  # the receiver's own options
+    # Other options are for the receiver.
+    http.location += url.with_rest().removeprefix(url.location)
     return WebhookSink(http, rows)
 
 
 class WebhookSink:
-    # A batch that meets an outage half-way is written again whole, which would repeat requests.
+    # Take one run at a time. A batch that fails half-way is written again in full, which would
+    # repeat requests.
     max_batch = 1
 
     def __init__(self, http: Http, rows: Format) -> None:

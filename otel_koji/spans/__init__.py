@@ -1,1 +1,1 @@
-"""One clean span record, and the readers and writers of its outside forms."""
+"""The span record that otel-koji uses, and its conversions to and from other formats."""

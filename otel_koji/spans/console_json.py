@@ -1,4 +1,7 @@
-"""What Python's ConsoleSpanExporter prints. It has no scope, flags or dropped counts."""
+"""Read the JSON that Python's ConsoleSpanExporter prints.
+
+That JSON has no instrumentation scope, flags or dropped counts.
+"""
 
 import re
 from typing import Any
@@ -54,6 +57,7 @@ KEYS = _Span.__struct_fields__
 
 
 def is_span(message: dict[str, Any]) -> bool:
+    """Return whether a JSON object looks like a span from the console exporter."""
     return "context" in message and "start_time" in message
 
 
@@ -87,7 +91,7 @@ def _link(link: _Link) -> Link:
 
 
 def _origin(resource: dict[str, Any]) -> Origin:
-    if "attributes" not in resource:  # older SDKs print the attributes bare
+    if "attributes" not in resource:  # older SDKs print only the attributes
         return Origin(attributes_of(resource))
     url = resource.get("schema_url")
     url = clean_text(url) if isinstance(url, str) else ""
@@ -101,5 +105,5 @@ def _id(text: str | None) -> str:
 
 
 def _trace_state(context: _Context) -> str:
-    """The exporter prints the state's `repr`."""
+    """Rebuild the W3C trace state from its Python `repr`, which is what the exporter prints."""
     return clean_text(",".join(map("=".join, _STATE_ENTRY.findall(context.trace_state[: 2**14]))))

@@ -1,4 +1,4 @@
-"""The JSON of Jaeger's UI and of its /api/traces, brought back to the OTLP spans it was made of."""
+"""Convert the JSON of Jaeger's UI and of its /api/traces back into the original OTLP spans."""
 
 import base64
 from collections.abc import Iterable, Mapping
@@ -66,10 +66,10 @@ class _Span(Struct, rename="camel"):
 
 
 def read_span(message: Any) -> Span:
-    """A span without the resource that its `processID` names: see `with_resources`."""
+    """Read a Jaeger span. `with_resources` later adds the resource that its `processID` names."""
     span: _Span = checked(message, _Span, "Jaeger span")
     trace_id, span_id = _id(span.trace_id, 32), _id(span.span_id, 16)
-    parent_id, links = _relatives(span, trace_id)
+    parent_id, links = _parent_and_links(span, trace_id)
     if fault := id_fault(trace_id, span_id, parent_id):
         raise BadInput(fault)
     tags = _attributes(span.tags)
@@ -105,6 +105,7 @@ def process_id(message: Mapping[str, Any]) -> str:
 
 
 def read_processes(processes: Any) -> dict[str, Attributes]:
+    """Return the resource attributes of each process of a trace, by process id."""
     by_id = checked(processes or {}, dict[str, _Process], "Jaeger list of processes")
     return {name: _resource(process) for name, process in by_id.items()}
 
@@ -126,7 +127,7 @@ def with_resources(
 
 
 def refusal(reply: Mapping[str, Any]) -> str | None:
-    """What Jaeger said, if this is one of its error replies."""
+    """Return a message that quotes Jaeger's error, or None if the reply is not an error."""
     match reply:
         case {"errors": [{"msg": str(said)}, *_]} | {
             "error": {"httpCode": _, "message": str(said)}
@@ -142,8 +143,12 @@ def restore(attributes: Attributes) -> Attributes:
     return restore_arrays(attributes)
 
 
-def _relatives(span: _Span, trace_id: str) -> tuple[str, tuple[Link, ...]]:
-    """As in Jaeger, the parent is the first CHILD_OF in the trace, else the first FOLLOWS_FROM."""
+def _parent_and_links(span: _Span, trace_id: str) -> tuple[str, tuple[Link, ...]]:
+    """Return a span's parent id and its links.
+
+    As in Jaeger, the parent is the first CHILD_OF reference in the same trace, or else the first
+    FOLLOWS_FROM.
+    """
     references = [
         (
             reference.type != "CHILD_OF",
@@ -151,8 +156,8 @@ def _relatives(span: _Span, trace_id: str) -> tuple[str, tuple[Link, ...]]:
         )
         for reference in span.references or ()
     ]
-    near = [pair for pair in references if pair[1].trace_id == trace_id]
-    follows, parent = min(near, key=lambda pair: pair[0], default=(False, None))
+    same_trace = [pair for pair in references if pair[1].trace_id == trace_id]
+    follows, parent = min(same_trace, key=lambda pair: pair[0], default=(False, None))
     parent_id = parent.span_id if parent else _id(span.parent_id or "", 16)
     # A parent that the span also linked to is the one that Jaeger shows as FOLLOWS_FROM.
     links = tuple(link for _, link in references if follows or link is not parent)
@@ -176,7 +181,7 @@ def _attributes(tags: list[_Tag] | None) -> Attributes:
 def _value(tag: _Tag) -> Any:
     try:
         match tag.type, tag.value:
-            case "int64", str():  # past 2^53
+            case "int64", str():  # Jaeger writes integers past 2^53 as text
                 return clean_value(int(tag.value))
             case "float64", str() | int():
                 return float(tag.value)
@@ -185,5 +190,5 @@ def _value(tag: _Tag) -> Any:
             case "binary", str():
                 return base64.b64decode(tag.value, validate=True)
     except (ValueError, OverflowError):
-        pass  # mislabelled, but no reason to lose the span
+        pass  # the value does not match its type; keep it as it is
     return clean_value(tag.value)

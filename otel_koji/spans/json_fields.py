@@ -1,4 +1,4 @@
-"""Ids, times and attributes, as the JSON of other tools spells them."""
+"""Read ids, times and attributes from the JSON that other tracing tools write."""
 
 import re
 from collections.abc import Mapping
@@ -28,17 +28,21 @@ _ARRAY_KEY = re.compile(
 
 
 def checked(value: Any, shape: Any, name: str) -> Any:
+    """Convert JSON to the type `shape`, or raise BadInput that says it is not a valid `name`."""
     try:
         try:
             return msgspec.convert(value, shape, strict=False)
-        except UnicodeError:  # half an emoji in a key, or where a number belongs
+        except UnicodeError:  # a lone surrogate in a key, or where a number belongs
             return msgspec.convert(clean_value(value), shape, strict=False)
     except msgspec.ValidationError as error:
         raise BadInput(f"not a valid {name}: {error}") from None
 
 
 def hex_id(text: str | None, digits: int, tool: str) -> str:
-    """Several tools leave out leading zeros, and some write a UUID's hyphens."""
+    """Return an id as `digits` lowercase hex digits.
+
+    Several tools leave out leading zeros, and some write the hyphens of a UUID.
+    """
     text = (text or "").removeprefix("0x").replace("-", "")
     if len(text) > digits or not _HEX.fullmatch(text):
         raise BadInput(f"a {tool} id must be at most {digits} hex digits")
@@ -46,13 +50,14 @@ def hex_id(text: str | None, digits: int, tool: str) -> str:
 
 
 def span_ids(trace_id: str, span_id: str, parent_id: str) -> tuple[str, str, str]:
+    """Validate a span's three ids and return them. An all-zero parent id becomes ""."""
     if fault := id_fault(trace_id, span_id, parent_id):
         raise BadInput(fault)
     return trace_id, span_id, parent_id if parent_id.strip("0") else ""
 
 
 def iso_time(timestamp: str | None) -> int:
-    """In nanoseconds; 0 for none. A time without an offset is UTC."""
+    """Parse ISO 8601 into Unix nanoseconds. None gives 0, and a time with no offset is UTC."""
     if timestamp is None:
         return 0
     try:
@@ -67,6 +72,7 @@ def iso_time(timestamp: str | None) -> int:
 
 
 def microsecond_time(microseconds: int, tool: str) -> int:
+    """Convert Unix microseconds to nanoseconds. Raises BadInput if the time is out of range."""
     if not 0 <= microseconds * 1000 < 2**64:
         raise BadInput(f"a {tool} time must be microseconds between 1970 and 2554")
     return microseconds * 1000
@@ -79,6 +85,7 @@ def attributes_of(attributes: Any) -> Attributes:
 
 
 def restore_arrays(attributes: Attributes) -> Attributes:
+    """Turn JSON text back into arrays, in place, for the attributes that are defined as arrays."""
     for key, value in attributes.items():
         if type(value) is str and value.startswith("[") and _ARRAY_KEY.fullmatch(key):
             items = parse_json(value)
@@ -89,7 +96,10 @@ def restore_arrays(attributes: Attributes) -> Attributes:
 
 
 def take(tags: Attributes, key: str, known: Mapping[str, int] | None = None) -> str:
-    """Remove a tag that stands for a field of the span. Anything else stays an attribute."""
+    """Remove and return a tag that stands for a field of the span.
+
+    If the tag is missing, is not text, or is not among `known`, leave it and return "".
+    """
     value = tags.get(key)
     if not isinstance(value, str) or (known is not None and value not in known):
         return ""
@@ -98,7 +108,7 @@ def take(tags: Attributes, key: str, known: Mapping[str, int] | None = None) -> 
 
 
 def take_scope(tags: Attributes) -> tuple[str, str]:
-    """The scope's name and version, which exporters write under two names each."""
+    """Remove and return the scope's name and version. Each has two possible tag names."""
     name, version = (
         max(take(tags, f"otel.scope.{part}"), take(tags, f"otel.library.{part}"), key=bool)
         for part in ("name", "version")

@@ -1,4 +1,4 @@
-"""Phoenix's spans: its JSONL download, its REST API, and its data frames saved as JSON."""
+"""Read Phoenix's spans from its JSONL download, its REST API, or a data frame saved as JSON."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -18,11 +18,11 @@ from otel_koji.spans.json_fields import (
 from otel_koji.spans.record import Attributes, Event, Span
 from otel_koji.spans.values import clean_text, json_text
 
-COLUMN_PREFIXES = ("attributes.", "context.")  # of a data frame
+COLUMN_PREFIXES = ("attributes.", "context.")  # the prefixes of a data frame's column names
 
 _TOOL = "Phoenix"
 _KIND = "openinference.span.kind"
-# JSON text to OpenInference, which Phoenix parses and may then flatten.
+# OpenInference sends these attributes as JSON text. Phoenix parses them and may flatten them.
 _JSON_KEYS = (
     *("metadata", "tool.parameters", "tool.json_schema"),
     *("llm.prompt_template.variables", "llm.invocation_parameters"),
@@ -60,11 +60,12 @@ KEYS = _Span.__struct_fields__
 
 
 def is_span(message: dict[str, Any]) -> bool:
+    """Return whether a JSON object looks like a Phoenix span."""
     return "span_kind" in message and ("context" in message or "context.trace_id" in message)
 
 
 def read_span(message: dict[str, Any]) -> Span:
-    span: _Span = checked(_without_columns(message), _Span, "Phoenix span")
+    span: _Span = checked(_nest_columns(message), _Span, "Phoenix span")
     attributes = _as_sent(attributes_of(span.attributes))
     if span.span_kind and span.span_kind.upper() != "UNKNOWN":
         attributes.setdefault(_KIND, clean_text(span.span_kind.upper()))
@@ -87,14 +88,15 @@ def read_span(message: dict[str, Any]) -> Span:
     )
 
 
-def _without_columns(message: dict[str, Any]) -> dict[str, Any]:
+def _nest_columns(message: dict[str, Any]) -> dict[str, Any]:
+    """Turn a data frame's flat `context.*` and `attributes.*` columns into nested objects."""
     if "context" in message:
         return message
     nested: dict[str, dict[str, Any]] = {"attributes": {}, "context": {}}
     for key, value in message.items():
         if key.startswith(COLUMN_PREFIXES):
             group, _, name = key.partition(".")
-            # A column with gaps is made of floats.
+            # In a data frame, a column of integers with missing values holds floats.
             is_whole = type(value) is float and value.is_integer() and "token_count" in name
             nested[group][name] = int(value) if is_whole else value
     return message | nested
@@ -109,6 +111,7 @@ def _time(value: _Time) -> int:
 
 
 def _as_sent(attributes: Attributes) -> Attributes:
+    """Undo Phoenix's nesting and parsing, to get the attributes as the application sent them."""
     flat = {key: value for pair in attributes.items() for key, value in _flattened(*pair)}
     for name in _JSON_KEYS:
         prefix = f"{name}."

@@ -1,4 +1,4 @@
-"""The SDK's spans to span records, equal to what they would be after a trip through OTLP."""
+"""Convert the SDK's spans to span records, with the same result as sending them over OTLP."""
 
 from collections.abc import Mapping
 from operator import attrgetter
@@ -26,19 +26,22 @@ Snapshot = tuple[Any, ...]
 _FIELDS: tuple[str, ...] = ("context", "parent", "name", "start_time", "end_time", "resource")
 _FIELDS += ("instrumentation_scope", "kind", "status")
 _public_fields = attrgetter(*_FIELDS)
-# The SDK's properties alone would cost the application's thread a tenth of a span's time.
+# Read the SDK's private fields. Going through its properties would cost the application's thread a
+# tenth of the time that a span takes.
 _private_fields = attrgetter(*(f"_{name}" for name in _FIELDS))
 _private_parts = attrgetter("_attributes", "_events", "_links")
 
 _MAX_ORIGINS = 256
-# By the identity of a resource and a scope, which the entry keeps alive: hashing them is slow.
+# A cache of origins, keyed by the id() of a resource and a scope because hashing them is slow. Each
+# entry keeps both objects alive, so that their ids stay valid.
 _origins: dict[tuple[int, int], tuple[Origin, object, object]] = {}
 
 
 def snapshot(span: ReadableSpan) -> Snapshot:
-    """What a span says, quickly and without the objects behind it.
+    """Copy a span's data into a tuple, quickly and without the SDK's objects around it.
 
-    Queued whole, the SDK's spans would make the application's garbage collector run far more.
+    Queuing the SDK's spans themselves would make the application's garbage collector run far more
+    often.
     """
     try:
         attributes, events, links = _private_parts(span)
@@ -55,11 +58,12 @@ def snapshot(span: ReadableSpan) -> Snapshot:
 
 
 def read_span(span: ReadableSpan) -> Span:
-    """A span that has not ended yet gets the end time `OPEN`."""
+    """Convert an SDK span to a span record. A span that has not ended gets the end time `OPEN`."""
     return read_snapshot(snapshot(span))
 
 
 def read_snapshot(taken: Snapshot) -> Span:
+    """Convert the result of `snapshot` to a span record."""
     fields, attributes, dropped_attributes, events, links = taken
     context, parent, name, start, end, resource, scope, kind, status = fields
     span = Span(

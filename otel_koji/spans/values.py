@@ -1,4 +1,4 @@
-"""The two borders for values: cleaning on the way in, strict JSON on the way out."""
+"""Clean values as they come in, and make them valid in strict JSON as they go out."""
 
 import base64
 import json
@@ -9,7 +9,8 @@ from typing import Any
 
 import msgspec
 
-# Three protobuf messages a level must stay under the 100 that its parsers accept.
+# The deepest nesting of an attribute value. Each level takes three protobuf messages, and protobuf
+# parsers accept a depth of 100.
 MAX_NESTING = 30
 TOO_DEEP = "[nested too deeply]"
 
@@ -47,7 +48,7 @@ def clean_value(value: Any, depth: int = 0) -> Any:
 
 
 def json_safe(value: Any) -> Any:
-    """Give a cleaned value the stand-ins that strict JSON needs."""
+    """Replace NaN, infinities, bytes and integers past 2^53 with text, for strict JSON."""
     if isinstance(value, dict):
         return {key: json_safe(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -72,7 +73,7 @@ def parse_json(text: Any) -> Any:
 
 
 def parse_object(text: Any) -> dict[str, Any]:
-    """As `parse_json`, but anything other than an object gives an empty one."""
+    """Parse JSON like `parse_json`, but return an empty dict for anything except an object."""
     value = parse_json(text)
     return value if isinstance(value, dict) else {}
 

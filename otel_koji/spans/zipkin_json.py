@@ -1,4 +1,4 @@
-"""Zipkin's v2 JSON, brought back to the OTLP spans it was made of."""
+"""Convert Zipkin's v2 JSON back into the original OTLP spans."""
 
 import hashlib
 import re
@@ -22,7 +22,7 @@ from otel_koji.spans.record import STATUS_ERROR, Attributes, Event, Origin, Span
 from otel_koji.spans.values import clean_text, parse_json
 
 _TOOL = "Zipkin"
-# Exporters put the resource among each span's tags.
+# The prefixes of resource attributes. Exporters put the resource among each span's tags.
 _RESOURCE = (
     *("service.", "telemetry.", "deployment.", "process.", "host.", "os.", "cloud.", "k8s."),
     *("container.", "openinference.project."),
@@ -59,6 +59,7 @@ KEYS = _Span.__struct_encode_fields__
 
 
 def is_span(message: dict[str, Any]) -> bool:
+    """Return whether a JSON object looks like a Zipkin span."""
     has_ids = "traceId" in message and "id" in message
     return has_ids and not message.keys().isdisjoint(("duration", "localEndpoint", "kind"))
 
@@ -70,9 +71,9 @@ def read_span(message: dict[str, Any]) -> Span:
         hex_id(span.id, 16, _TOOL),
         hex_id(span.parent_id, 16, _TOOL),
     )
-    if span.shared:  # a server that reports under its client's id
+    if span.shared:  # a server span that shares its client's id gets an id of its own
         span_id, parent_id = hashlib.sha256(span_id.encode()).hexdigest()[:16], span_id
-    tags = _typed(attributes_of(span.tags))
+    tags = _restore_types(attributes_of(span.tags))
     status, message_text = _status(tags)
     resource = {key: tags.pop(key) for key in list(tags) if key.startswith(_RESOURCE)}
     if span.local_endpoint and span.local_endpoint.service_name:
@@ -97,8 +98,11 @@ def read_span(message: dict[str, Any]) -> Span:
     )
 
 
-def _typed(tags: Attributes) -> Attributes:
-    """Every tag is text. An id that looks like a number must stay so, so only counts change."""
+def _restore_types(tags: Attributes) -> Attributes:
+    """Turn counts and arrays back from text, which is the only type that Zipkin's tags have.
+
+    Only known counts become numbers, because an id that looks like a number must stay text.
+    """
     for key, value in tags.items():
         if _is_count(value) and _NUMBER_KEY.fullmatch(key):
             tags[key] = int(value)
@@ -110,7 +114,10 @@ def _is_count(value: Any) -> bool:
 
 
 def _status(tags: Attributes) -> tuple[int, str]:
-    """To Zipkin an `error` tag is the failure, even when it is empty, and its value the message."""
+    """Remove the status tags, and return the span's status code and message.
+
+    In Zipkin an `error` tag marks a failure even when it is empty, and its value is the message.
+    """
     code = take(tags, "otel.status_code").upper().removeprefix("STATUS_CODE_")
     description = take(tags, "otel.status_description")
     if tags.get("error", "false") in ("false", False):

@@ -1,1 +1,1 @@
-"""What an application calls. All of it only writes spans."""
+"""The API that an application calls to trace itself. Everything here only writes spans."""

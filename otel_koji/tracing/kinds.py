@@ -1,4 +1,4 @@
-"""The eight span-kind decorators, which are also context managers."""
+"""The decorators `llm_span`, `tool_span` and six more, which also work as context managers."""
 
 import copy
 import inspect
@@ -29,7 +29,11 @@ _MODEL_KEYS = {
 
 
 class KindSpan(Scope):
-    """As a decorator it records arguments and result itself; in a `with` block, tell it."""
+    """A span of one kind, such as a model call or a tool call.
+
+    As a decorator, it records the function's arguments and result. In a `with` block, call
+    `set_input`, `set_output` and `set_usage` yourself.
+    """
 
     def __init__(self, kind: Kind, name: str | None, attributes: Attributes) -> None:
         super().__init__(name or kind.value.lower(), attributes)
@@ -38,15 +42,17 @@ class KindSpan(Scope):
         self._hide: Hiding
         self._main_input: Any = None
         self._items: list[Any] | None = None
-        # Written at the end, figures first: past the SDK's limit, only the bulk is lost.
+        # Both sets of attributes are written when the span ends, figures first. If the span passes
+        # the SDK's limit on attributes, only content is lost.
         self._figures: Attributes = {}
-        self._bulk: Attributes = {}
+        self._content: Attributes = {}
 
     def set_input(self, value: Any) -> None:
+        """Record the span's input."""
         self._guarded(self._record_input, value, value if isinstance(value, Mapping) else {})
 
     def set_output(self, value: Any) -> None:
-        """Also takes a response's usage, a list's documents or a guardrail's verdict."""
+        """Record the span's output, and any usage, documents or guardrail verdict found in it."""
         self._guarded(self._on_result, value)
 
     def set_usage(
@@ -58,7 +64,7 @@ class KindSpan(Scope):
         cache_write_tokens: int | None = None,
         cost_usd: float | None = None,
     ) -> None:
-        """`prompt_tokens` includes those read from and written to the cache."""
+        """Record token counts and cost. `prompt_tokens` includes cache reads and cache writes."""
         given = {
             OI.LLM_TOKEN_COUNT_PROMPT: prompt_tokens,
             OI.LLM_TOKEN_COUNT_COMPLETION: completion_tokens,
@@ -69,7 +75,7 @@ class KindSpan(Scope):
         self._figures |= {key: value for key, value in given.items() if value is not None}
 
     def mark_first_token(self) -> None:
-        """Call it as a stream's output arrives. Only the first call counts."""
+        """Record the time to the first token. Call it as output arrives; only the first counts."""
         if self._started and FIRST_CHUNK_SECONDS not in self._figures:
             self._figures[FIRST_CHUNK_SECONDS] = max(state.clock() - self._start_ns, 0) / 1e9
 
@@ -89,7 +95,7 @@ class KindSpan(Scope):
         return template
 
     def _check(self, parent: Context) -> Context:
-        self._hide, self._figures, self._bulk = Hiding(), {}, {}
+        self._hide, self._figures, self._content = Hiding(), {}, {}
         added: Attributes = {key: parent[key] for key in _FROM_CONTEXT if parent.get(key)}
         name_keys = {Kind.TOOL: OI.TOOL_NAME, Kind.AGENT: OI.AGENT_NAME}
         if key := "guardrail.name" if self._kind is Kind.GUARDRAIL else name_keys.get(self._kind):
@@ -116,7 +122,9 @@ class KindSpan(Scope):
             return
         hide, kind = self._hide, self._kind
         hidden = hide("inputs")
-        self._bulk |= recording.value_attributes(value, OI.INPUT_VALUE, OI.INPUT_MIME_TYPE, hidden)
+        self._content |= recording.value_attributes(
+            value, OI.INPUT_VALUE, OI.INPUT_MIME_TYPE, hidden
+        )
         if kind not in (Kind.LLM, Kind.EMBEDDING, Kind.RERANKER):
             return
         if isinstance(model := named.get("model"), str):
@@ -129,14 +137,14 @@ class KindSpan(Scope):
             self._main_input = copy.copy(listed) if text is None else text
         elif kind is Kind.LLM and listed and not (hidden or hide("input_messages")):
             prefix = OI.LLM_INPUT_MESSAGES
-            self._bulk |= recording.message_attributes(prefix, listed, hide("input_text"))
+            self._content |= recording.message_attributes(prefix, listed, hide("input_text"))
         elif kind is Kind.RERANKER:
             if text is not None:
                 query = REDACTED if hidden else clean_text(text)
                 self._figures[RerankerAttributes.RERANKER_QUERY] = query
             if not hidden:
                 prefix = RerankerAttributes.RERANKER_INPUT_DOCUMENTS
-                self._bulk |= recording.document_attributes(prefix, listed, False)
+                self._content |= recording.document_attributes(prefix, listed, False)
 
     def _on_item(self, item: Any) -> None:
         if self._items is None:
@@ -170,7 +178,7 @@ class KindSpan(Scope):
                 details = recording.message_attributes(prefix, answer, hide("output_text"))
         elif kind is Kind.EMBEDDING:
             self._note_response(result)
-            self._bulk |= recording.embedding_attributes(self._main_input, result, hide)
+            self._content |= recording.embedding_attributes(self._main_input, result, hide)
             return  # the output value would repeat the vectors
         elif kind is Kind.RETRIEVER:
             hidden = hidden or hide("retrieval_documents")
@@ -182,8 +190,8 @@ class KindSpan(Scope):
             self._figures |= _verdict(result)
         if result is not None:
             keys = OI.OUTPUT_VALUE, OI.OUTPUT_MIME_TYPE
-            self._bulk = recording.value_attributes(result, *keys, hidden) | self._bulk
-        self._bulk = details | self._bulk if kind is Kind.LLM else self._bulk | details
+            self._content = recording.value_attributes(result, *keys, hidden) | self._content
+        self._content = details | self._content if kind is Kind.LLM else self._content | details
 
     def _on_end(self, error: BaseException | None) -> None:
         if (items := self._items) is not None:
@@ -196,15 +204,19 @@ class KindSpan(Scope):
         if counts != (None, None):
             with suppress(TypeError):
                 figures[OI.LLM_TOKEN_COUNT_TOTAL] = (counts[0] or 0) + (counts[1] or 0)
-        self._set(figures | self._bulk)
-        self._bulk, self._items = {}, None
+        self._set(figures | self._content)
+        self._content, self._items = {}, None
 
     def _restore_identity(self) -> None:
         self._set(self._attributes | self._figures)
 
 
 def _verdict(result: Any) -> Attributes:
-    """False has not passed; nor has a result whose `passed` is false, or that starts with False."""
+    """Return the attributes for a guardrail's result.
+
+    The guardrail failed if the result is False, if its `passed` is False, or if its first item is
+    False.
+    """
     passed = result if isinstance(result, bool) else field(result, "passed", "0")
     verdict: Attributes = {"guardrail.result": "fail" if passed is False else "pass"}
     if isinstance(score := field(result, "score"), int | float):
@@ -213,7 +225,7 @@ def _verdict(result: Any) -> Attributes:
 
 
 class KindDecorator:
-    """Use it bare (`@tool_span`), called (`@tool_span("lookup")`) or in a `with` block."""
+    """Creates spans of one kind: as `@tool_span`, as `@tool_span("lookup")` or in a `with`."""
 
     def __init__(self, kind: Kind) -> None:
         self._kind = kind

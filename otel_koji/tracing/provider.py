@@ -1,4 +1,4 @@
-"""Our place on the application's TracerProvider."""
+"""Attach otel-koji to the application's TracerProvider, and `configure()` its sinks."""
 
 import threading
 from collections.abc import Sequence
@@ -40,9 +40,11 @@ _ledgers: WeakValueDictionary[tuple[int, int], Ledger] = WeakValueDictionary()
 
 
 class Hub(SpanProcessor):
-    """Shows open runs their spans, whoever makes them, and passes spans to our processors.
+    """The one span processor that otel-koji adds to a provider.
 
-    A provider cannot give a processor back, so those that come and go are attached here.
+    It adds each new span to the ledger of its run, whoever made the span, and passes spans on to
+    otel-koji's processors. A provider cannot remove a processor, so those that may be replaced are
+    attached to the hub instead.
     """
 
     def __init__(self, provider: trace.TracerProvider) -> None:
@@ -69,6 +71,7 @@ class Hub(SpanProcessor):
             processor.shutdown()
 
     def detach(self, processor: SpanProcessor) -> None:
+        """Remove a processor and shut it down."""
         self.processors = tuple(other for other in self.processors if other is not processor)
         processor.shutdown()
 
@@ -78,7 +81,7 @@ _joining = threading.RLock()
 
 
 def hub() -> Hub:
-    """The hub on the current provider, joined on first use."""
+    """Return the hub of the current tracer provider. The first call adds it to the provider."""
     provider = state.provider or trace.get_tracer_provider()
     if found := _hubs.get(provider):
         return found
@@ -92,6 +95,7 @@ def hub() -> Hub:
 
 
 def ensure_sdk_provider(service_name: str | None = None) -> None:
+    """Set a global SDK tracer provider if there is none. Raises ValueError for an unusable one."""
     provider = state.provider or trace.get_tracer_provider()
     if isinstance(provider, trace.ProxyTracerProvider):
         resource = Resource.create({"service.name": service_name} if service_name else {})
@@ -110,10 +114,10 @@ def configure(
     tracer_provider: trace.TracerProvider | None = None,
     **options: Any,
 ) -> KojiSpanProcessor:
-    """Write runs to `sinks`. Joins the application's provider, or makes the global one.
+    """Write runs to `sinks`, from the application's tracer provider or a new global one.
 
-    `service_name` names a provider made here. `options` are those of `KojiSpanProcessor`.
-    A second call replaces the first.
+    `service_name` is used only if a provider is created here. `options` are those of
+    `KojiSpanProcessor`. A second call replaces the first.
     """
     state.provider = tracer_provider or state.provider
     ensure_sdk_provider(service_name)

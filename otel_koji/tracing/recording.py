@@ -1,4 +1,4 @@
-"""Python values as OpenInference attributes, with its settings for hiding content."""
+"""Turn Python values into OpenInference attributes, and follow its settings to hide content."""
 
 import os
 import sys
@@ -38,7 +38,11 @@ _REASONING_FIELDS = ("reasoning", "reasoning_content", "additional_kwargs")
 
 
 class Hiding:
-    """OPENINFERENCE_HIDE_* variables, and the `using_trace_config` block a span began in."""
+    """Tells which content a span must hide. Call it with names such as "inputs".
+
+    It reads the OPENINFERENCE_HIDE_* variables, and the `using_trace_config` block that the span
+    began in.
+    """
 
     def __init__(self) -> None:
         config = sys.modules.get("openinference.instrumentation.config")
@@ -53,8 +57,8 @@ class Hiding:
         )
 
 
-def _foreign(value: Any) -> Any:
-    """What msgspec has no encoding for. An iterator is named, never consumed."""
+def _encode_unknown(value: Any) -> Any:
+    """Convert a value that msgspec cannot encode. An iterator gives its repr and is not read."""
     if hasattr(value, "model_dump") and not isinstance(value, type):
         return value.model_dump(mode="json")
     if hasattr(value, "tolist") and not isinstance(value, type):
@@ -67,13 +71,15 @@ def _foreign(value: Any) -> Any:
     return repr(value)
 
 
-_encode = msgspec.json.Encoder(enc_hook=_foreign).encode
+_encode = msgspec.json.Encoder(enc_hook=_encode_unknown).encode
 
 
 def plain(value: Any) -> Any:
-    """Any value as strict JSON's Python form."""
+    """Convert any value to the dicts, lists and scalars that strict JSON can hold."""
     try:
-        return json_safe(clean_value(msgspec.to_builtins(value, enc_hook=_foreign, str_keys=True)))
+        return json_safe(
+            clean_value(msgspec.to_builtins(value, enc_hook=_encode_unknown, str_keys=True))
+        )
     except RecursionError:
         return clean_text(repr(value))  # it contains itself
     except Exception:
@@ -88,6 +94,7 @@ def json_text(value: Any) -> str:
 
 
 def value_attributes(value: Any, value_key: str, mime_key: str, hidden: bool) -> Attributes:
+    """Return an input or output value and its MIME type as attributes, or redact it if hidden."""
     if hidden:
         return {value_key: REDACTED}
     if isinstance(value, str):
@@ -96,7 +103,10 @@ def value_attributes(value: Any, value_key: str, mime_key: str, hidden: bool) ->
 
 
 def field(value: Any, *paths: str) -> Any:
-    """The first of some dotted paths that is set, through mappings, objects and lists."""
+    """Return the value at the first of the dotted `paths` that is set, or None.
+
+    A path can go through mappings and objects. The step "0" takes a list's first item.
+    """
     for path in paths:
         found = value
         for name in path.split("."):
@@ -112,7 +122,7 @@ def field(value: Any, *paths: str) -> Any:
 
 
 def response_attributes(response: Any) -> Attributes:
-    """Usage, model and id from an OpenAI, Anthropic, Gemini or LangChain response or chunk."""
+    """Read usage, model and id from an OpenAI, Anthropic, Gemini or LangChain response or chunk."""
     if field(response, "response.usage") is not None:  # the last event of a Responses stream
         response = field(response, "response")
     usage = field(response, "usage", "usage_metadata", "message.usage")
@@ -154,6 +164,7 @@ def response_attributes(response: Any) -> Attributes:
 
 
 def response_text(response: Any) -> str | None:
+    """Return the text of a model's response or stream chunk, or None if it has none."""
     if isinstance(response, str):
         return response
     text = field(
@@ -170,14 +181,14 @@ def response_text(response: Any) -> str | None:
 
 
 def is_preamble(chunk: Any) -> bool:
-    """Whether a stream's chunk only opens it: no text, reasoning or tool call has come yet."""
+    """Return whether a chunk only opens a stream, and has no text, reasoning or tool call."""
     if isinstance(chunk, str | bytes):
         return not chunk
     if field(chunk, "type") in _OPENING_EVENTS or field(chunk, "choices") == []:
         return True
     delta = field(chunk, "choices.0.delta")
     if delta is None and field(chunk, "content") is None:
-        return False  # of a shape unknown here, so any chunk counts
+        return False  # the chunk's shape is unknown, so count it as output
     said = chunk if delta is None else delta
     return not any(field(said, name) for name in (*_OUTPUT_FIELDS, *_REASONING_FIELDS))
 
@@ -195,7 +206,11 @@ def message_attributes(prefix: str, messages: Sequence[Any], hide_text: bool) ->
 
 
 def document_attributes(prefix: str, documents: Any, hide_content: bool) -> Attributes:
-    """Documents are strings, or mappings or objects with content or text, id, score, metadata."""
+    """Return attributes for a list of documents.
+
+    A document is a string, or a mapping or object with content or text, and optionally an id, a
+    score and metadata.
+    """
     attributes: Attributes = {}
     for index, document in enumerate(documents if isinstance(documents, list | tuple) else ()):
         content = field(document, "content", "page_content", "text")

@@ -1,4 +1,4 @@
-"""`score()`. A score is a span, so it reaches the store by whatever way the other spans do."""
+"""`score()`. A score is sent as a span, so it reaches the store in the same way as other spans."""
 
 import os
 import re
@@ -17,7 +17,8 @@ from otel_koji.tracing.stages import PipelineRun
 def score(run: PipelineRun | str, score: float, *, scored_by: str = "sdk") -> None:
     """Give a run a quality score from 0 to 1, before or after its spans are stored.
 
-    `run` is what `pipeline()` gave, a `trc_` id or an OTel trace id. Scoring again overwrites.
+    `run` is the object that `pipeline()` returned, a `trc_` id or an OTel trace id. Scoring again
+    overwrites the earlier score.
     """
     if not isinstance(score, int | float) or not 0 <= score <= 1:
         raise ValueError(f"a score is a number from 0 to 1, not {score!r}")
@@ -28,7 +29,8 @@ def score(run: PipelineRun | str, score: float, *, scored_by: str = "sdk") -> No
         "[0-9a-f]{32}|[0-9a-f]{48}", target
     ):
         raise ValueError(f"{run!r} is neither a trc_ id nor an OTel trace id")
-    # A trace of its own, under a parent that is marked as sampled, which samplers follow.
+    # The score gets a trace of its own. Its parent is marked as sampled, so that parent-based
+    # samplers keep the span.
     parent = trace.SpanContext(
         int.from_bytes(os.urandom(16)),
         int.from_bytes(os.urandom(8)),

@@ -1,4 +1,4 @@
-"""`pipeline()` and `stage()`."""
+"""`pipeline()` and `stage()`, which mark a run and its stages in an application's code."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from enum import Enum
@@ -30,7 +30,7 @@ _CHAIN = {OI.OPENINFERENCE_SPAN_KIND: Kind.CHAIN.value}
 
 
 class PipelineRun(Scope):
-    """What `pipeline()` gives: a `with` block or a decorator, and the handle of the run."""
+    """One run, as returned by `pipeline()`. Use it as a `with` block or as a decorator."""
 
     def __init__(self, name: str, catalog: tuple[str, ...] | None, attributes: Attributes) -> None:
         super().__init__(name, attributes)
@@ -45,7 +45,7 @@ class PipelineRun(Scope):
         return koji_id(*self._ids, run_key, state.current_settings().long_ids)
 
     def stage(self, name: str) -> "StageScope":
-        """A stage of this run, from any thread or task."""
+        """Return a stage of this run, which can be used from any thread or task."""
         self._require_known(name)
         return StageScope(name, self, pinned=True)
 
@@ -54,7 +54,7 @@ class PipelineRun(Scope):
         self.stage(name)._skip(reason)
 
     def envelope(self) -> dict[str, Any]:
-        """The `trace` object: `running` inside the block, final after it."""
+        """Return the envelope's `trace` object. Inside the block, its status is `running`."""
         self._require_started()
         assert self._ledger is not None
         settings = state.current_settings()
@@ -65,7 +65,8 @@ class PipelineRun(Scope):
         runs = core.derive(core.screen(spans, settings), settings)
         run = next((run for run in runs if run.root_id == self._ids[1]), None)
         if run is None:
-            # The SDK's attribute limits are so low that even the run's mark was dropped.
+            # The SDK's attribute limit is so low that it dropped the attribute that marks the run.
+            # Restore the run's attributes and derive it again.
             spans[0].attributes = dict(self._attributes)
             run = core.derive(core.screen(spans, settings), settings)[0]
         return trace_object(run)
@@ -103,12 +104,15 @@ class PipelineRun(Scope):
 
     @property
     def _error_mark(self) -> str:
-        """Marks are plain text, as applications serialise their exceptions' attributes."""
+        """The name of the attribute that this run's stages set on an exception.
+
+        Its value is plain text, because applications may serialise their exceptions' attributes.
+        """
         return f"__otel_koji_{self._ids[1]}__"
 
 
 class StageScope(Scope):
-    """What `stage()` gives: a `with` block or a decorator."""
+    """One stage, as returned by `stage()`. Use it as a `with` block or as a decorator."""
 
     def __init__(self, name: str, run: PipelineRun | None, *, pinned: bool) -> None:
         if not isinstance(name, str) or not name:
@@ -137,7 +141,7 @@ class StageScope(Scope):
         surrounding = _run_of(current_scope(parent))
         made_in = self._run if self._run and not self._run._ended else None
         self._run = run = self._run if self._pinned else surrounding or made_in
-        # The summary's place is taken now, before other attributes can use up the limit.
+        # Set the summary attribute now, before other attributes can use up the SDK's limit.
         self._attributes = {koji.STAGE_NAME: self._name, **_CHAIN}
         self._attributes[koji.STAGE_SUMMARY] = dump_json(self._summary).decode()
         if self._skip_reason:
@@ -152,8 +156,8 @@ class StageScope(Scope):
 
     def _on_end(self, error: BaseException | None) -> None:
         if error is not None and self._run is not None and not self._run._ended:
-            # The mark rides on the exception, so the run knows which stage's error reached it.
-            # The innermost stage marks it first.
+            # Put the stage's id on the exception, so that the run knows which stage's error reached
+            # it. The innermost stage sets it first.
             vars(error).setdefault(self._run._error_mark, self._ids[1])
 
     def _restore_identity(self) -> None:
@@ -173,11 +177,11 @@ def pipeline(
     version: str | None = None,
     labels: Mapping[str, object] | None = None,
 ) -> PipelineRun:
-    """One run of a pipeline.
+    """Start one run of a pipeline, as a `with` block or a decorator.
 
-    `catalog` is Koji's, your own list of stage names, or None for any name. `plan` lists the
-    stages meant to run this time. `run_key` makes the `trc_` id the same across retries.
-    `labels`, such as a customer or a feature, are what runs can be filtered and grouped by.
+    `catalog` lists the allowed stage names: Koji's by default, your own, or None for any name.
+    `plan` lists the stages meant to run this time. `run_key` keeps the `trc_` id the same across
+    retries. Runs can be filtered and grouped by `labels`, such as a customer or a feature.
     """
     if not isinstance(name, str):
         raise ValueError('a pipeline needs a name, as in pipeline("invoice")')
@@ -204,12 +208,12 @@ def pipeline(
 
 
 def current_run() -> PipelineRun | None:
-    """The run that the calling code is inside, if any."""
+    """Return the run that the calling code is inside, or None."""
     return _run_of(current_scope())
 
 
 def stage(name: str) -> StageScope:
-    """A stage of the current run. As a decorator, it finds the run at each call."""
+    """Mark a stage of the current run. As a decorator, it finds the run at each call."""
     return StageScope(name, current_run(), pinned=False)
 
 
@@ -245,7 +249,10 @@ def _stage_names(what: str, names: Sequence[str]) -> tuple[str, ...]:
 
 
 def _label_attributes(labels: Mapping[str, object]) -> Attributes:
-    """Labels often come from a request, so one past a limit is left out or cut, not refused."""
+    """Return labels as span attributes.
+
+    Labels often come from a request, so a label past a limit is left out or cut, not refused.
+    """
     if not isinstance(labels, Mapping):
         raise ValueError('labels must be a mapping, as in labels={"customer": "acme"}')
     attributes: Attributes = {}
@@ -271,7 +278,7 @@ def _note_label_left_out() -> None:
 
 
 def _causes(error: BaseException) -> Iterator[BaseException]:
-    """The error, then those that it wraps."""
+    """Yield the error, then every error that it groups or was caused by."""
     queue, seen = [error], {id(error)}
     for current in queue:
         yield current

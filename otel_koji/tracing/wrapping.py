@@ -1,4 +1,4 @@
-"""Put a scope around a plain function, a coroutine, a generator or an async generator."""
+"""Wrap a function, a coroutine, a generator or an async generator so that it runs in a span."""
 
 import functools
 import inspect
@@ -12,7 +12,7 @@ from opentelemetry.context import Context
 
 
 class Scope(Protocol):
-    """What a wrapper drives. Its names are private because users hold these objects."""
+    """The methods that a wrapper calls on a span. They are private: users hold these objects."""
 
     _context: Context
 
@@ -27,6 +27,7 @@ Begin = Callable[[tuple[Any, ...], dict[str, Any]], Scope]
 
 
 def detach(token: Any) -> None:
+    """Restore the context from before `token`, with no error if another task does this."""
     if not isinstance(token, Token):
         context.detach(token)
         return
@@ -36,6 +37,7 @@ def detach(token: Any) -> None:
 
 
 def wrap(function: Function, begin: Begin) -> Function:
+    """Return `function` wrapped so that each call runs in the scope that `begin` starts."""
     if isinstance(function, staticmethod | classmethod):
         return cast(Function, type(function)(wrap(function.__func__, begin)))
     if inspect.isasyncgenfunction(function):
