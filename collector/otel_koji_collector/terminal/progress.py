@@ -9,7 +9,7 @@ from otel_koji_collector.terminal.text import printable
 # The most problems that are printed. A wrong file could give one for each of a million lines.
 MAX_SHOWN = 100
 # The seconds between updates, and before the first one, so that quick work shows no progress.
-_UPDATE_SECONDS = 0.2
+_PAUSE = 0.2
 
 
 class Progress:
@@ -24,7 +24,7 @@ class Progress:
         self._stream = stream or sys.stderr
         self._on_terminal = self._stream.isatty()
         self._shown = 0  # the length of the line now on the terminal
-        self._due = time.monotonic() + _UPDATE_SECONDS
+        self._due = time.monotonic() + _PAUSE
 
     def __enter__(self) -> "Progress":
         return self
@@ -59,7 +59,7 @@ class Progress:
     def show(self, text: str) -> None:
         """Replace the progress line, a few times a second at most."""
         if self._on_terminal and (now := time.monotonic()) >= self._due:
-            self._due = now + _UPDATE_SECONDS
+            self._due = now + _PAUSE
             self._write("\r" + text.ljust(self._shown))
             self._shown = max(self._shown, len(text))
 
