@@ -65,7 +65,7 @@ def open_store(
 
 
 class Store(Writer):
-    """Safe to use from many threads. A `caller` of None sees every tenant."""
+    """An open store, safe to use from many threads. A `caller` of None sees every tenant."""
 
     def __init__(self, database: Database, settings: Settings, idle_seconds: float) -> None:
         super().__init__(database, settings, idle_seconds)
@@ -93,14 +93,14 @@ class Store(Writer):
         cursor: str | None = None,
         sort: str = "newest",
     ) -> tuple[list[RunRow], str | None]:
-        """In one of `paging.SORTS`, with the cursor of the next page."""
+        """Return a page of runs in one of `paging.SORTS`, with the cursor of the next page."""
         if search.is_needed(chosen):
             self.fold_if_quiet()
         with self.database.read() as session:
             return paging.page(session, caller, chosen, limit, cursor, sort)
 
     def list_items(self, rows: Sequence[RunRow], chosen: RunFilter = _EVERYTHING) -> list[Row]:
-        """Summary rows with the start of the input and, in a search, the text around a match."""
+        """Return summary rows with the start of the input and, in a search, the matching text."""
         items = [row.summary | {"input_preview": row.input_preview} for row in rows]
         if chosen.q is not None:
             with self.database.read() as session:
@@ -109,7 +109,7 @@ class Store(Writer):
         return items
 
     def exchanges(self, rows: Sequence[RunRow]) -> list[tuple[str | None, str | None]]:
-        """Each run's own input and output, without reading its spans."""
+        """Return each run's own input and output, without reading its spans."""
         self.fold_if_quiet()
         with self.database.read() as session:
             found = zip(rows, search.texts(session, rows), strict=True)
@@ -121,12 +121,12 @@ class Store(Writer):
         search_index.purge(self.database)
 
     def load(self, rows: Sequence[RunRow], *, unlimited: bool = False) -> list[Run]:
-        """The whole runs, spans included, behind some rows. See `reading.load_traces`."""
+        """Load the whole runs behind some rows, spans included. See `reading.load_traces`."""
         with self.database.read() as session:
             return reading.load_runs(session, rows, self.settings, unlimited=unlimited)
 
     def find_runs(self, caller: Caller | None, name: str) -> list[Run]:
-        """The runs that an id names, oldest first."""
+        """Load the runs that an id names, oldest first."""
         return self.load(self.page(caller, RunFilter(id=name), 1000)[0][::-1])
 
     def related(self, caller: Caller | None, run: Run) -> list[tuple[str, RunRow]]:
@@ -146,7 +146,7 @@ class Store(Writer):
     def scan(
         self, caller: Caller | None, chosen: RunFilter = _EVERYTHING, sort: str | None = None
     ) -> Iterator[list[RunRow]]:
-        """Every match, in short reads that hold nothing up.
+        """Yield every match, in short reads that block no writer.
 
         Unsorted, they come in the order of their arrival, or from a search in that of their start.
         """
@@ -182,11 +182,11 @@ class Store(Writer):
     def call_records(
         self, caller: Caller, chosen: call_lists.CallFilter, limit: int
     ) -> tuple[list[Row], str | None]:
-        """Newest first, and the uid of the last if more follow."""
+        """Return call records newest first, and the uid of the last if more follow."""
         with self.database.read() as session:
-            places = call_lists.places(session, caller, chosen, limit + 1)
-            calls = call_lists.load(session, places[:limit], self.settings)
-            last_uid = places[limit - 1][1] if len(places) > limit else None
+            keys = call_lists.keys(session, caller, chosen, limit + 1)
+            calls = call_lists.load(session, keys[:limit], self.settings)
+            last_uid = keys[limit - 1][1] if len(keys) > limit else None
             return marks.call_records(session, calls), last_uid
 
     def soft_delete(self, caller: Caller, uid: str) -> None:
@@ -226,7 +226,7 @@ class Store(Writer):
         name: str | None = None,
         user_id: str | None = None,
     ) -> tuple[list[Row], bool]:
-        """The most expensive by `user`, `session` or `label.KEY`, and whether there are more.
+        """Return the top spenders by `user`, `session` or `label.KEY`, and whether there are more.
 
         `name` asks for one of them, and `user_id` for those of one user's runs.
         """
@@ -253,7 +253,7 @@ class Store(Writer):
         *,
         stage: str | None = None,
     ) -> tuple[list[Row], bool]:
-        """The most common groups of errors, and whether there are more."""
+        """Return the most common groups of errors, and whether there are more."""
         self.fold_if_quiet()
         with self.database.read() as session:
             scope = Scope(caller, since_ms, until_ms, agent_id)
@@ -266,7 +266,7 @@ class Store(Writer):
         until_ms: int | None = None,
         agent_id: str | None = None,
     ) -> Counter[str]:
-        """By agent, the requests that failed before any stage or model call, and so made no run."""
+        """Count by agent the requests that failed before any stage or call, and so made no run."""
         with self.database.read() as session:
             chosen = RunFilter(agent_id, since_ms, until_ms)
             return early_failures.by_agent(early_failures.count(session, caller, chosen))
@@ -277,7 +277,7 @@ class Store(Writer):
         return early_failures.newest(self.database, self.settings, caller, chosen, limit)
 
     def scrape(self, caller: Caller, address: str) -> scrapes.Report:
-        """The counters for `/metrics`, unless a collector at another address reports them."""
+        """Return the counters for `/metrics`, unless another collector reports them."""
         self.fold_if_quiet()
         report = scrapes.scrape(self.database, caller, address)
         if not report.counters:

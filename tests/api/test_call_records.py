@@ -61,12 +61,12 @@ def test_walking_back_in_time_finds_what_fetching_few_runs_finds(served, monkeyp
     given = {"agent_id": "a"}, {"model": "gpt-4o-mini"}, {"user_id": "u1", "kind": "llm"}
     filters = [call_lists.CallFilter(**fields) for fields in given]
     with open_store(served.db) as store, store.database.read() as session:
-        fetched = [call_lists.places(session, Caller(), chosen, 10) for chosen in filters]
+        fetched = [call_lists.keys(session, Caller(), chosen, 10) for chosen in filters]
         monkeypatch.setattr(call_lists, "_FEW_RUNS", 0)
-        assert [call_lists.places(session, Caller(), chosen, 10) for chosen in filters] == fetched
+        assert [call_lists.keys(session, Caller(), chosen, 10) for chosen in filters] == fetched
         chats = call_lists.CallFilter(kind="llm")  # which are of several combinations of traits
-        every = call_lists.places(session, Caller(), chats, 10)
-        assert call_lists.places(session, Caller(), chats, 2, offset=1) == every[1:3]
+        every = call_lists.keys(session, Caller(), chats, 10)
+        assert call_lists.keys(session, Caller(), chats, 2, offset=1) == every[1:3]
     assert list(map(len, fetched)) == [3, 1, 2] and len(every) == 4
 
 

@@ -195,7 +195,7 @@ def test_a_fall_is_set_against_later_rises_and_then_written_off(store, monkeypat
         return scraped(store).sum(COST)
 
     assert [cost_after(dollars) for dollars in (10, -3, 2, 2, -9)] == [10, 10, 10, 11, 11]
-    monkeypatch.setattr(scrapes, "now_ms", lambda: now_ms() + scrapes.OWED_MS + 1000)
+    monkeypatch.setattr(scrapes, "now_ms", lambda: now_ms() + scrapes.FALL_WAITS_MS + 1000)
     assert [cost_after(dollars) for dollars in (0, 1)] == [11, 12]
 
 

@@ -3,11 +3,13 @@
 import pytest
 
 from otel_koji import attributes as koji
-from otel_koji.runs.model import Caller
-from otel_koji.spans.record import Link
+from otel_koji.formats.calls import uid_in
+from otel_koji.runs.model import Call, Caller
+from otel_koji.spans.record import FLAG_KNOWS_REMOTE, FLAG_REMOTE_PARENT, Link
 from otel_koji.store import RunFilter, open_store
 from otel_koji.store.queries.call_lists import CallFilter
 from otel_koji.store.state import scores
+from tests.support import corpus_cases as corpus
 from tests.support.span_trees import START_MS, llm, span, stage, trace
 
 ME = Caller()
@@ -53,6 +55,42 @@ def test_a_call_that_another_span_comes_to_count_keeps_its_id_score_and_deletion
     assert list(store.database.query("SELECT * FROM koji_aliases"))[1:] == []
 
 
+@pytest.mark.parametrize("rules", [1, 2])
+def test_a_score_on_a_call_that_the_first_release_read_from_its_stage_survives(store, rules):
+    """That release counted the stage's span. The second replaced its row, and left the score."""
+    store.add(corpus.spans("litellm_otel_callback"))
+    (run,) = store.load(store.page(ME)[0])
+    node = next(
+        n for n in run.nodes if n.facts.has_usage and n.span not in [c.span for c in run.calls]
+    )
+    old = Call([node.span], node.facts).uid
+    (call,) = (c for c in run.calls if c.facts.prompt_tokens == node.facts.prompt_tokens)
+    with store.database.write() as session:
+        session.run("UPDATE koji_traces SET rules = ?", rules)
+        if rules == 1:
+            sql = "UPDATE koji_calls SET uid = ?, span_id = ? WHERE uid = ?"
+            session.run(sql, old, node.span.span_id, call.uid)
+    score(store, scores.call_target(old), 0.25)
+    assert bool(record(store, old)) == (rules == 1)
+    assert list(store.upgrade_rows()) == [1]
+    assert record(store, old) == record(store, call.uid) != []
+    scored = [row for row in store.formatted(store.page(ME)[0], "kaizen") if row["score"]]
+    assert [(uid_in(row["id"]), row["score"]) for row in scored] == [(call.uid, 0.25)]
+
+
+def test_a_score_stays_with_its_request_when_an_earlier_one_takes_the_first_runs_id(store):
+    remote = {"flags": FLAG_KNOWS_REMOTE | FLAG_REMOTE_PARENT, "parent_id": "f" * 16}
+    first, second = (
+        trace(span(name, llm(tokens), **remote), trace_id="a" * 32, start_ms=START_MS + ms)
+        for name, tokens, ms in (("first", 10, 0), ("second", 20, 5000))
+    )
+    store.add(second)
+    score(store, store.page(ME)[0][0].run_id, 0.25)
+    store.add(first)
+    found = {row.name: (row.root_id, store.score_of(row)) for row in store.page(ME)[0]}
+    assert found["first"] == ("", None) and found["second"][1].score == 0.25
+
+
 def test_a_run_that_joins_another_keeps_its_ids_and_scores_even_a_late_one(store):
     early, late = request_with_a_pipeline()
     store.add(early)
@@ -74,8 +112,8 @@ def test_a_run_that_joins_another_keeps_its_ids_and_scores_even_a_late_one(store
 def test_a_run_that_ceases_to_exist_is_withdrawn_from_a_sink_that_had_it(store, was_sent):
     outbox, (early, late) = store.outbox("sink test", takes_spans=False), request_with_a_pipeline()
     store.add(early)
-    outbox.settle(parcels := outbox.take(10, early=was_sent))
-    assert len(parcels) == was_sent
+    outbox.confirm(batches := outbox.take(10, early=was_sent))
+    assert len(batches) == was_sent
     store.add(late)
     sent = [(run.root_id, run.withdrawn, run.revision) for run in outbox.take(10)[0].runs]
     assert sent == [(late[0].span_id, False, 0), *[("", True, 1)] * was_sent]

@@ -157,15 +157,15 @@ class Site:
         self.store.add(core.screen(spans, self.store.settings))
 
     def deliver(self, early=True):
-        while parcels := self.outbox.take(100, early=early):
-            for run in (run for parcel in parcels for run in parcel.runs):
+        while batches := self.outbox.take(100, early=early):
+            for run in (run for batch in batches for run in batch.runs):
                 key = run_id(run.otel_trace_id, run.root_id)
                 assert run.revision > self.revisions.get(key, -1)
                 self.revisions[key] = run.revision
                 self.sink[key] = [get_format(name)(run) for name in ("summary", "koji", "kaizen")]
                 if run.withdrawn:
                     del self.sink[key]
-            self.outbox.settle(parcels)
+            self.outbox.confirm(batches)
 
     def runs(self):
         return self.store.load(self.store.page(ME, limit=1000)[0])

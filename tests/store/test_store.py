@@ -280,7 +280,7 @@ def test_pruning_keeps_what_a_destination_still_awaits(store):
     outbox = store.outbox("sink test", takes_spans=False)
     store.add(a_run())
     assert store.prune(max_bytes=1) == 0
-    outbox.settle(outbox.take(10))
+    outbox.confirm(outbox.take(10))
     assert store.prune(max_bytes=1) == 1
 
 

@@ -55,7 +55,7 @@ def cost(runs):
     return sum(run.totals.cost_usd or 0 for run in runs)
 
 
-def test_the_dearest_in_any_range_are_those_of_a_plain_loop(store, monkeypatch):
+def test_the_top_spenders_in_any_range_are_those_of_a_plain_loop(store, monkeypatch):
     for case, (caller, scope, runs) in enumerate(scopes(store, 40)):
         # Small limits take the plans that a large store would.
         monkeypatch.setattr(spenders, "_FEW_ROWS", (0, 0, 10_000)[case % 3])
@@ -66,8 +66,8 @@ def test_the_dearest_in_any_range_are_those_of_a_plain_loop(store, monkeypatch):
                 groups[name_of(run)].append(run)
             items, more = store.spenders(caller, dimension, *scope, 2)
             assert more == (len(groups) > 2)
-            dearest = sorted(map(cost, groups.values()), reverse=True)[:2]
-            assert [item["cost_usd"] or 0 for item in items] == pytest.approx(dearest)
+            highest = sorted(map(cost, groups.values()), reverse=True)[:2]
+            assert [item["cost_usd"] or 0 for item in items] == pytest.approx(highest)
             for item in items:
                 own = groups[item["name"]]
                 assert item["runs"] == len(own)

@@ -14,7 +14,7 @@ from otel_koji.spans.record import Event, Span
 from otel_koji.store import open_store
 from otel_koji.store.records import fragments
 from otel_koji.store.write import writer, writing
-from otel_koji_collector.service.intake import UNSTORABLE, Intake, Job
+from otel_koji_collector.service.request_processor import UNSTORABLE, Job, RequestProcessor
 from tests.support.agents import agent_run
 from tests.support.collectors import body_of
 from tests.support.span_trees import llm, span, trace
@@ -132,8 +132,8 @@ def test_a_forwarder_gets_each_span_once_though_the_fragments_are_merged_meanwhi
         for number, one in enumerate(spans, 1):
             store.add([one])
             if number in (7, len(spans)):
-                outbox.settle(parcels := outbox.take(100, early=True))
-                forwarded += [span for parcel in parcels for span in parcel.spans]
+                outbox.confirm(batches := outbox.take(100, early=True))
+                forwarded += [span for batch in batches for span in batch.spans]
     assert forwarded == spans
 
 
@@ -180,6 +180,6 @@ def test_a_trace_that_the_engine_refuses_holds_up_neither_a_request_nor_a_rebuil
             session.run(f"ALTER TABLE koji_runs ADD CHECK (1 / (NOT {refused})::int = 1) NOT VALID")
             session.run("UPDATE koji_traces SET rules = 1")
         job = Job(Caller(), "traces", False, None, body_of(good + bad), (0, 1), float("inf"))
-        assert Intake(store, 2**20).take([job]).outcomes == [[UNSTORABLE]]
+        assert RequestProcessor(store, 2**20).take([job]).outcomes == [[UNSTORABLE]]
         assert store.rebuild() == len(store.page(None)[0]) == 3
         assert store.count_outdated() == 0

@@ -12,7 +12,9 @@ from contextlib import redirect_stdout
 from pathlib import Path
 
 import psycopg
+from msgspec.structs import replace
 
+from otel_koji.spans.record import Link
 from otel_koji.store import open_store
 from otel_koji.store.engines import schema
 from otel_koji.store.state.alerts import Alert, Alerts
@@ -80,6 +82,7 @@ def fill(folder, db):
         collector.send(trace(span("root", stage("extract", *[llm(more=odd)] * 70))), key)
         send_a_conversation(collector, sender := collector.create_key("acme", "shop", "send"))
         collector.send(trace(span("root", error="before any stage")), key)
+        send_a_sampled_request_that_merges(collector, key)
         task = {"name": "described", "description": "Sorts tickets"}
         assert collector.request("POST", "/api/v1/tasks", key, json=task).status == 201
         posted = {"task_id": "triage", "prompt_text": "hello", "tokens": 3}
@@ -125,6 +128,21 @@ def send_a_conversation(collector, key):
     }
     logs = {"resourceLogs": [{"scopeLogs": [{"logRecords": [record]}]}]}
     assert collector.request("POST", "/v1/logs", key, json=logs).json() == {}
+
+
+def send_a_sampled_request_that_merges(collector, key):
+    """It leaves an alias, a withdrawal, a link and a sample weight."""
+    job = span(
+        "job",
+        llm(30, 3),
+        attributes={"koji.pipeline.name": "job"},
+        links=(Link("e" * 32, "e" * 16),),
+    )
+    request, pipeline, call = (
+        replace(x, trace_state="ot=th:8") for x in trace(span("GET /job", job))
+    )
+    collector.send([request, call], key)
+    collector.send([pipeline], key)
 
 
 def main():

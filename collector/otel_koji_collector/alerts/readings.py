@@ -47,7 +47,7 @@ class Window:
         self._scope = since, until - until % _MINUTE_MS, rule.agent_id
 
     def readings(self) -> dict[str, Reading]:
-        """By subject, the highest first. Of users and labels, only those that spent most."""
+        """Return the readings by subject, highest first. Of users and labels, only the top ones."""
         rule = self._rule
         if rule.per in (None, "agent"):
             dimension, latency = rule.per or "run", rule.measure == "p95"
@@ -60,7 +60,7 @@ class Window:
         return dict(sorted(found.items(), key=lambda pair: -pair[1].value))
 
     def reading_of(self, subject: str) -> Reading:
-        """Of a subject that `readings` left out."""
+        """Return the reading of a subject that `readings` left out."""
         if self._rule.per in (None, "agent"):
             return Reading()
         return self._spenders(limit=1, name=subject).get(subject, Reading())
@@ -126,7 +126,7 @@ class Window:
 
 
 def _largest(amounts: Iterable[tuple[str | None, float]], whole: float = 0) -> Culprit | None:
-    """What the amounts leave of `whole` belongs to no stage."""
+    """Return the stage with the largest sum. What is left of `whole` belongs to no stage."""
     sums: dict[str | None, float] = defaultdict(float)
     for name, amount in amounts:
         sums[name] += amount

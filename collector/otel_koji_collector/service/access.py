@@ -33,7 +33,7 @@ class Forbidden(Denied):
 
 
 def presented_token(headers: Mapping[str, Any]) -> str | None:
-    """From `X-API-Key` or a Bearer `Authorization`; gRPC's metadata has the same names."""
+    """Return the secret in `X-API-Key` or a Bearer `Authorization`, in headers or gRPC metadata."""
     scheme, _, bearer = str(headers.get("authorization", "")).strip().partition(" ")
     key = str(headers.get("x-api-key", "")).strip()
     return key or (bearer.strip() if scheme.lower() == "bearer" else "") or None
@@ -52,7 +52,7 @@ class TokenVerifier:
             raise BadInput(f"--jwt-key {key_file}: {cause}") from None
 
     def _keys_in(self, material: str) -> list[tuple[Any, list[str]]]:
-        """Anything public must not pass for a shared secret: anyone could sign with it."""
+        """Refuse a secret that looks like a public key, since anyone could sign with it."""
         from cryptography.hazmat.primitives import serialization
         from cryptography.x509 import load_der_x509_certificate
 
@@ -99,7 +99,7 @@ def _verifying_part(key: Any) -> Any:
 
 
 async def ask_store(question: Callable[[], Answer]) -> Answer:
-    """A quick read, on a thread. A frozen server keeps its connections open and says nothing."""
+    """Run a read on a thread with a time limit, since a frozen server would never answer."""
     try:
         async with asyncio.timeout(_STORE_SECONDS):
             return await asyncio.to_thread(question)
@@ -118,7 +118,7 @@ class Access:
         return not self._closed
 
     async def identify(self, token: str | None, needs: Scopes = READ) -> Caller | None:
-        """None means that the collector is open. Raises `Denied` or `Unavailable`."""
+        """Return who is asking, or None if no key is needed. Raise `Denied` or `Unavailable`."""
         if self.store.database.dialect == "sqlite":
             return self.identify_now(token, needs)  # a local read is quicker than a thread
         return await ask_store(lambda: self.identify_now(token, needs))

@@ -25,7 +25,7 @@ def is_loopback(host: str) -> bool:
 
 
 def parse_origins(text: str) -> list[str]:
-    """Separated by commas, and each as a browser writes it."""
+    """Read origins that are separated by commas, each as a browser writes it."""
     origins = [part.strip().lower().removesuffix("/") for part in text.split(",") if part.strip()]
     for origin in origins:
         if not re.fullmatch(r"\*|[a-z][a-z0-9+.-]*://(\*\.)?[\w.:\[\]-]+(:\*)?", origin, re.ASCII):

@@ -22,7 +22,7 @@ class Died(Exception):
 
 
 class Child:
-    """`start(*arguments)` runs in the child, and returns the function that answers messages."""
+    """A child process. `start(*arguments)` runs in it, and returns the function that answers."""
 
     def __init__(self, start: Callable[..., Callable[[Any], Any]], *arguments: Any) -> None:
         self._first: Any = start, arguments

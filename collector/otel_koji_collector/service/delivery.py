@@ -15,7 +15,7 @@ from otel_koji.store.engines.opening import open_database
 from otel_koji_collector.service import interpreter, metrics, throttled_log
 from otel_koji_collector.service.child import Child, Died
 from otel_koji_collector.service.destinations import Destination
-from otel_koji_collector.service.feeder import Feeder, Tally
+from otel_koji_collector.service.exporter_loop import ExporterLoop, Progress
 from otel_koji_collector.service.worker import SetUp
 
 _POLL_SECONDS = 0.1
@@ -23,12 +23,12 @@ _RESTART_SECONDS = 2
 
 
 class Deliveries:
-    """The queues are in the store, so a process that dies loses nothing, and is replaced."""
+    """Run the delivery process, and replace it if it dies. The queues are safe in the store."""
 
     def __init__(
         self, store: Store, destinations: Sequence[Destination], set_up: SetUp = ()
     ) -> None:
-        """Make this before the first request, so that no span is stored without being queued."""
+        """Register the destinations. Spans that are stored before this miss the queues."""
         self._names = [destination.name for destination in destinations]
         for destination in destinations:
             store.outbox(destination.name, takes_spans=destination.takes_spans)
@@ -40,7 +40,7 @@ class Deliveries:
             self._thread.start()
 
     def stop(self, deadline: float) -> None:
-        """Whatever is not delivered by then stays in the store for the next start."""
+        """Deliver until the deadline. The rest stays in the store for the next start."""
         self._deadline = deadline
         self._stopping.set()
         if self._names:
@@ -68,48 +68,50 @@ class Deliveries:
 
     def _follow(self, child: Child) -> None:
         child.wait_until_ready()
-        counted = [Tally() for _ in self._names]
+        counted = [Progress() for _ in self._names]
         while not self._stopping.wait(_POLL_SECONDS):
-            tallies = child.ask(None)
-            for name, tally, before in zip(self._names, tallies, counted, strict=True):
-                _publish(name, tally, before)
-            counted = tallies
+            reports = child.ask(None)
+            for name, progress, before in zip(self._names, reports, counted, strict=True):
+                _publish(name, progress, before)
+            counted = reports
         child.ask(self._deadline - time.monotonic())
 
 
-def _publish(name: str, tally: Tally, before: Tally) -> None:
-    metrics.DELIVERED.labels(name).inc(tally.delivered - before.delivered)
-    metrics.REFUSED.labels(name).inc(tally.refused - before.refused)
-    metrics.DELIVERY_ERRORS.labels(name).inc(tally.errors - before.errors)
-    if tally.backlog is not None:
-        metrics.BACKLOG.labels(name).set(tally.backlog)
-        metrics.SET_ASIDE.labels(name).set(tally.set_aside)
+def _publish(name: str, progress: Progress, before: Progress) -> None:
+    metrics.DELIVERED.labels(name).inc(progress.delivered - before.delivered)
+    metrics.REFUSED.labels(name).inc(progress.refused - before.refused)
+    metrics.DELIVERY_ERRORS.labels(name).inc(progress.errors - before.errors)
+    if progress.backlog is not None:
+        metrics.BACKLOG.labels(name).set(progress.backlog)
+        metrics.SET_ASIDE.labels(name).set(progress.set_aside)
 
 
 def _start(
     location: str, settings: Settings, destinations: list[Destination], set_up: SetUp
-) -> Callable[[float | None], list[Tally]]:
-    """In the child. It is asked for its tallies, and at the end given some seconds to drain."""
+) -> Callable[[float | None], list[Progress]]:
+    """Start the exporter loops in the child, which reports their progress and drains at the end."""
     for step in set_up:  # runs are derived here too, so by the same prices
         step()
     interpreter.tune()
     try:
         database = open_database(location, create=False)
-        feeders = [
-            Feeder(d.name, Outbox(database, settings, d.name, d.takes_spans), d.open(settings))
+        loops = [
+            ExporterLoop(
+                d.name, Outbox(database, settings, d.name, d.takes_spans), d.open(settings)
+            )
             for d in destinations
         ]
     except (BadInput, Unavailable) as error:
         sys.exit(f"otel-koji: delivery cannot start: {error}")
     threading.Thread(target=interpreter.warm_up, args=(settings,), daemon=True).start()
 
-    def answer(drain_seconds: float | None) -> list[Tally]:
+    def answer(drain_seconds: float | None) -> list[Progress]:
         if drain_seconds is not None:
             deadline = time.monotonic() + drain_seconds
-            for feeder in feeders:
-                feeder.begin_drain()
-            for feeder in feeders:
-                feeder.wait(deadline)
-        return [copy.copy(feeder.tally) for feeder in feeders]
+            for loop in loops:
+                loop.begin_drain()
+            for loop in loops:
+                loop.wait(deadline)
+        return [copy.copy(loop.progress) for loop in loops]
 
     return answer

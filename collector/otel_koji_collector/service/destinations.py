@@ -8,7 +8,7 @@ from otel_koji.settings import Settings
 from otel_koji.sinks import open_sink
 from otel_koji.sinks.base import Sink, SpanSink, write_around_refusals
 from otel_koji.sinks.capture import open_capture
-from otel_koji.store.delivery.outbox import Parcel, Sent
+from otel_koji.store.delivery.outbox import Sent, TraceBatch
 from otel_koji.urls import SinkUrl
 from otel_koji_collector.service.forward import Forwarder
 
@@ -16,7 +16,7 @@ from otel_koji_collector.service.forward import Forwarder
 class Sender(Protocol):
     takes_spans: bool
 
-    def send(self, parcels: Sequence[Parcel]) -> Sent:
+    def send(self, batches: Sequence[TraceBatch]) -> Sent:
         """Raise `Unavailable` to have all of them again."""
 
     def close(self) -> None: ...
@@ -29,7 +29,7 @@ class Destination(NamedTuple):
 
     @property
     def name(self) -> str:
-        """Free of secrets, and the same after a restart."""
+        """The name of its queue, which holds no secret and is the same after a restart."""
         return f"{self.kind} {SinkUrl(self.url).identity}"
 
     def open(self, settings: Settings) -> Sender:
@@ -61,13 +61,13 @@ class _SinkSender:
     def __init__(self, sink: Sink | SpanSink) -> None:
         self._sink, self.takes_spans = sink, isinstance(sink, SpanSink)
 
-    def send(self, parcels: Sequence[Parcel]) -> Sent:
+    def send(self, batches: Sequence[TraceBatch]) -> Sent:
         if isinstance(self._sink, SpanSink):
-            for caller in {parcel.caller for parcel in parcels}:
-                spans = [span for p in parcels if p.caller == caller for span in p.spans]
+            for caller in {batch.caller for batch in batches}:
+                spans = [span for p in batches if p.caller == caller for span in p.spans]
                 self._sink.write_spans(spans, caller)
-            return Sent(sum(len(parcel.spans) for parcel in parcels), 0, [])
-        owners = {run: parcel for parcel in parcels for run in parcel.runs}
+            return Sent(sum(len(batch.spans) for batch in batches), 0, [])
+        owners = {run: batch for batch in batches for run in batch.runs}
         refused = write_around_refusals(self._sink.write, list(owners)) if owners else []
         aside = [(owners[run].only(run.root_id), reason) for run, reason in refused]
         return Sent(len(owners) - len(refused), len(refused), aside)

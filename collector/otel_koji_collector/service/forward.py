@@ -13,11 +13,11 @@ from otel_koji.sinks.base import write_around_refusals
 from otel_koji.sinks.otlp_target import MAX_REQUEST_BYTES, OtlpTarget
 from otel_koji.spans import otlp_proto
 from otel_koji.spans.record import Attributes, Span
-from otel_koji.store.delivery.outbox import Parcel, Sent
+from otel_koji.store.delivery.outbox import Sent, TraceBatch
 from otel_koji.urls import SinkUrl
 from otel_koji_collector.service import throttled_log
 
-_Owed = tuple[Span, Parcel]
+_Unsent = tuple[Span, TraceBatch]
 
 _OPERATIONS = {
     kinds.LLM: "chat",
@@ -35,12 +35,12 @@ class Forwarder:
         url = SinkUrl(address)
         self._name, self._target = name, OtlpTarget(url, url.location, "traces")
 
-    def send(self, parcels: Sequence[Parcel]) -> Sent:
-        owed = [(span, parcel) for parcel in parcels for span in _decorated(parcel)]
-        partly: list[tuple[_Owed, str]] = []
+    def send(self, batches: Sequence[TraceBatch]) -> Sent:
+        unsent = [(span, batch) for batch in batches for span in _decorated(batch)]
+        partly: list[tuple[_Unsent, str]] = []
         rejected = 0
 
-        def export(some: Sequence[_Owed]) -> None:
+        def export(some: Sequence[_Unsent]) -> None:
             nonlocal rejected
             for piece, body in _pieces(some):
                 receipt = self._target.export(body)
@@ -52,30 +52,30 @@ class Forwarder:
                 elif receipt.message:
                     throttled_log.warn(f"{self._name} warns", receipt.message)
 
-        refused = write_around_refusals(export, owed) if owed else []
-        aside = {parcel.trace_ref: (parcel, why) for (_, parcel), why in (*partly, *refused)}
-        lost = min(len(refused) + rejected, len(owed))
-        return Sent(len(owed) - lost, lost, list(aside.values()))
+        refused = write_around_refusals(export, unsent) if unsent else []
+        aside = {batch.trace_ref: (batch, why) for (_, batch), why in (*partly, *refused)}
+        lost = min(len(refused) + rejected, len(unsent))
+        return Sent(len(unsent) - lost, lost, list(aside.values()))
 
     def close(self) -> None:
         self._target.close()
 
 
-def _pieces(owed: Sequence[_Owed]) -> Iterator[tuple[Sequence[_Owed], bytes]]:
-    body = otlp_proto.encode(span for span, _ in owed).SerializeToString()
-    if len(body) <= MAX_REQUEST_BYTES or len(owed) == 1:
-        yield owed, body
+def _pieces(unsent: Sequence[_Unsent]) -> Iterator[tuple[Sequence[_Unsent], bytes]]:
+    body = otlp_proto.encode(span for span, _ in unsent).SerializeToString()
+    if len(body) <= MAX_REQUEST_BYTES or len(unsent) == 1:
+        yield unsent, body
         return
-    step = max(1, len(owed) // (len(body) // MAX_REQUEST_BYTES + 1))
+    step = max(1, len(unsent) // (len(body) // MAX_REQUEST_BYTES + 1))
     del body
-    for start in range(0, len(owed), step):
-        yield from _pieces(owed[start : start + step])
+    for start in range(0, len(unsent), step):
+        yield from _pieces(unsent[start : start + step])
 
 
-def _decorated(parcel: Parcel) -> Iterator[Span]:
-    """Copies of the parcel's spans with our attributes. The sender's own always win."""
-    placed = {node.span.span_id: (run, node) for run in parcel.runs for node in run.nodes}
-    for span in parcel.spans:
+def _decorated(batch: TraceBatch) -> Iterator[Span]:
+    """Yield copies of the spans with our attributes added. The sender's own values are kept."""
+    placed = {node.span.span_id: (run, node) for run in batch.runs for node in run.nodes}
+    for span in batch.spans:
         if koji.LOG in span.attributes:
             continue  # a log record, which is no span to anyone else
         added = _additions(*placed[span.span_id]) if span.span_id in placed else {}

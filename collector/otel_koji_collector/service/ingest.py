@@ -1,8 +1,8 @@
 """The one path from an OTLP request, by any transport, to a commit.
 
-Requests wait here within a budget of memory, and go to a lane. With workers, a large request goes
-to every lane, and each takes its share of the traces: one sender can then use every core, and a
-trace keeps to the process that remembers it.
+Requests wait here within a budget of memory, and go to a worker queue. With workers, a large
+request goes to every queue, and each takes its share of the traces. One sender can then use every
+core, and a trace keeps to the process that remembers it.
 """
 
 import asyncio
@@ -18,16 +18,17 @@ from otel_koji.runs.model import Caller
 from otel_koji.spans.otlp_logs import NOT_GENAI
 from otel_koji.store import Store
 from otel_koji_collector.service import metrics, throttled_log
-from otel_koji_collector.service.intake import Commit, Intake, Job, Signal
-from otel_koji_collector.service.lane import Lane, Ticket
+from otel_koji_collector.service.request_processor import Commit, Job, RequestProcessor, Signal
 from otel_koji_collector.service.worker import SetUp, Worker
+from otel_koji_collector.service.worker_queue import QueuedRequest, WorkerQueue
 
 RETRY_SECONDS = 1
 MAX_PENDING_BYTES = 32 * 2**20  # beyond the one largest request
 _REQUEST_OVERHEAD = 2**14  # so that the budget also limits the number of requests
 _QUEUE_SECONDS = 4  # otelcol gives up on an attempt after five
 _ANSWER_SECONDS = 30
-# Below this, a commit for each share costs more than it saves; above, a copy for each.
+# Split a request among workers only from 128 KiB to 16 MiB. Smaller ones are not worth several
+# commits, and larger ones cost too much to copy.
 _SHARED_BYTES = range(2**17, 2**24)
 _USUAL_COMPRESSION = 4
 
@@ -57,11 +58,11 @@ class Ingest:
         self.draining = False
         self._open: set[Request] = set()
         self._pending_bytes = 0
-        self._lanes = [
-            Lane(
+        self._queues = [
+            WorkerQueue(
                 Worker(store, max_request_bytes, set_up, _count_death)
                 if workers > 1
-                else Intake(store, max_request_bytes),
+                else RequestProcessor(store, max_request_bytes),
                 self._count,
             )
             for _ in range(workers)
@@ -69,9 +70,9 @@ class Ingest:
         metrics.PENDING_BYTES.set_function(lambda: self._pending_bytes)
 
     def wait_until_ready(self) -> None:
-        for lane in self._lanes:
-            lane.started.wait()
-        if not self._ready_lanes():
+        for queue in self._queues:
+            queue.started.wait()
+        if not self._ready_queues():
             raise Unavailable("no worker could be started")
 
     # These three are called from the event loop.
@@ -102,18 +103,18 @@ class Ingest:
 
     async def commit(self, request: Request) -> list[str]:
         """Return, once the valid records are on disk, a reason for each one that is not kept."""
-        tickets = self._hand_out(request)
+        parts = self._hand_out(request)
         try:
             async with asyncio.timeout(_ANSWER_SECONDS):
                 shares = await asyncio.gather(
-                    *(asyncio.wrap_future(ticket.done) for ticket in tickets),
+                    *(asyncio.wrap_future(queued.done) for queued in parts),
                     return_exceptions=True,
                 )
         except TimeoutError:
             raise Unavailable("the store does not answer") from None
         finally:
-            for ticket in tickets:
-                ticket.body.clear()
+            for queued in parts:
+                queued.body.clear()
         rejected = []
         for outcome in shares:
             if isinstance(outcome, BaseException):
@@ -128,8 +129,11 @@ class Ingest:
 
     @property
     def is_failing(self) -> bool:
-        """It lapses, or a collector taken out of rotation could never show that it recovered."""
-        if not self._ready_lanes():
+        """True if no worker is ready, or a commit failed in the last 30 s.
+
+        It expires because an unhealthy collector gets no traffic to succeed on.
+        """
+        if not self._ready_queues():
             return True
         return self._failed_at is not None and time.monotonic() - self._failed_at < _ANSWER_SECONDS
 
@@ -138,31 +142,31 @@ class Ingest:
 
     def stop(self) -> None:
         deadline = time.monotonic() + _ANSWER_SECONDS
-        for lane in self._lanes:
-            lane.put(None)
-        for lane in self._lanes:
-            lane.join(max(0, deadline - time.monotonic()))
+        for queue in self._queues:
+            queue.put(None)
+        for queue in self._queues:
+            queue.join(max(0, deadline - time.monotonic()))
 
-    def _ready_lanes(self) -> list[Lane]:
-        return [lane for lane in self._lanes if lane.worker is None or lane.worker.is_ready]
+    def _ready_queues(self) -> list[WorkerQueue]:
+        return [queue for queue in self._queues if queue.worker is None or queue.worker.is_ready]
 
-    def _hand_out(self, request: Request) -> list[Ticket]:
-        for lane in self._lanes:
-            if lane.worker:
-                lane.worker.end_if_stuck()
-        lanes = self._ready_lanes() or self._lanes
+    def _hand_out(self, request: Request) -> list[QueuedRequest]:
+        for queue in self._queues:
+            if queue.worker:
+                queue.worker.end_if_stuck()
+        queues = self._ready_queues() or self._queues
         size = request.size * (_USUAL_COMPRESSION if request.encoding else 1)
         # Each worker parses the whole body, which is cheap only for protobuf.
         if request.is_json or request.signal != "traces" or size not in _SHARED_BYTES:
-            lanes = [min(lanes, key=lambda lane: lane.load)]
+            queues = [min(queues, key=lambda queue: queue.load)]
         body, request.chunks = b"".join(request.chunks), []
         form = request.caller, request.signal, request.is_json, request.encoding
-        expires_at, tickets = time.monotonic() + _QUEUE_SECONDS, []
-        for number, lane in enumerate(lanes):
-            job = Job(*form, b"", (number, len(lanes)), expires_at)
-            tickets.append(Ticket(job, [body], Future()))
-            lane.put(tickets[-1])
-        return tickets
+        expires_at, parts = time.monotonic() + _QUEUE_SECONDS, []
+        for number, queue in enumerate(queues):
+            job = Job(*form, b"", (number, len(queues)), expires_at)
+            parts.append(QueuedRequest(job, [body], Future()))
+            queue.put(parts[-1])
+        return parts
 
     def _count(self, commit: Commit) -> None:
         metrics.COMMIT_SECONDS.observe(commit.seconds)

@@ -1,4 +1,4 @@
-"""Settle Python for a process that ingests."""
+"""Tune Python for a process that ingests."""
 
 import ctypes
 import gc
@@ -25,14 +25,14 @@ def tune() -> None:
 
 
 def _one_heap() -> ctypes.CDLL:
-    """glibc would give each thread its own. Under the GIL, one is as fast."""
+    """Make all threads share one glibc heap. Under the GIL that is as fast, and smaller."""
     libc = ctypes.CDLL(None)
     libc.mallopt(_M_ARENA_MAX, 1)
     return libc
 
 
 def _trim_heap(libc: ctypes.CDLL) -> None:
-    """A heap keeps the most that it ever held, so memory would creep up with each larger batch."""
+    """Give free memory back to the system now and then, since glibc would keep its peak."""
     while True:
         time.sleep(_TRIM_SECONDS)
         libc.malloc_trim(0)

@@ -52,7 +52,7 @@ class Upkeep:
             _attempt(job)
 
     def _sweep(self) -> None:
-        """Every turn of a long run makes its row due again. Under load, those rows wait longer."""
+        """Derive due traces, in at most a twentieth of the time, and update the sums."""
         if (began := time.monotonic()) >= self._derive_at:
             self._store.derive_due()
             ended = time.monotonic()

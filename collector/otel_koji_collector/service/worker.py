@@ -1,4 +1,4 @@
-"""`--workers`: an intake in a process of its own, which is replaced if it dies."""
+"""`--workers`: a request processor in a process of its own, which is replaced if it dies."""
 
 import logging
 import sys
@@ -11,7 +11,7 @@ from otel_koji.store import Store
 from otel_koji.store.engines.opening import open_database
 from otel_koji_collector.service import interpreter
 from otel_koji_collector.service.child import Child, Died
-from otel_koji_collector.service.intake import Intake, Job, Report
+from otel_koji_collector.service.request_processor import Job, Report, RequestProcessor
 
 _STUCK_SECONDS = 120
 _RESTART_SECONDS = 1  # at most one start in this time
@@ -21,8 +21,10 @@ SetUp = Sequence[Callable[[], None]]  # what every process that derives runs mus
 
 
 class Worker:
-    """For one thread, but for `is_ready` and `end_if_stuck`. A worker holds no state: a request
-    is answered only after its commit, so one that was under way is refused, and sent again."""
+    """A worker process. Only `is_ready` and `end_if_stuck` may be used from another thread.
+
+    It holds no state: a request that was under way when it died is refused, and sent again.
+    """
 
     def __init__(
         self, store: Store, max_request_bytes: int, set_up: SetUp, on_death: Callable[[str], None]
@@ -46,7 +48,7 @@ class Worker:
                 self._child = Child(_start, *self._arguments)
                 self._child.wait_until_ready()
                 self.is_ready = True
-            except Exception as error:  # the lane must live to try again
+            except Exception as error:  # the queue's thread must live to try again
                 self._lose(str(error))
 
     def take(self, jobs: list[Job]) -> Report:
@@ -91,4 +93,4 @@ def _start(
         step()
     interpreter.tune()
     interpreter.warm_up(settings)
-    return Intake(store, max_request_bytes).take
+    return RequestProcessor(store, max_request_bytes).take

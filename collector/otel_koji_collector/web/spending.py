@@ -25,13 +25,13 @@ def spend(ask: Ask) -> Row:
     if by not in ("user", "session") and not by.startswith(_LABEL):
         raise BadInput("parameter by: expected user, session or label.KEY")
     total = ask.store.stats(ask.caller, "run", *scope, latency=False).get("")
-    return {**_dearest(ask, by, scope, total or {}, _MAX_SPENDERS), "total": total}
+    return {**_most_expensive(ask, by, scope, total or {}, _MAX_SPENDERS), "total": total}
 
 
 def foremost(ask: Ask, scope: Scope, total: Row, limit: int) -> Row:
-    """The top spenders by the first grouping that these runs have."""
+    """Return the top spenders by the first grouping that these runs have."""
     for by in _groupings(ask):
-        if (found := _dearest(ask, by, scope, total, limit))["items"]:
+        if (found := _most_expensive(ask, by, scope, total, limit))["items"]:
             break
     return found
 
@@ -42,7 +42,7 @@ def totals_of(ask: Ask, by: str, name: str, scope: Scope) -> Row | None:
 
 
 def named_by(ask: Ask, chosen: RunFilter) -> list[Row]:
-    """The totals of each user, session and label that a list is filtered by or searched for."""
+    """Return the totals of each user, session and label that a list is filtered or searched by."""
     names = [("user", chosen.user_id), ("session", chosen.session_id)]
     names += [(_LABEL + key, value) for key, value in chosen.labels]
     if chosen.q:
@@ -67,7 +67,7 @@ def _groupings(ask: Ask) -> list[str]:
     return ["user", *(_LABEL + key for key in ask.store.label_keys(ask.caller)), "session"]
 
 
-def _dearest(ask: Ask, by: str, scope: Scope, total: Row, limit: int) -> Row:
+def _most_expensive(ask: Ask, by: str, scope: Scope, total: Row, limit: int) -> Row:
     found, is_cut = ask.store.spenders(ask.caller, by, *scope, limit=limit)
     items = [{"count": g["runs"], "cost_share": cost_share(g, total), **g} for g in found]
     return {"by": by, "items": items, "is_cut": is_cut}

@@ -31,8 +31,8 @@ def enqueue(session: Session, fragments: Sequence[Entry], runs: Sequence[Entry])
         session.insert("koji_outbox", ("destination", "trace_ref", "item", "due_ms"), rows)
 
 
-class Parcel(NamedTuple):
-    """All that one trace owes a destination."""
+class TraceBatch(NamedTuple):
+    """All that is queued of one trace for one destination."""
 
     trace_ref: int
     entries: dict[int, str]  # outbox id to item
@@ -40,17 +40,17 @@ class Parcel(NamedTuple):
     spans: list[Span]  # for a forwarder: those not sent before
     runs: list[Run]  # for a forwarder: all of the trace's; for a sink: those to write
 
-    def only(self, item: str) -> "Parcel":
+    def only(self, item: str) -> "TraceBatch":
         entries = {entry_id: found for entry_id, found in self.entries.items() if found == item}
         return self._replace(entries=entries)
 
 
 class Sent(NamedTuple):
-    """What a destination made of some parcels. The counts are of spans, or of runs."""
+    """What a destination made of some batches. The counts are of spans, or of runs."""
 
     delivered: int
     refused: int
-    set_aside: list[tuple[Parcel, str]]  # with the reason
+    set_aside: list[tuple[TraceBatch, str]]  # with the reason
 
 
 class Outbox:
@@ -78,39 +78,43 @@ class Outbox:
         """Whether this process is the one that serves the destination."""
         return self._database.claim(f"destination {self._id}")
 
-    def take(self, limit: int, *, early: bool = False) -> list[Parcel]:
-        """Up to `limit` traces that are due; with `early`, also those still held."""
+    def take(self, limit: int, *, early: bool = False) -> list[TraceBatch]:
+        """Return up to `limit` traces that are due; with `early`, also those still held."""
         try:
             with self._database.read() as session:
-                return self._parcels(session, limit, _NEVER if early else now_ms())
+                return self._batches(session, limit, _NEVER if early else now_ms())
         except DamagedTrace as damage:
             with self._database.read() as session:
                 entries = self._entries(session, [damage.trace_ref], _NEVER)[damage.trace_ref]
-            self.settle([], [(Parcel(damage.trace_ref, entries, Caller(), [], []), str(damage))])
+            self.confirm(
+                [], [(TraceBatch(damage.trace_ref, entries, Caller(), [], []), str(damage))]
+            )
             return []
 
-    def settle(self, done: Sequence[Parcel], refused: Sequence[tuple[Parcel, str]] = ()) -> None:
-        """Remove parcels from the queue; the refused ones are set aside with their reasons."""
-        parcels = [*done, *(parcel for parcel, _ in refused)]
+    def confirm(
+        self, done: Sequence[TraceBatch], refused: Sequence[tuple[TraceBatch, str]] = ()
+    ) -> None:
+        """Remove batches from the queue; the refused ones are set aside with their reasons."""
+        batches = [*done, *(batch for batch, _ in refused)]
         with self._database.write() as session:
-            session.run("DELETE FROM koji_outbox WHERE id IN ?", _ids(parcels))
+            session.run("DELETE FROM koji_outbox WHERE id IN ?", _ids(batches))
             session.insert(
                 "koji_set_aside",
                 ("destination", "trace_ref", "item", "reason", "at_ms"),
                 [
-                    (self._id, parcel.trace_ref, item, reason[:1000], now_ms())
-                    for parcel, reason in refused
-                    for item in set(parcel.entries.values())
+                    (self._id, batch.trace_ref, item, reason[:1000], now_ms())
+                    for batch, reason in refused
+                    for item in set(batch.entries.values())
                 ],
             )
 
-    def postpone(self, parcels: Sequence[Parcel], delay_ms: int) -> None:
+    def postpone(self, batches: Sequence[TraceBatch], delay_ms: int) -> None:
         with self._database.write() as session:
             sql = "UPDATE koji_outbox SET due_ms = ? WHERE id IN ?"
-            session.run(sql, now_ms() + delay_ms, _ids(parcels))
+            session.run(sql, now_ms() + delay_ms, _ids(batches))
 
     def backlog(self) -> tuple[int, int]:
-        """How many entries wait, and how many were set aside."""
+        """Return how many entries wait, and how many were set aside."""
         with self._database.read() as session:
             waiting, set_aside = (
                 session.value(f"SELECT count(*) FROM {table} WHERE destination = ?", self._id)
@@ -118,7 +122,7 @@ class Outbox:
             )
         return waiting, set_aside
 
-    def _parcels(self, session: Session, limit: int, due_ms: int) -> list[Parcel]:
+    def _batches(self, session: Session, limit: int, due_ms: int) -> list[TraceBatch]:
         due = session.run(
             "SELECT id, span_count, (SELECT sum(size) FROM koji_fragments WHERE trace_ref = t.id)"
             " FROM koji_traces t WHERE id IN (SELECT trace_ref FROM koji_outbox"
@@ -135,21 +139,21 @@ class Outbox:
         traces = load_traces(session, refs, self._settings)
         starts = _fragment_starts(session, refs) if self._takes_spans else {}
         withdrawn = [] if self._takes_spans else list(withdrawals.load(session, refs, traces))
-        parcels = []
+        batches = []
         # A trace's spans all go together, but each of its runs waits until it is due itself.
         queued = self._entries(session, refs, _NEVER if self._takes_spans else due_ms)
         for trace_ref, entries in queued.items():
             caller, stored, runs = traces[trace_ref]
             items = set(entries.values())
             if self._takes_spans:
-                owed = _spans_of(starts[trace_ref], stored, items)
-                parcels.append(Parcel(trace_ref, entries, caller, owed, list(runs.values())))
+                unsent = _spans_of(starts[trace_ref], stored, items)
+                batches.append(TraceBatch(trace_ref, entries, caller, unsent, list(runs.values())))
             else:
                 every = [*runs.values(), *(run for ref, run in withdrawn if ref == trace_ref)]
                 # One that is running again will be queued anew when it finishes.
                 finished = [run for run in every if run.root_id in items and run.end_ms is not None]
-                parcels.append(Parcel(trace_ref, entries, caller, [], finished))
-        return parcels
+                batches.append(TraceBatch(trace_ref, entries, caller, [], finished))
+        return batches
 
     def _entries(self, session: Session, refs: list[int], due_ms: int) -> dict[int, dict[int, str]]:
         """Return, by trace and id, every entry of the items that have one due by then."""
@@ -179,5 +183,5 @@ def _spans_of(starts: list[int], spans: list[Span], items: set[str]) -> list[Spa
     return [span for start, end in bounds if str(start) in items for span in spans[start:end]]
 
 
-def _ids(parcels: Sequence[Parcel]) -> list[int]:
-    return [entry_id for parcel in parcels for entry_id in parcel.entries]
+def _ids(batches: Sequence[TraceBatch]) -> list[int]:
+    return [entry_id for batch in batches for entry_id in batch.entries]

@@ -7,7 +7,7 @@ _A_TRANSACTION = 5000
 
 
 def counts(database: Database) -> dict[str, int]:
-    """How many items are set aside, by the destination's name."""
+    """Return the number of items set aside, by the destination's name."""
     with database.read() as session:
         return dict(
             session.run(

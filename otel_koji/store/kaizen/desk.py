@@ -23,7 +23,7 @@ class Desk(NamedTuple):
     caller: Caller
 
     def create_task(self, task: Task) -> bool:
-        """False if a task or an agent has its name."""
+        """Create a task. Return False if a task or an agent has its name already."""
         with self.database.write() as session:
             is_new = tasks.find(session, self.caller, task_id(task.name)) is None
             return is_new and tasks.keep(session, self.caller, task)
@@ -62,13 +62,13 @@ class Desk(NamedTuple):
     def traces(self, task_name: str | None, limit: int, offset: int) -> list[Row]:
         chosen = CallFilter(kind=LLM, agent_id=task_name)
         with self.database.read() as session:
-            places = call_lists.places(session, self.caller, chosen, limit, offset)
-            return marks.kaizen_traces(session, call_lists.load(session, places, self.settings))
+            keys = call_lists.keys(session, self.caller, chosen, limit, offset)
+            return marks.kaizen_traces(session, call_lists.load(session, keys, self.settings))
 
     def chat_call(self, uid: str) -> tuple[Run, Call] | None:
         with self.database.read() as session:
-            places = call_lists.places(session, self.caller, CallFilter(uid=uid, kind=LLM), 1)
-            return next(iter(call_lists.load(session, places, self.settings)), None)
+            keys = call_lists.keys(session, self.caller, CallFilter(uid=uid, kind=LLM), 1)
+            return next(iter(call_lists.load(session, keys, self.settings)), None)
 
     def score(self, run: Run, names: list[str], score: scores.Score) -> None:
         with self.database.write() as session:

@@ -54,7 +54,7 @@ class FeedbackFilter(NamedTuple):
 
 
 def post(session: Session, caller: Caller, task_name: str, fields: Row) -> Row:
-    """`fields`, already screened, are `inputs`, `output`, `score`, `source` and `metadata`."""
+    """Store an entry. Its screened `fields` are inputs, output, score, source and metadata."""
     at_ms = now_ms()
     entry = _entry(str(uuid4()), kaizen.task_id(task_name), at_ms, **fields)
     session.insert(
@@ -68,7 +68,7 @@ def post(session: Session, caller: Caller, task_name: str, fields: Row) -> Row:
 def keys(
     session: Session, caller: Caller | None, chosen: FeedbackFilter, limit: int, offset: int = 0
 ) -> list[Key]:
-    """Newest first."""
+    """Return a page of entries, newest first."""
     entries, values = _entries(caller, chosen.task_name)
     period = Conditions().add("at_ms >= ?", chosen.since_ms).add("at_ms < ?", chosen.until_ms)
     rows = session.run(
@@ -80,7 +80,7 @@ def keys(
 
 
 def counts(session: Session, caller: Caller, task_name: str | None = None) -> Counter[str]:
-    """How many entries each task has."""
+    """Return the number of entries of each task."""
     entries, values = _entries(caller, task_name)
     found = Counter[str]()
     for name, count in session.run(f"SELECT task, count(*) FROM {entries} GROUP BY task", *values):
@@ -89,7 +89,7 @@ def counts(session: Session, caller: Caller, task_name: str | None = None) -> Co
 
 
 def _entries(caller: Caller | None, task_name: str | None) -> tuple[str, list[Any]]:
-    """A subquery with a row for each entry, and its values."""
+    """Return a subquery with a row for each entry, and its values."""
     tenant = Conditions().add("s.tenant = ?", caller and caller.tenant)
     scored = visible_to(caller).add("scorer IN ('', app)")
     if task_name is not None:
@@ -121,7 +121,7 @@ def load(session: Session, wanted: Sequence[Key], settings: Settings) -> list[Ro
 def scan(
     database: Database, caller: Caller | None, chosen: FeedbackFilter, settings: Settings
 ) -> Iterator[Row]:
-    """Every entry, oldest first, in short reads that hold nothing up."""
+    """Yield every entry, oldest first, in short reads that block no writer."""
     with database.read() as session:
         wanted = keys(session, caller, chosen, 2**62)[::-1]
     for start in range(0, len(wanted), _A_READ):
@@ -131,7 +131,7 @@ def scan(
 
 
 def _from_score(session: Session, run: Run, uid: str) -> list[Row]:
-    """The entry, unless its score or its call has gone since its key was read."""
+    """Return a score's entry, unless the score or its call was deleted since it was listed."""
     names = [scores.call_target(uid)] if uid else marks.run_names(run)
     score = scores.latest(session, run.caller.tenant, run.caller.app, names)
     if score is None:

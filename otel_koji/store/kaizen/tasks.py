@@ -30,7 +30,7 @@ class Task(NamedTuple):
 
 
 def every(session: Session, caller: Caller) -> list[Task]:
-    """Newest first."""
+    """Return the tasks, newest first."""
     by_name = {task.name: task for task in (*_agents(session, caller), *kept(session, caller))}
     return sorted(by_name.values(), key=lambda task: (-task.created_ms, task.name))
 
@@ -49,7 +49,7 @@ def keep(session: Session, caller: Caller, task: Task) -> bool:
 
 
 def kept(session: Session, caller: Caller, wanted_id: str | None = None) -> list[Task]:
-    """Newest first. A task that was made for the whole tenant is open to each of its apps."""
+    """Return the created tasks, newest first. One made for a whole tenant is open to its apps."""
     where = Conditions().equal(tenant=caller.tenant, id=wanted_id)
     where.add("app IN ('', ?)", caller.app or None)
     sql = f"SELECT {', '.join(Task._fields)} FROM koji_tasks WHERE {where} ORDER BY created_ms DESC"

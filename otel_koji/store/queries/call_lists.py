@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from operator import itemgetter
 
 from otel_koji.formats.kaizen import NAMELESS_TASK
 from otel_koji.runs.model import Caller
@@ -13,7 +14,7 @@ from otel_koji.store.records.rows import first_uid
 from otel_koji.store.state import aliases
 from otel_koji.store.state.marks import Chosen
 
-Place = tuple[int, str]  # a call's trace, and its uid
+CallKey = tuple[int, str]  # a call's trace, and its uid
 
 # The calls of fewer runs than this are cheaper to fetch and sort than to meet by walking back.
 _FEW_RUNS = 3000
@@ -44,19 +45,19 @@ class CallFilter:
     include_deleted: bool = True
 
 
-def places(
+def keys(
     session: Session, caller: Caller, chosen: CallFilter, limit: int, offset: int = 0
-) -> list[Place]:
-    """Newest first. A call is also found by a uid that it once had."""
-    found = _places(session, caller, chosen, limit, offset)
+) -> list[CallKey]:
+    """Return the chosen calls' keys, newest first. A call is also found by a former uid."""
+    found = _keys(session, caller, chosen, limit, offset)
     if not found and chosen.uid and (uid := aliases.target_of(session, caller.tenant, chosen.uid)):
-        return _places(session, caller, replace(chosen, uid=uid), limit, offset)
+        return _keys(session, caller, replace(chosen, uid=uid), limit, offset)
     return found
 
 
-def _places(
+def _keys(
     session: Session, caller: Caller, chosen: CallFilter, limit: int, offset: int
-) -> list[Place]:
+) -> list[CallKey]:
     where = _conditions(session, caller, chosen)
     index, order, walks = "koji_calls_uid", "uid DESC", [where]
     if chosen.uid is not None or chosen.episode_id is not None:
@@ -71,9 +72,9 @@ def _places(
         index, order = "koji_calls_traits", _BY_START
         walks = [where.copy().add(f"{_TRAITS} = ?", found) for found in traits]
     found = [
-        place
+        key
         for walk in walks
-        for place in session.run(
+        for key in session.run(
             f"SELECT trace_ref, uid FROM koji_calls c INDEXED BY {index} WHERE {walk}"
             f" ORDER BY {order} LIMIT ? OFFSET ?",
             *walk.values,
@@ -82,16 +83,19 @@ def _places(
     ]
     if len(walks) == 1:
         return found
-    return sorted(found, key=lambda place: place[1], reverse=True)[offset : offset + limit]
+    return sorted(found, key=itemgetter(1), reverse=True)[offset : offset + limit]
 
 
 def _calls_name_their_users(session: Session) -> bool:
-    """Those of version 1 do not. Deriving one again gives it a new id, so the lowest tells."""
+    """Whether no row of schema version 1 is left, whose calls lack their user.
+
+    A row that is derived again gets a new id, so it is enough to look at the lowest.
+    """
     return bool(session.value("SELECT places IS NOT NULL FROM koji_runs ORDER BY id LIMIT 1"))
 
 
 def _traits(session: Session, caller: Caller, chosen: CallFilter) -> list[str] | None:
-    """The combinations of traits that may match, unless all do. There are few; hop between them."""
+    """Return the stored combinations of traits that may match, or None if all do."""
     letters = chosen.kind, chosen.finish_reason, {True: "y", False: "n", None: ""}[chosen.cache_hit]
     if not (any(letters) or chosen.provider or caller.app):
         return None
@@ -115,7 +119,7 @@ def _traits(session: Session, caller: Caller, chosen: CallFilter) -> list[str] |
     return None if len(matches) == len(every) or len(matches) > _MAX_WALKS else matches
 
 
-def load(session: Session, wanted: Sequence[Place], settings: Settings) -> list[Chosen]:
+def load(session: Session, wanted: Sequence[CallKey], settings: Settings) -> list[Chosen]:
     traces = reading.load_traces(session, sorted({ref for ref, _ in wanted}), settings)
     found = {
         (ref, call.uid): (run, call)
@@ -129,7 +133,7 @@ def load(session: Session, wanted: Sequence[Place], settings: Settings) -> list[
         runs = traces[ref].runs.values()
         if heir := aliases.heir(aliases.by_span(runs), session.value(sql, ref, uid)):
             found[ref, uid] = next((run, heir) for run in runs if heir in run.calls)
-    return list(dict.fromkeys(found[place] for place in wanted if place in found))
+    return list(dict.fromkeys(found[key] for key in wanted if key in found))
 
 
 def add_model(where: Conditions, model: str, *, with_provider: bool) -> None:
@@ -200,7 +204,7 @@ def agent_ids(task_name: str) -> list[str]:
 def _few_runs(
     session: Session, caller: Caller, chosen: CallFilter
 ) -> tuple[str, list[object]] | None:
-    """A FROM clause for runs that hold every match, if an index shows that they are few."""
+    """Return a FROM clause for the runs that hold every match, if an index shows them to be few."""
     agent_id = None if chosen.agent_id == NAMELESS_TASK else chosen.agent_id
     for index, alone in (
         ("NOT INDEXED", RunFilter(id=chosen.run)),

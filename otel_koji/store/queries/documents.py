@@ -18,7 +18,7 @@ _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
 @dataclass(frozen=True)
 class DocumentFilter:
-    """Ranges include both ends."""
+    """TraceLLM's filters. Ranges include both ends."""
 
     status: str | None = None
     model: str | None = None
@@ -39,7 +39,7 @@ class Documents:
     def newest(
         self, caller: Caller, chosen: DocumentFilter, limit: int
     ) -> tuple[int, list[RunRow]]:
-        """How many match, and the newest of them."""
+        """Return how many runs match, and the newest of them."""
         with self._database.read() as session:
             total = _total(session, caller, chosen)
             return total, _newest(session, caller, chosen, total, limit) if total else []
@@ -55,14 +55,14 @@ class Documents:
             return int(session.value(sql, *where.values) or 0)
 
     def breakdown(self, caller: Caller, label: str) -> dict[str, int]:
-        """The number of runs for each value of a label, most first."""
+        """Return the number of runs for each value of a label, most first."""
         where = _profiles(caller, DocumentFilter())
         sql = f"SELECT {label}, sum(runs) FROM koji_profiles WHERE {where} GROUP BY 1"
         with self._database.read() as session:
             return {k: int(n) for k, n in session.run(f"{sql} ORDER BY 2 DESC, 1", *where.values)}
 
     def run_id_behind(self, caller: Caller, name: str) -> str | None:
-        """The id of the run whose document has this UUID."""
+        """Return the id of the run whose document has, or once had, this UUID."""
         if not _UUID.fullmatch(uuid := name.lower()):
             return None
         short_id = f"trc_{uuid[:8]}"
@@ -100,7 +100,7 @@ def _newest(
 
 
 def _total(session: Session, caller: Caller, chosen: DocumentFilter) -> int:
-    """Labels alone are counted from the profiles, and a range from the entries of an index."""
+    """Count the matches: from the profiles, or for a range from the entries of an index."""
     labels = _profiles(caller, chosen)
     sql = f"SELECT sum(runs) FROM koji_profiles WHERE {labels}"
     labelled = int(session.value(sql, *labels.values) or 0)
@@ -131,7 +131,7 @@ def _ranges(chosen: DocumentFilter) -> list[tuple[str, str, int]]:
 
 
 def _matches(caller: Caller, chosen: DocumentFilter) -> tuple[str, Conditions]:
-    """The index to count by, and the conditions on a run."""
+    """Return the index to count by, and the conditions on a run."""
     labels, ranges = _profiles(caller, chosen), _ranges(chosen)
     where = Conditions()
     for column, comparison, bound in ranges:

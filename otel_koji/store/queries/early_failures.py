@@ -20,7 +20,7 @@ _TRACES_A_READ = 50
 
 
 def count(session: Session, caller: Caller | None, chosen: RunFilter) -> Counter[Entry]:
-    """Of `chosen`, only the agent, the version and the times apply."""
+    """Count early failures by agent and name. Of `chosen`, only agent, version and times apply."""
     where = _matching(caller, chosen)
     sql = f"SELECT agent_id, name, count(*) FROM koji_early_failures WHERE {where} GROUP BY 1, 2"
     failures = Counter({(agent, name): n for agent, name, n in session.run(sql, *where.values)})
@@ -39,7 +39,7 @@ def by_agent(failures: Counter[Entry]) -> Counter[str]:
 def newest(
     database: Database, settings: Settings, caller: Caller | None, chosen: RunFilter, limit: int
 ) -> list[Run]:
-    """The runs that they would have been, newest first."""
+    """Return the runs that the early failures would have been, newest first."""
     found = []
     with database.read() as session:
         for agent, name in count(session, caller, chosen):

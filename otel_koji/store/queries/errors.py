@@ -33,7 +33,7 @@ def most_common(
 
 
 def _first_and_newest(session: Session, scope: Scope, keys: list[str]) -> dict[str, list[RunRow]]:
-    """For each group, oldest first."""
+    """Return each group's first run and its newest few, oldest first."""
     where = visible_to(scope.caller).equal(agent_id=scope.agent_id)
     where.add("started_ms >= ? AND started_ms < ?", *scope.bounds)
     ends = " UNION ALL ".join(

@@ -27,7 +27,7 @@ class Feed:
         self._height, self._awaited = self._floor, set[str]()  # settled once those have ended
 
     def poll(self, limit: int = 500) -> list[RunRow]:
-        """What is new since the last poll, oldest first; the rest comes with the next."""
+        """Return what is new since the last poll, oldest first. The rest comes with the next."""
         where = visible_to(self._caller).add("id > ?", self._floor)
         where.add("updated_ms >= ?", self._since_ms)
         with self._database.read() as session:

@@ -15,7 +15,7 @@ _TRACES_A_READ = 50
 def recent_traces(
     database: Database, settings: Settings, caller: Caller | None, limit: int
 ) -> Iterator[StoredTrace]:
-    """Newest first, in short reads that hold nothing up. Damaged ones are left out."""
+    """Yield traces newest first, in short reads that block no writer. Skip the damaged ones."""
     owner = visible_to(caller)
     sql = f"SELECT id FROM koji_traces WHERE {owner} AND id < ? ORDER BY id DESC LIMIT ?"
     before = 2**62

@@ -125,7 +125,7 @@ def add(session: Session, changes: list[Figures], now_ms: int) -> None:
 
 
 def _keep_where_reported(change: Figures) -> None:
-    """What a revision renames after a scrape stays under its old name, and is not counted again."""
+    """Cancel a trace's falls against its rises, so a renamed figure is not counted again."""
     kinds = defaultdict(list)
     for series, figures in change.items():
         kinds[series.kind].append(figures)

@@ -30,7 +30,7 @@ unpack_places = msgspec.json.Decoder(list[StoredPlace]).decode
 
 
 def stored_places(run: Run) -> list[StoredPlace]:
-    """A run that is still running has no critical path yet."""
+    """Return the run's places and stages. A running run has no critical path yet."""
     found = {
         (p.name, p.is_stage): StoredPlace(
             p.name, p.is_stage, p.ms, p.calls_ms, p.own_ms, p.spans_ms, 0 if p.is_stage else p.ms
@@ -53,7 +53,7 @@ def stored_places(run: Run) -> list[StoredPlace]:
 
 
 def outside_stages(run: Run) -> dict[Call, str]:
-    """The place of each call that is in no stage, which is its own."""
+    """Return the name of each call that is in no stage, which is then a place of its own."""
     if all(call.stage_name is not None for call in run.calls):
         return {}
     return {
@@ -64,7 +64,7 @@ def outside_stages(run: Run) -> dict[Call, str]:
 
 
 def error_of(run: Run) -> tuple[str | None, str | None, str | None]:
-    """The key of the run's group of errors, with its stage and type.
+    """Return the key of the run's group of errors, with its stage and type.
 
     A run that ended well though a stage failed is grouped by the first such stage.
     """

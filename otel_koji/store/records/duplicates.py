@@ -184,7 +184,7 @@ def _chains(calls: list[_Sighted]) -> Iterator[list[_Sighted]]:
 
 
 def _recorders(session: Session, tenant: str) -> list[int]:
-    """Most tenants have one or two, so hop between them."""
+    """List a tenant's recorders. There are few, so hop between them in the index."""
     following = "SELECT min(recorder) FROM koji_calls WHERE tenant = ? AND match_key <> 0 AND"
     hops = session.run(
         f"WITH RECURSIVE hops(found) AS (SELECT ({following} recorder > 0) UNION ALL"

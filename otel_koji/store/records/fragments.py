@@ -63,7 +63,7 @@ def _as_prefix(earlier: Any) -> Any:
 
 
 def _unpacked(
-    rows: Iterable[Any], longest: int | None = None, tail: bytes = b""
+    rows: Iterable[Any], longest: int | None = None, dictionary: bytes = b""
 ) -> Iterator[bytes]:
     """Yield the MessagePack of consecutive fragments, whose rows end with the reach and the bytes.
 
@@ -72,7 +72,7 @@ def _unpacked(
     if longest is None:
         rows = list(rows)
         longest = max((row[-2] for row in rows), default=0)
-    earlier = bytearray(tail)
+    earlier = bytearray(dictionary)
     for *_, reach, packed in rows:
         if packed == b"":
             continue
@@ -88,14 +88,16 @@ def _unpacked(
             del earlier[:-longest]
 
 
-def encoded_from(session: Session, trace_ref: int, position: int, tail: bytes) -> Iterator[bytes]:
-    """The MessagePack of the fragments from `position` on, given the bytes that led up to it."""
+def encoded_from(
+    session: Session, trace_ref: int, position: int, dictionary: bytes
+) -> Iterator[bytes]:
+    """Yield the MessagePack of the fragments from `position` on, given the bytes before them."""
     sql = "SELECT reach, spans FROM koji_fragments WHERE trace_ref = ? AND position >= ?"
     rows = session.run(f"{sql} ORDER BY position", trace_ref, position)
     try:
         if position and any(packed == b"" for _, packed in rows):
             raise zstd.ZstdError("they were merged, so those bytes are no longer theirs")
-        yield from _unpacked(rows, tail=tail)
+        yield from _unpacked(rows, dictionary=dictionary)
     except _DAMAGE as error:
         raise DamagedTrace(trace_ref, error) from None
 
@@ -106,7 +108,7 @@ def append(session: Session, added: Sequence[tuple[int, Fragment]]) -> None:
 
 
 def load(session: Session, trace_refs: Sequence[int]) -> dict[int, list[Span]]:
-    """The spans of each trace, in the order of their arrival."""
+    """Return the spans of each trace, in the order of their arrival."""
     spans: dict[int, list[Span]] = {trace_ref: [] for trace_ref in trace_refs}
     sql = "SELECT trace_ref, reach, spans FROM koji_fragments WHERE trace_ref IN ?"
     rows = session.run(f"{sql} ORDER BY 1, position", list(trace_refs)) if trace_refs else []
@@ -142,7 +144,7 @@ def stream(session: Session, trace_ref: int) -> Iterator[Span]:
 
 
 def load_sound(session: Session, trace_refs: Sequence[int]) -> dict[int, list[Span]]:
-    """As `load`, leaving out the traces that are damaged."""
+    """Load as `load` does, but leave out the traces that are damaged."""
     refs = list(trace_refs)
     while True:
         try:
@@ -152,7 +154,7 @@ def load_sound(session: Session, trace_refs: Sequence[int]) -> dict[int, list[Sp
 
 
 def mentioning(session: Session, trace_refs: Sequence[int], needles: Sequence[bytes]) -> list[int]:
-    """The traces whose MessagePack holds any of these, found without decoding it."""
+    """Return the traces whose MessagePack holds any of these byte strings, without decoding it."""
     found = []
     sql = "SELECT trace_ref, reach, spans FROM koji_fragments WHERE trace_ref IN ?"
     rows = session.run(f"{sql} ORDER BY 1, position", list(trace_refs))

@@ -68,7 +68,7 @@ def within_limit(trace: TraceRow, spans: Iterable[Span], settings: Settings) -> 
 
 
 def _add_to_sums(sums: dict[tuple[Any, ...], Span], call: Call, settings: Settings) -> None:
-    """A sum is a span in the place of its first call, with the usage of all."""
+    """Add a call to its sum: a span in the place of the first call, with the usage of all."""
     settings.prices.price(call)
     span, facts = call.span, call.facts
     minute = span.start_ns // (60 * 10**9)

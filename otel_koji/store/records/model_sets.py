@@ -16,7 +16,7 @@ _DIGEST_LENGTH = 12
 
 
 def model_set(run: Run, tenant: str, app: str) -> str:
-    """Every model asked for or answering. The longest become digests until the set fits."""
+    """Return the models asked for or answering. The longest become digests until the text fits."""
     models = {name for call in run.calls for name in (call.facts.model, call.facts.request_model)}
     names = sorted(filter(None, models.union(run.totals.models)))[:_MAX_MODELS]
     beside = f"{tenant}{app}{run.agent_id or ''}{run.version or ''}"
@@ -29,7 +29,7 @@ def model_set(run: Run, tenant: str, app: str) -> str:
 
 
 def sets_with(model: str, sets: list[str]) -> list[str]:
-    """Those that hold this model, which may be given with its provider or without its date."""
+    """Return the sets that hold a model, given with its provider or without its date."""
     wanted = {model, model.partition("/")[2]}
     wanted |= set(map(_shortened, wanted))
     return [

@@ -54,7 +54,7 @@ def profile_of(run: Run, outcome: Outcome, tenant: str, app: str) -> Profile:
 
 @lru_cache(maxsize=4096)
 def profile_id(profile: Profile) -> int:
-    """A hash, so that writers need not agree on numbers."""
+    """Return a hash of the profile as its id, so that writers need not agree on numbers."""
     return int.from_bytes(hashlib.sha256(dump_json(profile)).digest()[:8], signed=True)
 
 

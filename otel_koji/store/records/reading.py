@@ -82,7 +82,7 @@ def _derive(
 def load_runs(
     session: Session, rows: Sequence[RunRow], settings: Settings, *, unlimited: bool = False
 ) -> list[Run]:
-    """The runs behind `rows`, as first lines: `revision` is only for streams."""
+    """Load the runs behind `rows`. Each has revision 0, since revisions are only for streams."""
     loaded = load_traces(
         session, sorted({row.trace_ref for row in rows}), settings, unlimited=unlimited
     )

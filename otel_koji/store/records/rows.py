@@ -1,12 +1,12 @@
 """The rows that a run is stored as, and the summary and envelope that they give back."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import msgspec
 
 from otel_koji import attributes
-from otel_koji.enrich.totals import call_tokens, impact_fields
+from otel_koji.enrich.totals import call_tokens
 from otel_koji.formats import Row, koji, summary
 from otel_koji.formats.calls import finish_reason
 from otel_koji.formats.details import inherited
@@ -16,19 +16,14 @@ from otel_koji.runs.names import general_name
 from otel_koji.spans.values import dump_json
 from otel_koji.store.records.digests import (
     StoredPlace,
-    error_of,
     outside_stages,
-    stored_places,
     unpack_places,
 )
-from otel_koji.store.records.model_sets import model_set
-from otel_koji.store.records.profiles import Profile, profile_id
 from otel_koji.store.records.traces import TraceRow
 from otel_koji.times import timestamp
 
 _LAST_MS = 2**48 - 1
 _MAX_RESPONSE_ID = 256
-_NO_TIMES = (None, None)
 _JSON = ("models", "unpriced_models", "pii", "doubts", "labels")
 _FLAGS = ("cost_partial", "incomplete", "interrupted", "cancelled")
 
@@ -99,11 +94,11 @@ class RunRow(NamedTuple):
         return self[_DERIVED:-1] == other[_DERIVED:-1]
 
     def read_stages(self) -> list[Stage]:
-        """The envelope's stages, without their calls."""
+        """Return the envelope's stages, without their calls."""
         return [Stage(*fields) for fields in msgspec.json.decode(self.stages)]
 
     def read_places(self) -> list[StoredPlace] | None:
-        """None for a row of version 1. Stages that never ran are left out."""
+        """Return the places and the stages that ran, or None for a row of schema version 1."""
         if self.places is None:
             return None
         return [place for place in unpack_places(self.places) if place.longest_ms is not None]
@@ -209,76 +204,6 @@ RUN_COLUMNS = ", ".join(RunRow._fields)
 CALL_COLUMNS = ", ".join(CallRow._fields)
 
 
-def run_row(
-    run: Run,
-    trace: TraceRow,
-    profile: Profile,
-    retries: int,
-    sample: bytes,
-    preview: str | None,
-    now_ms: int,
-) -> RunRow:
-    totals = run.totals
-    error_key, error_stage, error_type = error_of(run)
-    impacts: Any = impact_fields(totals.energy_kwh, totals.carbon_kgco2eq)
-    return RunRow(
-        trace_ref=trace.id,
-        root_id=run.root_id,
-        tenant=trace.tenant,
-        app=trace.app,
-        lines=int(run.status != "running"),
-        ingested_ms=trace.ingested_ms,
-        updated_ms=now_ms,
-        started_ms=run.start_ms,
-        otel_trace_id=run.otel_trace_id,
-        koji_trace_id=run.trace_id,
-        name=run.name,
-        status=run.status,
-        error=run.error,
-        incomplete=int(run.incomplete),
-        agent_id=run.agent_id,
-        version=run.version,
-        request_id=run.request_id,
-        session_id=run.session_id,
-        user_id=run.user_id,
-        span_count=len(run.nodes),
-        duration_ms=run.duration_ms,
-        llm_calls=totals.llm_calls,
-        prompt_tokens=totals.prompt_tokens,
-        completion_tokens=totals.completion_tokens,
-        cache_read_tokens=totals.cache_read_tokens,
-        cache_write_tokens=totals.cache_write_tokens,
-        embedding_tokens=totals.embedding_tokens,
-        cost_usd=totals.cost_usd,
-        cost_partial=int(totals.cost_partial),
-        models=_json(totals.models),
-        unpriced_models=_json(totals.unpriced_models),
-        pii=_json(run.pii),
-        model_set=model_set(run, trace.tenant, trace.app),
-        profile=profile_id(profile),
-        token_count=totals.total_tokens or 0,
-        retries=retries,
-        sample=sample,
-        stages=pack_stages(run.stages),
-        trace_started_ms=run.trace_start_ms if run.has_latency else None,
-        trace_duration_ms=run.trace_duration_ms,
-        doubts=_json(run.doubts),
-        interrupted=int(run.interrupted),
-        time_to_first_token_ms=run.time_to_first_token_ms,
-        labels=dump_json(run.labels).decode(),
-        places=dump_json(stored_places(run)).decode(),
-        input_preview=preview,
-        error_key=error_key,
-        error_stage=error_stage,
-        error_type=error_type,
-        cancelled=int(run.cancelled),
-        sample_weight=run.sample_weight,
-        event_count=sum([len(node.span.events) for node in run.nodes]),
-        first_span_id=run.nodes[0].span.span_id,
-        **impacts,
-    )
-
-
 def call_rows(run: Run, trace: TraceRow) -> list[CallRow]:
     rows = []
     episodes = inherited(run, attributes.EPISODE_ID)
@@ -321,7 +246,7 @@ def call_rows(run: Run, trace: TraceRow) -> list[CallRow]:
                 outside.get(call) or (call.stage_name and general_name(call.stage_name)),
                 facts.time_to_first_token_ms,
                 call.output_tokens_per_second,
-                _json(call.doubts),
+                json_list(call.doubts),
                 run.user_id,
                 seen.key,
                 seen.scope * 4 + seen.recorded,
@@ -330,21 +255,5 @@ def call_rows(run: Run, trace: TraceRow) -> list[CallRow]:
     return rows
 
 
-def pack_stages(stages: Sequence[Stage]) -> str:
-    """As JSON lists: the envelope's keys and timestamps would double the size of a run's row."""
-    rows = [
-        (
-            s.name,
-            s.order,
-            s.status,
-            *(_NO_TIMES if s.status == "skipped" else (s.start_ms, s.end_ms)),
-            s.summary,
-            s.error,
-        )
-        for s in stages
-    ]
-    return dump_json(rows).decode()
-
-
-def _json(names: Sequence[str]) -> str:
+def json_list(names: Sequence[str]) -> str:
     return dump_json(names).decode() if names else "[]"

@@ -1,24 +1,31 @@
 """Every table that is derived from runs, kept in step within one transaction."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from otel_koji.enrich.totals import impact_fields
 from otel_koji.formats.outcome import outcome_of
-from otel_koji.runs.model import Run
+from otel_koji.runs.model import Run, Stage
+from otel_koji.spans.values import dump_json
 from otel_koji.store.engines.database import Session
 from otel_koji.store.records import profiles
 from otel_koji.store.records.deltas import Delta, sample_of
+from otel_koji.store.records.digests import error_of, stored_places
 from otel_koji.store.records.early_failures import EarlyFailure, mark_of
+from otel_koji.store.records.model_sets import model_set
+from otel_koji.store.records.profiles import Profile, profile_id
 from otel_koji.store.records.rows import (
     CALL_COLUMNS,
     RUN_COLUMNS,
     CallRow,
     RunRow,
     call_rows,
-    run_row,
+    json_list,
 )
 from otel_koji.store.records.texts import Texts, texts_of
 from otel_koji.store.records.traces import TraceRow
 
+_NO_TIMES = (None, None)
 _LINK = ("trace_ref", "root_id", "to_trace_id", "to_span_id")
 
 
@@ -27,13 +34,13 @@ class Prepared(NamedTuple):
 
     row: RunRow
     calls: list[CallRow]
-    profile: profiles.Profile
+    profile: Profile
     texts: bytes
     links: list[tuple[str, str]]
 
 
 def prepare(run: Run, trace: TraceRow, now_ms: int = 0) -> Prepared:
-    """The work that needs no transaction. The trace need not have its id yet."""
+    """Build a run's rows, which needs no transaction. The trace need not have its id yet."""
     outcome = outcome_of(run)
     texts = Texts() if run.status == "running" else texts_of(run)
     profile = profiles.profile_of(run, outcome, trace.tenant, trace.app)
@@ -46,8 +53,94 @@ def prepare(run: Run, trace: TraceRow, now_ms: int = 0) -> Prepared:
     )
 
 
+def run_row(
+    run: Run,
+    trace: TraceRow,
+    profile: Profile,
+    retries: int,
+    sample: bytes,
+    preview: str | None,
+    now_ms: int,
+) -> RunRow:
+    totals = run.totals
+    error_key, error_stage, error_type = error_of(run)
+    impacts: Any = impact_fields(totals.energy_kwh, totals.carbon_kgco2eq)
+    return RunRow(
+        trace_ref=trace.id,
+        root_id=run.root_id,
+        tenant=trace.tenant,
+        app=trace.app,
+        lines=int(run.status != "running"),
+        ingested_ms=trace.ingested_ms,
+        updated_ms=now_ms,
+        started_ms=run.start_ms,
+        otel_trace_id=run.otel_trace_id,
+        koji_trace_id=run.trace_id,
+        name=run.name,
+        status=run.status,
+        error=run.error,
+        incomplete=int(run.incomplete),
+        agent_id=run.agent_id,
+        version=run.version,
+        request_id=run.request_id,
+        session_id=run.session_id,
+        user_id=run.user_id,
+        span_count=len(run.nodes),
+        duration_ms=run.duration_ms,
+        llm_calls=totals.llm_calls,
+        prompt_tokens=totals.prompt_tokens,
+        completion_tokens=totals.completion_tokens,
+        cache_read_tokens=totals.cache_read_tokens,
+        cache_write_tokens=totals.cache_write_tokens,
+        embedding_tokens=totals.embedding_tokens,
+        cost_usd=totals.cost_usd,
+        cost_partial=int(totals.cost_partial),
+        models=json_list(totals.models),
+        unpriced_models=json_list(totals.unpriced_models),
+        pii=json_list(run.pii),
+        model_set=model_set(run, trace.tenant, trace.app),
+        profile=profile_id(profile),
+        token_count=totals.total_tokens or 0,
+        retries=retries,
+        sample=sample,
+        stages=pack_stages(run.stages),
+        trace_started_ms=run.trace_start_ms if run.has_latency else None,
+        trace_duration_ms=run.trace_duration_ms,
+        doubts=json_list(run.doubts),
+        interrupted=int(run.interrupted),
+        time_to_first_token_ms=run.time_to_first_token_ms,
+        labels=dump_json(run.labels).decode(),
+        places=dump_json(stored_places(run)).decode(),
+        input_preview=preview,
+        error_key=error_key,
+        error_stage=error_stage,
+        error_type=error_type,
+        cancelled=int(run.cancelled),
+        sample_weight=run.sample_weight,
+        event_count=sum([len(node.span.events) for node in run.nodes]),
+        first_span_id=run.nodes[0].span.span_id,
+        **impacts,
+    )
+
+
+def pack_stages(stages: Sequence[Stage]) -> str:
+    """Pack stages as JSON lists. The envelope's keys and timestamps would double a row's size."""
+    rows = [
+        (
+            s.name,
+            s.order,
+            s.status,
+            *(_NO_TIMES if s.status == "skipped" else (s.start_ms, s.end_ms)),
+            s.summary,
+            s.error,
+        )
+        for s in stages
+    ]
+    return dump_json(rows).decode()
+
+
 class RunTables:
-    """Rows are gathered, and written in bulk by `save`."""
+    """Gathers one transaction's changes to runs. `save` writes the new rows in bulk."""
 
     def __init__(self, session: Session, now_ms: int) -> None:
         self._session, self._now = session, now_ms
@@ -59,7 +152,7 @@ class RunTables:
         self._profile_counts = profiles.ProfileCounts()
 
     def stored(self, refs: list[int]) -> dict[int, dict[str, RunRow]]:
-        """The present rows of some traces, by trace and root id."""
+        """Return the stored rows of some traces, by trace and root id."""
         previous: dict[int, dict[str, RunRow]] = {}
         sql = f"SELECT {RUN_COLUMNS} FROM koji_runs WHERE trace_ref IN ?"
         for row in map(RunRow._make, self._session.run(sql, refs) if refs else ()):

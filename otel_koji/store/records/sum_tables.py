@@ -28,7 +28,7 @@ def is_of_spenders(dimension: str) -> bool:
 
 
 def widths_of(dimension: str) -> tuple[int, ...]:
-    """Widest first. A wider row would save little where a name has few runs in its period."""
+    """Return a dimension's periods, widest first. Sessions and users have too few runs for more."""
     return {"session": (1,), "user": (DAY, 1)}.get(dimension, (DAY, HOUR, 1))
 
 
@@ -73,7 +73,7 @@ def add(session: Session, changes: Changes) -> None:
 
 
 def _add_rollups(session: Session, changes: Changes) -> None:
-    """SQL cannot add histograms, so each row is taken out and written again."""
+    """Take each row out and write it again with its change, since SQL cannot add histograms."""
     series: dict[tuple[str, str, str, int], list[Key]] = defaultdict(list)
     for key in changes:
         series[key[:4]].append(key)

@@ -34,7 +34,7 @@ TRACE_COLUMNS = ", ".join(TraceRow._fields)
 
 
 def by_ref(session: Session, refs: Sequence[int], lock: str = "") -> list[TraceRow]:
-    """In the one order in which traces are ever locked, so that writers cannot deadlock."""
+    """Return traces in the one order in which they are ever locked, so writers cannot deadlock."""
     sql = f"SELECT {TRACE_COLUMNS} FROM koji_traces WHERE id IN ? ORDER BY otel_trace_id, tenant"
     return [TraceRow(*row) for row in session.run(f"{sql} {lock}", list(refs))]
 

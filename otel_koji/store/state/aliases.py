@@ -29,7 +29,7 @@ def follow(
     old_calls: Sequence[CallRow],
     runs: Sequence[Run],
 ) -> None:
-    """`trace` is as it was stored, and these rows of it were removed. It now has `runs`."""
+    """Lead the ids and marks of a trace's removed rows to `runs`, which are all that it has now."""
     uids = {call.uid for run in runs for call in run.calls}
     gone = {old.uid: old.span_id for old in old_calls if old.uid not in uids}
     spans = by_span(runs)

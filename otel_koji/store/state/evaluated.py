@@ -23,7 +23,7 @@ class Evaluated:
         self._responses: dict[str, set[str]] = defaultdict(set)
 
     def note(self, caller: Caller, fresh: Sequence[Span], runs: Sequence[Run]) -> None:
-        """`runs` are all of a trace's, and hold its log records as events of their spans."""
+        """Store the results among a trace's new spans and its runs' events as scores."""
         responses = self._responses[caller.tenant]
         responses.update(filter(None, (c.facts.response_id for run in runs for c in run.calls)))
         nodes = (node.span for run in runs for node in run.nodes)
@@ -47,7 +47,7 @@ class Evaluated:
             score = scores.Score(target, caller.app, value, by, at_ms)
             scores.put(self._session, caller.tenant, score)
 
-    def settle(self) -> None:
+    def assign_waiting(self) -> None:
         """Once the calls are saved, hand them the scores that wait under their response ids."""
         for tenant, responses in self._responses.items():
             names = [_WAITING + response[:_MAX_TEXT] for response in responses]
@@ -69,7 +69,7 @@ class _Targets:
         self._calls = {s.span_id: call for run in runs for call in run.calls for s in call.spans}
 
     def of(self, event: Event, span_id: str) -> str | None:
-        """A result on a call's span scores the call, and one on any other span scores the run."""
+        """Return what a result scores: the call if it is on a call's span, or else the run."""
         response = evaluations.response_id(event)
         if response and response in self._answers:
             return scores.call_target(self._answers[response].uid)

@@ -77,7 +77,7 @@ class Keys:
         return key_id
 
     def exist(self) -> bool:
-        """Revoked ones count: revoking the last key must not open the collector."""
+        """Whether any key exists. Revoked ones count, so revoking never opens the collector."""
         with self._database.read() as session:
             return bool(session.run("SELECT 1 FROM koji_keys LIMIT 1"))
 

@@ -43,7 +43,7 @@ def call_records(session: Session, chosen: Sequence[Chosen]) -> list[Row]:
 
 
 def kaizen_traces(session: Session, chosen: Sequence[Chosen]) -> list[Row]:
-    """Of chat calls. One without a score of its own shows its run's."""
+    """Return Kaizen's records of chat calls. One without a score of its own shows its run's."""
     by_run = _by_run(chosen)
     names: dict[str, list[str]] = defaultdict(list)
     for run, wanted in by_run.items():
@@ -64,7 +64,7 @@ def with_score(record: Row, score: scores.Score | None) -> Row:
 
 
 def run_names(run: Run) -> list[str]:
-    """As `scores.run_targets`, for a run that has been loaded."""
+    """Return every name under which a loaded run can be scored, as `scores.run_targets` does."""
     return [run_id(run.otel_trace_id, run.root_id), run.otel_trace_id, run.trace_id]
 
 

@@ -30,7 +30,7 @@ _COLUMNS = ", ".join(Score._fields)
 
 
 def put(session: Session, tenant: str, score: Score) -> None:
-    """The later score wins, whichever arrives first."""
+    """Store a score. Of two for one target the later wins, whichever arrives first."""
     session.insert("koji_scores", ("tenant", *Score._fields), [(tenant, *score)], _UPSERT)
 
 
@@ -50,7 +50,7 @@ def take_from_spans(session: Session, caller: Caller, spans: Iterable[Span]) -> 
 
 
 def run_targets(run: RunRow) -> list[str]:
-    """Every name under which a run can be scored; the first names it alone."""
+    """Return every name under which a run can be scored. The first names it alone."""
     return [run.run_id, run.otel_trace_id, run.koji_trace_id]
 
 
@@ -88,7 +88,7 @@ class Ledger:
 
 
 def latest(session: Session, tenant: str, app: str, targets: Sequence[str]) -> Score | None:
-    """The newest score under any of `targets`, for something that belongs to `app`."""
+    """Return the newest score under any of `targets`, for something that belongs to `app`."""
     return Ledger(session, tenant, targets).latest(app, targets)
 
 

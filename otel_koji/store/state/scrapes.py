@@ -18,7 +18,7 @@ LEASE_MS = 300_000
 _RENEW_MS = 30_000
 # A fall that nothing makes up for within this time is written off.
 # It would otherwise hold the counter still, and hide new spending from alerts.
-OWED_MS = 900_000
+FALL_WAITS_MS = 900_000
 RECENT_MS = 900_000
 
 
@@ -37,7 +37,7 @@ class _Counter:
 
 
 def scrape(database: Database, caller: Caller, address: str) -> Report:
-    """The caller's counters; none if a collector at another `address` reports them."""
+    """Return the caller's counters, or none if a collector at another `address` reports them."""
     now = now_ms()
     with database.read() as session:
         reporter, term, scraped_ms = session.run(
@@ -84,7 +84,7 @@ def _advance(session: Session, counters: list[_Counter], now: int) -> list[_Coun
     """Report each series' pending rises. A fall waits for a later rise of the same series."""
     changed = [counter for counter in counters if any(counter.pending)]
     for counter in changed:
-        if counter.owed_ms is not None and counter.owed_ms < now - OWED_MS:
+        if counter.owed_ms is not None and counter.owed_ms < now - FALL_WAITS_MS:
             counter.pending = [max(value, 0) for value in counter.pending]
         if counter.series.kind != CALL:  # a run that moved to another bin is still one run
             offset((counter.pending, index) for index in range(BINS))

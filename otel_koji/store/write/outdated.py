@@ -61,7 +61,7 @@ def _is_unchanged(call: Call, then: _Usage, rules: int) -> bool:
 
 
 def _as_first_derived(rows: list[tuple[str, str]], settings: Settings) -> Settings:
-    """Flags may have changed since, and the runs must not lose their ids or captures."""
+    """Return settings that keep the runs' ids and captures, though flags may have changed."""
     captured = any('"raw_prompt_key"' in stages for _, stages in rows)
     return replace(
         settings,

@@ -48,7 +48,7 @@ class Plan:
     arrived: dict[str, Span] = field(default_factory=dict)
     fresh: Sequence[Span] = ()  # those that were not stored before
     fragment: fragments.Fragment | None = None
-    tail: bytes = b""
+    dictionary: bytes = b""
     whole: list[Span] | None = None  # every span of the trace, if they are at hand
     span_ids: Sequence[str] = ()  # for koji_span_ids, which only a large trace needs
     drops_span_ids: bool = False
@@ -60,14 +60,14 @@ class Plan:
 
 
 class Planner:
-    """For one transaction."""
+    """Makes the plans of one transaction."""
 
     def __init__(self, settings: Settings, idle_ms: int, now_ms: int) -> None:
         self._settings, self._idle_ms, self._now = settings, idle_ms, now_ms
         self._loaded_bytes = 0
 
     def arrivals(self, session: Session, batches: Iterable[Batch], packer: Packer) -> list[Plan]:
-        """A plan for each trace that gains a span."""
+        """Return a plan for each trace that gains a span."""
         incoming: dict[tuple[str, str], tuple[Caller, dict[str, Span]]] = {}
         for caller, spans in batches:
             for span in spans:
@@ -119,7 +119,7 @@ class Planner:
         is_put_off = is_long or self._loaded_bytes > _LOADED_BYTES
         if gains_root and earlier is None and not is_put_off:
             earlier = self._load(session, trace)
-        plan.fragment, plan.tail = packer.pack(session, trace, fresh)
+        plan.fragment, plan.dictionary = packer.pack(session, trace, fresh)
         plan.whole = None if earlier is None else earlier + fresh
         plan.after = grown = self._grown(trace, fresh, gains_root, plan.fragment.size)
 

@@ -75,7 +75,7 @@ def repair(database: Database, *, resume: bool = False) -> Iterator[int]:
 
 
 def after_migration(session: Session, from_version: int) -> None:
-    """Earlier releases counted a call at its run's start, and kept other sums for spenders."""
+    """Count the sums again, since earlier releases put a call at its run's start."""
     if from_version >= 3:
         return
     deadline = time.monotonic() + _MIGRATION_SECONDS
@@ -189,7 +189,7 @@ def _bins(sums: Sums) -> dict[int, int]:
 
 
 def _compare_all_time(session: Session) -> Iterator[Changes]:
-    """A spender's row for all time must be the sum of its minutes."""
+    """Yield the differences between each spender's row for all time and the sum of its minutes."""
     missing = {x: f"sum(CASE width WHEN 1 THEN {x} ELSE -{x} END)" for x in SPENDER_FIELDS}
     differs = (f"abs({sql}) > {_TOLERANCE} * (1 + max(abs({x})))" for x, sql in missing.items())
     rows = session.run(

@@ -50,7 +50,7 @@ def prune(
 
 
 def forget_unused_destinations(database: Database) -> None:
-    """A destination that no collector has served for a week must not grow the store for ever."""
+    """Drop the queue of a destination that no collector has served for a week."""
     with database.write() as session:
         sql = "DELETE FROM koji_destinations WHERE seen_ms < ? RETURNING id, name"
         for destination, name in session.run(sql, now_ms() - FORGET_DESTINATION_MS):
@@ -60,7 +60,7 @@ def forget_unused_destinations(database: Database) -> None:
 
 
 def _delete_oldest(database: Database, before_ms: int, limit: int) -> tuple[int, int] | None:
-    """The numbers of runs and of traces deleted, or None if nothing could be."""
+    """Delete the oldest traces. Return the numbers of runs and traces, or None if none could go."""
     time.sleep(0.001)  # a lock that is released and taken again at once would starve ingest
     with database.write() as session:
         found = session.run(

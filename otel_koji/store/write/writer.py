@@ -59,7 +59,7 @@ class Writer:
         return self.add_batches([(caller, spans)]).new
 
     def add_batches(self, batches: Sequence[Batch]) -> Added:
-        """As `add`, for several senders in one transaction."""
+        """Commit the spans of several senders in one transaction."""
         with self.receiving(), self._adding:
             planner, packer = self._planner(), self._packer
             with self.database.read() as session:
@@ -79,7 +79,7 @@ class Writer:
                 if plan.after.rooted > plan.before.rooted:
                     packer.forget(plan.after)
                 else:
-                    packer.remember(plan.after, plan.tail, plan.whole)
+                    packer.remember(plan.after, plan.dictionary, plan.whole)
         return _count(batches, plans)
 
     @contextmanager
@@ -113,7 +113,7 @@ class Writer:
             self.sweep(catch_up=True)
 
     def waiting_among(self, otel_trace_ids: Iterable[str], caller: Caller) -> set[str]:
-        """Those of these traces that still wait for a root, or to be derived."""
+        """Return those of these traces that still wait for a root, or to be derived."""
         with self.database.read() as session:
             sql = f"SELECT otel_trace_id FROM koji_traces WHERE {_WAITING}"
             return {found for (found,) in session.run(sql, caller.tenant, list(otel_trace_ids))}
@@ -134,7 +134,7 @@ class Writer:
         return count
 
     def count_outdated(self) -> int:
-        """How many traces have rows that an earlier release derived."""
+        """Count the traces whose rows an earlier release derived."""
         with self.database.read() as session:
             return int(
                 session.value("SELECT count(*) FROM koji_traces WHERE rules < ?", core.RULES)
@@ -254,7 +254,7 @@ def _count(batches: Sequence[Batch], plans: list[Plan]) -> Added:
 
 
 def _first_that_fit(session: Session, refs: list[int]) -> tuple[list[int], list[int]]:
-    """As many traces as may be in memory together, at least one; and the rest."""
+    """Split off as many traces as may be in memory together, and at least one."""
     sql = "SELECT trace_ref, sum(size) FROM koji_fragments WHERE trace_ref IN ? GROUP BY trace_ref"
     sizes = dict(session.run(sql, refs))
     totals = list(accumulate(sizes.get(ref, 0) for ref in refs))

@@ -64,7 +64,7 @@ class Writing:
         return done
 
     def rederive(self, plans: Sequence[Plan], replan: Replan, lock: str, *, send: bool) -> None:
-        """Without `send`, a changed run is neither a new revision nor queued for sinks."""
+        """Replace traces' rows. Without `send`, a change is no new revision and goes to no sink."""
         by_ref = {plan.before.id: plan for plan in plans}
         done = []
         for trace in traces.by_ref(self._session, list(by_ref), lock):
@@ -87,7 +87,7 @@ class Writing:
         rows = [trace[1:] for trace in self._changed]
         self._session.insert("koji_traces", TraceRow._fields[1:], rows, _UPDATE)
         self.tables.save()
-        self._evaluated.settle()
+        self._evaluated.assign_waiting()
         outbox.enqueue(self._session, self._appended, self._finished)
 
     def _lock_or_insert(self, plans: Sequence[Plan], replan: Replan) -> list[Plan]:
@@ -169,5 +169,5 @@ class Writing:
         return 0 if is_new else withdrawals.take_back(self._session, plan.after.id, run.root_id)
 
     def _has_its_calls(self, plan: Plan, prepared: Prepared) -> bool:
-        """A rebuild also repairs a call's row where its run's is right."""
+        """Whether the stored calls are right. Only a rebuild checks, to repair them."""
         return not plan.is_rebuilt or self.tables.has_calls(plan.after.id, prepared)

@@ -1,4 +1,4 @@
-"""Feed one destination from the store, at least once, on a thread of its own."""
+"""Send one destination's queue from the store, at least once, on a thread of its own."""
 
 import threading
 import time
@@ -18,8 +18,8 @@ _MAX_TRACES = 256
 
 
 @dataclass
-class Tally:
-    """The first three only grow."""
+class Progress:
+    """What a loop has done, for the metrics. The first three counts only grow."""
 
     delivered: int = 0
     refused: int = 0
@@ -28,10 +28,10 @@ class Tally:
     set_aside: int = 0
 
 
-class Feeder:
+class ExporterLoop:
     def __init__(self, name: str, outbox: Outbox, sender: Sender) -> None:
         self._name, self._outbox, self._sender = name, outbox, sender
-        self.tally = Tally()
+        self.progress = Progress()
         self._limit = _MAX_TRACES
         self._backoff = Backoff()
         self._stopping = threading.Event()
@@ -44,7 +44,7 @@ class Feeder:
         self._stopping.set()
 
     def wait(self, deadline: float) -> None:
-        """Whatever is not delivered by then stays in the store for the next start."""
+        """Wait for the loop to end. What it has not sent stays in the store for the next start."""
         self._thread.join(max(0, deadline - time.monotonic()))
 
     def _work(self) -> None:
@@ -54,7 +54,7 @@ class Feeder:
                 self._report()
                 pause = 0.0 if self._deliver(early=last_round) else self._poll_seconds()
             except Exception as error:
-                self.tally.errors += 1
+                self.progress.errors += 1
                 cause = error if isinstance(error, Unavailable) else repr(error)
                 throttled_log.warn(f"{self._name} will be tried again", cause)
                 pause = self._backoff.next_pause()
@@ -70,21 +70,21 @@ class Feeder:
         """Send one batch; False if there was nothing to send."""
         if time.monotonic() < self._throttled_until or not self._outbox.claim():
             return False
-        if not (parcels := self._outbox.take(self._limit, early=early)):
+        if not (batches := self._outbox.take(self._limit, early=early)):
             return False
         try:
-            sent = self._sender.send(parcels)
+            sent = self._sender.send(batches)
         except Exception as error:
             if isinstance(error, Throttled):
                 self._throttled_until = time.monotonic() + error.seconds
             # The cause may be one trace. Send these to the back and start small, so that a trace
             # that always fails ends up alone and the rest get through.
             self._limit = 1
-            self._outbox.postpone(parcels, 1)
+            self._outbox.postpone(batches, 1)
             raise
-        self._outbox.settle(parcels, sent.set_aside)
-        self.tally.delivered += sent.delivered
-        self.tally.refused += sent.refused
+        self._outbox.confirm(batches, sent.set_aside)
+        self.progress.delivered += sent.delivered
+        self.progress.refused += sent.refused
         if sent.set_aside:
             cause = f"{sent.set_aside[0][1]}; `otel-koji resend` queues it again"
             throttled_log.warn(f"{self._name} refused data, which is set aside", cause)
@@ -100,5 +100,5 @@ class Feeder:
             self._outbox.register()
             self._registered_at = now
         if now - self._reported_at >= _REPORT_SECONDS:
-            self.tally.backlog, self.tally.set_aside = self._outbox.backlog()
+            self.progress.backlog, self.progress.set_aside = self._outbox.backlog()
             self._reported_at = now
