@@ -69,7 +69,9 @@ def one_call_in_two_traces(rng, at_ms):
     inside = stage("reply", llm(tokens, id=reply, at=at), llm(7, at=(1, 9)), at=at)
     full = span("root", inside, attributes={"user.id": "r2"}, at=at)
     bare = llm(tokens, id=reply, more={"user.id": "r3"}, at=(0, at[1] - 10))
-    return [trace(full, start_ms=at_ms), trace(bare, start_ms=at_ms + 3)]
+    (copy,) = trace(bare, start_ms=at_ms + 3)
+    copy.origin = replace(copy.origin, scope_name="another")
+    return [trace(full, start_ms=at_ms), [copy]]
 
 
 def one_call_in_two_spans(rng, at_ms):

@@ -114,7 +114,8 @@ def test_two_users_of_one_call_sum_to_the_total_however_far_apart_the_folds(stor
 @pytest.mark.parametrize("order", [1, -1])
 def test_copies_without_a_response_id_are_paired_one_to_one(store, order):
     def bare(at):
-        return trace(llm(MILLION, 0, at=at, more=WHO))
+        (call,) = trace(llm(MILLION, 0, at=at, more=WHO))
+        return [replace(call, origin=replace(call.origin, scope_name="another"))]
 
     tree = trace(span("root", stage("ask", llm(MILLION, 0)), attributes=WHO))
     for spans in [tree, bare((1, 99)), bare((2, 98)), bare((500, 600))][::order]:
