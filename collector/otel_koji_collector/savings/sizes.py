@@ -13,7 +13,7 @@ _TOOL_INSTRUCTIONS = 550
 _LEAST = 0.4
 # Where text is known to be missing, the rest may take only this much more than its estimate.
 _ROUNDING = 1.1
-_MOST_PARTS = 200
+_MOST_PARTS, _MOST_NAMES = 200, 50  # when parts are merged, the smaller tools lose their names
 # Where no tool definitions were recorded, a part with this text stands in their place.
 _UNSEEN_TOOLS = Text(key=0, size=0, most_tokens=0, is_masked=False, chunks=(0,), chunk_sizes=(0,))
 
@@ -110,11 +110,14 @@ def _merged(parts: Sequence[Part]) -> Sequence[Part]:
     if len(parts) <= _MOST_PARTS:
         return parts
     merged: dict[tuple[object, ...], Part] = {}
+    largest = sorted(parts, key=lambda part: -part.tokens)
+    named = set(list(dict.fromkeys(part.name for part in largest))[:_MOST_NAMES])
     for part in parts:
-        key = part.kind, part.name, part.tokens > RESULT_CAP * part.count
+        name = part.name if part.name in named else None
+        key = part.kind, name, part.tokens > RESULT_CAP * part.count
         if known := merged.get(key):
             known.tokens += part.tokens
             known.count += part.count
         else:
-            merged[key] = Part(part.kind, part.name, part.tokens, count=part.count)
+            merged[key] = Part(part.kind, name, part.tokens, count=part.count)
     return list(merged.values())
