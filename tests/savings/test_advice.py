@@ -51,6 +51,7 @@ def test_the_advice_is_the_same_in_other_dialects(model, waste, dialect):
         ({"cache": "shared", "result_size": 3000}, "cache_not_used", "the last message"),
         ({"cache": "none", "pause": 900, "steps": ""}, "cache_not_used", '"1h"'),
         ({"cache": "none", "stamp": "call"}, "cache_prefix_changes", "Then ask for the cache"),
+        ({"cache": "none", "stamp": "call", "stamp_at": 1}, "cache_prefix_changes", "Then ask"),
         ({"stamp": "run", "stamp_at": 1, "steps": ""}, "cache_prefix_changes", "after the block"),
     ],
 )

@@ -109,9 +109,9 @@ def test_evidence_never_comes_from_another_tenant_or_app(tmp_path):
     assert quoted == [["alpha"], ["beta"], ["gamma"]]
 
 
-def test_the_monthly_rate_of_a_busy_store_comes_from_all_of_its_runs(tmp_path):
+def test_the_monthly_rate_of_a_busy_store_comes_from_all_of_its_runs(db):
     spans = Traffic().run(App("gpt-4o", 25, "", 7200, system_size=900, repeats=True)).spans
-    with open_store(str(tmp_path / "koji.db")) as store:
+    with open_store(db) as store:
         store.add(spans)
         store.sweep()
         whole, newest = (stored.of_store(store, Caller(), RunFilter(), n) for n in (100, 3))

@@ -137,7 +137,7 @@ def follow(app, item):
         app = replace(app, cache="none")
     if lifetime := re.search(r'Set .*"(5m|1h|24h)"', remedy):
         app = replace(app, is_long_lived=lifetime[1] != "5m")
-    if cap := re.match(r"Cap each result of read at .* \(about ([\d,]+) characters", remedy):
+    if cap := re.match(r"Cap each result of read\b.* at .* \(about ([\d,]+) characters", remedy):
         app = replace(app, cap=int(cap[1].replace(",", "")))
     if item["kind"] == "unused_tools":
         left = [name for name in app.idle_tools if name not in item["name"].split(", ")]

@@ -126,7 +126,9 @@ class _Matcher:
         if same < min(turn.opening, other.opening):
             stable += (inside := _common_start(parts[same], other.parts[same]))
             # A provider that caches on request reuses only whole blocks, up to a marked one.
-            if not (turn.rules and turn.rules.on_request and turn.read + turn.written):
+            # Whoever adds the first mark can split a user's message after its fixed start.
+            may_split = parts[same].kind == "user" and not turn.read + turn.written
+            if may_split or not (turn.rules and turn.rules.on_request):
                 prefix += inside
             is_same_question = parts[turn.opening - 1].key == other.parts[other.opening - 1].key
             history = 0

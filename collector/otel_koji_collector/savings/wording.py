@@ -23,10 +23,10 @@ from otel_koji_collector.savings.texts import BYTES_A_TOKEN
 
 _NAMES_SHOWN = 8
 _PAIRS_TRIED = 50
-_FIRST_TOKENS = 5
-_FROM_COUNTS = (
-    " The prompts' text was not recorded, so this is judged from counts. It assumes that nothing"
-    " early in the prompts changes, such as a timestamp."
+_FIRST_TOKENS, _FEW_TOKENS = 5, 100
+_ASSUMPTION = (
+    " Text that was masked or not recorded is assumed to stay the same. If it holds a timestamp or"
+    " the like, fix that first, or this change may raise the bill."
 )
 
 
@@ -50,8 +50,10 @@ def _words(fix: Fix, stage: str, detector: Detector) -> Words:
     if fix.cache and fix.caching:
         describe = _not_used if fix.kind == "cache_not_used" else _expired
         words = describe(fix.cache, fix.caching, stage)
-        is_inferred = fix.caching.extent != "none" and not any(t.has_text for t in fix.turns)
-        return words._replace(evidence=words.evidence + _FROM_COUNTS * is_inferred)
+        is_inferred = fix.caching.extent != "none" and all(
+            not t.has_text or t.first_unseen < t.shared for t in fix.turns
+        )
+        return words._replace(evidence=words.evidence + _ASSUMPTION * is_inferred)
     if fix.kind == "unused_tools":
         return _unused_tools(fix, stage)
     return _large_result(fix) if fix.kind == "large_tool_result" else _repeated(fix, stage)
@@ -148,10 +150,21 @@ def _marking(cache: StageCache, caching: Caching) -> str:
         mark += ", such as the system prompt, and on the last message of each call."
     else:
         mark += ", such as the system prompt, and on nothing after it."
+    if 2 * sum(map(_shares_part_of_a_message, cache.turns)) > len(cache.turns):
+        mark += " The shared text ends inside a message, so split that into two blocks."
     if "anthropic." in cache.turns[0].model:
         mark += " Bedrock's Converse API takes a cachePoint block instead."
     is_default = caching.lifetime == cache.rules.lifetimes[0]
     return mark if is_default else f"{mark} Set {caching.lifetime.setting}."
+
+
+def _shares_part_of_a_message(turn: Turn) -> bool:
+    start = 0.0
+    for part in turn.parts[: turn.opening]:
+        if start + _FEW_TOKENS < turn.shared < start + part.tokens - 1:
+            return True
+        start += part.tokens
+    return False
 
 
 def _not_used(cache: StageCache, caching: Caching, stage: str) -> Words:
@@ -225,7 +238,9 @@ def _large_result(fix: Fix) -> Words:
         f"{tool} returns about {round(median(sizes), -2):,.0f} tokens, which later turns pay for"
         f" again; a cap of {RESULT_CAP:,} tokens",
         f"Its largest result had {max(sizes):,.0f} tokens, and"
-        f" {counted(len(fix.turns), 'prompt')} held results over the cap.",
+        f" {counted(len(fix.turns), 'prompt')} held results over the cap."
+        + " The tools ran together, and counts cannot tell their results apart."
+        * (" + " in tool),
         f"Cap each result of {tool} at {RESULT_CAP:,} tokens (about {characters:,.0f} characters):"
         " return fewer rows or fields, and let the model ask for more.",
     )
