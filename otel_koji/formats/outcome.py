@@ -55,6 +55,7 @@ def outcome_of(run: Run) -> Outcome:
 
 
 def project_name(run: Run) -> str | None:
+    """Return the OpenInference project name of the run's root span, or None."""
     return text(run.nodes[0].span.origin.resource, _PROJECT_NAME)
 
 

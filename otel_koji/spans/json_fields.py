@@ -79,6 +79,7 @@ def microsecond_time(microseconds: int, tool: str) -> int:
 
 
 def attributes_of(attributes: Any) -> Attributes:
+    """Return a JSON object or null as cleaned attributes. Other types raise BadInput."""
     if not isinstance(attributes, dict | None):
         raise BadInput("attributes must be a JSON object")
     return {clean_text(key): clean_value(value) for key, value in (attributes or {}).items()}

@@ -87,6 +87,7 @@ def plain(value: Any) -> Any:
 
 
 def json_text(value: Any) -> str:
+    """Encode any Python value as JSON text, including those that JSON has no type for."""
     try:
         return _encode(value).decode()
     except Exception:
@@ -194,6 +195,7 @@ def is_preamble(chunk: Any) -> bool:
 
 
 def message_attributes(prefix: str, messages: Sequence[Any], hide_text: bool) -> Attributes:
+    """Return the role and content of each chat message, as attributes under `prefix`."""
     attributes = {}
     for index, message in enumerate(messages):
         role, content = field(message, "role", "type"), field(message, "content")
@@ -231,6 +233,7 @@ def document_attributes(prefix: str, documents: Any, hide_content: bool) -> Attr
 
 
 def embedding_attributes(texts: Any, result: Any, hide: Hiding) -> Attributes:
+    """Return an embedding call's texts and vectors as attributes, redacted where `hide` says."""
     attributes: Attributes = {}
     prefix = OI.EMBEDDING_EMBEDDINGS
     hide_text = hide("embeddings_text", "inputs")
