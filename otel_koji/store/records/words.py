@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from typing import Literal
 
 # Scripts that are written without spaces: Thai and Lao, Burmese, Khmer, kana, Han and Hangul. Each
 # character counts as a word, so a phrase finds any stretch of such text.
@@ -52,7 +53,7 @@ def normalized(text: str) -> str:
     if text.isascii():
         return text.lower()
     # NFKC is slow on Chinese text. Only half-width kana need it, to join them with their marks.
-    form = "NFKC" if "\uff9e" in text or "\uff9f" in text else "NFC"
+    form: Literal["NFKC", "NFC"] = "NFKC" if "\uff9e" in text or "\uff9f" in text else "NFC"
     text = unicodedata.normalize(form, text).lower()
     return _NOT_ENGLISH.sub(lambda match: match[0].translate(_SPELLINGS), text)
 
