@@ -185,8 +185,8 @@ class _Stored:
         pieces, values = [], []
         for width, start, end in cover(self._since, self._until, widths_of(self._dimension)):
             where = visible_to(self._caller).equal(dimension=self._dimension, agent_id=agent_id)
-            where.add("width > 0 AND width = ? AND start >= ? AND start < ?", width, start, end)
-            where.add("name IN ?", names)
+            where.add("width = ? AND start >= ? AND start < ?", width, start, end)
+            where.add("width <> 0 AND name IN ?", names)  # as koji_spending_name spells it
             pieces.append(f"SELECT {columns} FROM koji_spending {index} WHERE {where}")
             values += where.values
         return " UNION ALL ".join(pieces), values

@@ -33,7 +33,7 @@ CREATE TABLE koji_spending (
     PRIMARY KEY (tenant, dimension, width, start, name, app, agent_id)
 ) {clustered};
 CREATE INDEX koji_spending_name ON koji_spending (tenant, dimension, name, width, start)
-    WHERE width > 0;
+    WHERE width <> 0;
 CREATE INDEX koji_spending_cost
     ON koji_spending (tenant, dimension, (cost_usd + unsampled_cost_usd), prompt_tokens, name)
     WHERE width = 0;
