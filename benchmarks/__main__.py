@@ -73,6 +73,7 @@ def main() -> int:
     )
     brief = "in peers, only this checkout, the previous release and MLflow"
     parser.add_argument("--brief", action="store_true", help=brief)
+    parser.add_argument("--mlflow", action="store_true", help="in releases, MLflow too")
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.sections if name not in SECTIONS]:
         parser.error(f"no section {unknown[0]!r}; there are {', '.join(SECTIONS)}")
@@ -95,6 +96,8 @@ def main() -> int:
         options = {"runs": arguments.runs} if name in _SIZED_BY_RUNS else {}
         if name in ("peers", "releases") and arguments.workload:
             options = {"workloads": [WORKLOADS[arguments.workload]]}
+        if name == "releases":
+            options["mlflow"] = arguments.mlflow
         if name == "peers":
             options["brief"] = arguments.brief
         try:

@@ -1,6 +1,6 @@
-"""This checkout beside the previous release, in CPU time.
+"""This checkout beside the previous release, and on request MLflow, in CPU time.
 
-Both collectors run at once and get each request in turn, so whatever else the machine does slows
+The servers all run at once and get their requests in turn, so whatever else the machine does slows
 them alike. That makes this the section to run after a change, even on a busy machine.
 """
 
@@ -8,48 +8,77 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 
-from benchmarks.folders import scratch
+from benchmarks import installs
+from benchmarks.folders import KEPT, scratch
 from benchmarks.otlp_load import Request
-from benchmarks.products import Koji, PreviousKoji, cpu_seconds, wait_until
+from benchmarks.products import Koji, MLflow, PreviousKoji, Product, cpu_seconds, wait_until
 from benchmarks.report import Cell, progress, table
 from benchmarks.sending import send, warm_up
 from benchmarks.workloads import AGENTS, PIPELINES, SERVICE, Workload, spans_in_runs
 
-TRACES = {PIPELINES: 1_500, AGENTS: 200, SERVICE: 4_000}
+TRACES = {PIPELINES: 3_000, AGENTS: 400, SERVICE: 6_000}
 QUICK_DIVISOR = 10
+_MLFLOW_DIVISOR = 6  # it gets fewer traces, so that it works for about as long
 # Statistics and the search index are updated once a second, and that work belongs to ingest.
-_MAINTENANCE_SECONDS = 2
+_MAINTENANCE_SECONDS = 3
 
 
-def run(quick: bool, workloads: Sequence[Workload] = tuple(TRACES)) -> Iterator[str]:
+def run(
+    quick: bool, workloads: Sequence[Workload] = tuple(TRACES), mlflow: bool = False
+) -> Iterator[str]:
+    if mlflow:
+        installs.install(MLflow.name)
     rows: list[list[Cell]] = []
     for workload in workloads:
+        progress(f"{workload.name}, in turns")
         traces = TRACES[workload] // (QUICK_DIVISOR if quick else 1)
-        progress(f"{workload.name}, beside {PreviousKoji.commit}")
-        rows.append([workload.name, *_in_turns(workload.build(traces))])
-    yield f"Each pair is this checkout, then {PreviousKoji.commit}."
-    header = ["Workload", "Spans", "CPU µs a span", "", "Times as fast", "Disk bytes a span", ""]
-    yield table([*header, "Peak MiB", ""], rows)
+        requests = workload.build(traces)
+        with scratch() as folder:
+            entrants: dict[str, tuple[Product, list[Request]]] = {
+                "this checkout": (Koji(folder / "new"), requests),
+                PreviousKoji.commit: (PreviousKoji(folder / "old"), requests),
+            }
+            if mlflow:
+                peer = MLflow(folder / "mlflow", KEPT / MLflow.name / "bin")
+                entrants[MLflow.name] = peer, workload.build(traces // _MLFLOW_DIVISOR)
+            results = _in_turns(list(entrants.values()))
+        for name, (spans, rate, cpu, disk, mib) in zip(entrants, results, strict=True):
+            rows.append([workload.name, name, spans, rate, cpu, cpu / results[0][2], disk, mib])
+    yield "Spans/s counts the time until each answer, and so depends on the machine's other load."
+    cpu_header = ["CPU µs a span", "Against this checkout"]
+    header = ["Workload", "", "Spans", "Spans/s", *cpu_header, "Disk bytes a span", "Peak MiB"]
+    yield table(header, rows)
 
 
-def _in_turns(requests: Sequence[Request]) -> list[Cell]:
-    spans, in_runs = sum(request.spans for request in requests), spans_in_runs(requests)
-    with scratch() as folder, ExitStack() as stack:
-        both = [stack.enter_context(kind(folder / kind.__name__)) for kind in (Koji, PreviousKoji)]
-        for collector in both:
-            warm_up(collector)
-        before = [
-            (each.queryable_spans(), cpu_seconds(each.process.pid), each.disk_bytes())
-            for each in both
+def _in_turns(entrants: Sequence[tuple[Product, list[Request]]]) -> list[tuple[float, ...]]:
+    """Return each product's spans, rate, CPU microseconds and disk bytes a span, and peak MiB."""
+    with ExitStack() as stack:
+        before, waited = {}, {}
+        for product, requests in entrants:
+            warm_up(stack.enter_context(product))
+            sent = sum(request.spans for request in requests)
+            counted = spans_in_runs(requests) if isinstance(product, Koji) else sent
+            before[product] = sent, product.queryable_spans() + counted, product.disk_bytes()
+        cpu_before = {product: cpu_seconds(product.process.pid) for product in before}
+        turns = [
+            (number / len(requests), product, request)
+            for product, requests in entrants
+            for number, request in enumerate(requests)
         ]
-        for request in requests:
-            for collector in both:
-                send(collector, [request])
-        for collector, (count, _, _) in zip(both, before, strict=True):
-            wait_until(lambda c=collector, n=count: c.queryable_spans() >= n + in_runs, "the runs")
+        for _, product, request in sorted(turns, key=lambda turn: turn[0]):
+            began = time.perf_counter()
+            send(product, [request])
+            waited[product] = waited.get(product, 0) + time.perf_counter() - began
+        for product, (_, total, _) in before.items():
+            wait_until(lambda p=product, n=total: p.queryable_spans() >= n, "every span")
         time.sleep(_MAINTENANCE_SECONDS)
-        cpu, disk = [], []
-        for collector, (_, seconds, size) in zip(both, before, strict=True):
-            cpu.append((cpu_seconds(collector.process.pid) - seconds) / spans * 1e6)
-            disk.append((collector.disk_bytes() - size) / spans)
-        return [spans, *cpu, cpu[1] / cpu[0], *disk, *(each.memory_mib() for each in both)]
+        return [
+            (
+                sent,
+                sent / waited[product],
+                (cpu_seconds(product.process.pid) - cpu_before[product]) / sent * 1e6,
+                (product.disk_bytes() - size) / sent,
+                product.memory_mib(),
+            )
+            for product, (sent, _, size) in before.items()
+        ]
