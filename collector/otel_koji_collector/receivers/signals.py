@@ -10,7 +10,7 @@ from opentelemetry.proto.collector.metrics.v1.metrics_service_pb2 import (
 )
 from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceResponse
 
-from otel_koji_collector.service.intake import Signal
+from otel_koji_collector.service.request_processor import Signal
 
 
 class Endpoint(NamedTuple):
