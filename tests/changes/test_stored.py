@@ -9,7 +9,7 @@ import pytest
 from benchmarks.simulated_weeks import Event, Week
 from otel_koji.runs.model import Caller
 from otel_koji.store import open_store
-from otel_koji.times import parse_timestamp, timestamp
+from otel_koji.times import now_ms, parse_timestamp, timestamp
 from otel_koji_collector.alerts.rules import read_alerts
 from otel_koji_collector.alerts.watch import Watch
 from otel_koji_collector.changes import agents, search, wording
@@ -18,7 +18,7 @@ from otel_koji_collector.changes.history import DAY_MS, HOUR_MS, MINUTE_MS
 from otel_koji_collector.changes.stored import StoredTraffic
 from tests.changes.shop import CALM, NOW, RELEASED_MS, fill, shop, spans_of
 from tests.support.collectors import Collector, cli
-from tests.support.jobs import failed_early, job
+from tests.support.jobs import failed_early, job, jobs
 from tests.support.receivers import Receiver
 
 
@@ -146,23 +146,28 @@ def test_requests_that_begin_to_fail_before_any_stage_are_a_change(store):
 
 
 def test_a_collector_searches_again_only_for_new_runs_and_within_its_time(store, monkeypatch):
-    clock, searched, real = [0.0], [], agents._search
+    clock, searched = [0.0], []
 
     def slow(*arguments):
         searched.append(clock[0])
         clock[0] += 10
-        return real(*arguments)
+        return agents._OfAgent([], [], arguments[-1], now_ms())
 
     monkeypatch.setattr(agents, "_search", slow)
     monkeypatch.setattr(agents, "monotonic", lambda: clock[0])
     searches = Searches()
-    fill(store, job())
+    fill(store, jobs(200))
     assert searches.known(store, Caller(), Period(), None) is None
     for _ in range(2):
         searches.changes(store, Caller(), Period(NOW - DAY_MS), None)
     assert len(searched) == 1
-    while clock[0] < 10_000:
+    while clock[0] < 5000:
         fill(store, job())
         searches.changes(store, Caller(), Period(), None)
         clock[0] += 100
     assert 0.02 < 10 * len(searched) / clock[0] < 0.035
+    so_far = len(searched)
+    for _ in range(2):  # as in an import
+        fill(store, jobs(100))
+        searches.changes(store, Caller(), Period(), None)
+    assert len(searched) == so_far + 2

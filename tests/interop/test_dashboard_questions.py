@@ -118,7 +118,7 @@ def test_where_is_the_run_that_mentioned_this(page, text, run, marked):
     expect(page.locator("mark")).to_have_text([marked])
 
 
-def test_which_errors_are_the_commonest(page):
+def test_which_errors_are_the_most_common(page):
     click(page, "Errors")
     rows = page.locator("table.errors tbody tr")
     expect(rows).to_contain_text(["timed out after {n}s", "no credit"])

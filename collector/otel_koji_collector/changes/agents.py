@@ -21,7 +21,10 @@ MAX_AGENTS = 100  # the busiest are searched
 MAX_DAYS = 31
 # A collector repeats a search only while it has spent under this share of its time on searches.
 # It may save up to `_BURST_SECONDS`, so that a small store always gives fresh answers.
-TIME_SHARE, _BURST_SECONDS = 0.03, 15
+TIME_SHARE, _BURST_SECONDS = 0.03, 8
+# With no time left, a result is still renewed if the number of runs has changed by this part, as
+# after an import. In a week of steady traffic that does not happen.
+_MOSTLY_NEW = 0.25
 _REMEMBERED = 1000  # results, each of one agent and period
 _SAME_CHANGE_MS = 3 * HOUR_MS
 
@@ -105,8 +108,9 @@ class Searches:
 
     def _usable(self, key: object, runs: int) -> _OfAgent | None:
         known = self._results.get(key)
-        has_time = monotonic() >= self._earned_at
-        return None if known is None or (has_time and _is_outdated(known, runs)) else known
+        if known is None or abs(runs - known.runs) > _MOSTLY_NEW * known.runs:
+            return None
+        return None if monotonic() >= self._earned_at and _is_outdated(known, runs) else known
 
     def _keep(self, key: object, result: _OfAgent, seconds: float) -> None:
         earliest = monotonic() - _BURST_SECONDS / TIME_SHARE
