@@ -16,7 +16,8 @@ from otel_koji_collector.changes.history import DAY_MS, HOUR_MS, WEEK_MS
 from otel_koji_collector.changes.results import Change
 from otel_koji_collector.changes.search import search
 
-FIRST_SEED = 10_000  # lower ones were used while the search was written
+# No week with these seeds was looked at while the search was written.
+FIRST_SEED, FIRST_STEP_SEED = 10_000, 20_000
 STEPS, QUIET_WEEKS, HARD_WEEKS = 120, 100, 12
 # Each is the smallest that counts: the stage's figure grows by 30%, or its failures by 30 points.
 # Another model costs 17 times as much.
@@ -101,7 +102,7 @@ def run(quick: bool) -> Iterator[str]:
     planted, calm = Counter[str](), Counter[str]()
     rows = []
     for number, plant in enumerate(list(PLANTS)[:steps]):
-        seeds = range(FIRST_SEED + number, FIRST_SEED + steps, len(PLANTS))
+        seeds = range(FIRST_STEP_SEED + number, FIRST_STEP_SEED + steps, len(PLANTS))
         rows.append(_row(plant.capitalize(), (stepped(seed, plant) for seed in seeds), planted))
     rows.append(_row("Quiet", map(quiet, range(FIRST_SEED, FIRST_SEED + quiet_weeks)), calm))
     for name, make in HARD.items() if hard_weeks else ():

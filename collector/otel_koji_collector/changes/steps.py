@@ -116,7 +116,8 @@ class _Search:
             expected = {
                 times[m]: series.means[m] - fit.residuals[m] - size * (m >= start)
                 for m in range(edges[n], edges[n + 2])
-                if fit.weights[m]
+                # The periods at the very step can look like an incident, but they time it.
+                if fit.weights[m] or abs(m - start) <= _NEIGHBOURS
             }
             is_last = n + 1 == len(self.starts)
             steps.append(
