@@ -15,7 +15,7 @@ from benchmarks.products import Koji, PreviousKoji
 from benchmarks.queries import QUICK_RUNS, ROUTES, RUNS, placeholders, timed_get
 from benchmarks.report import Cell, progress, table
 
-REPEATS = 7
+REPEATS = 3
 
 
 def run(quick: bool, runs: int | None = None) -> Iterator[str]:
@@ -30,16 +30,28 @@ def run(quick: bool, runs: int | None = None) -> Iterator[str]:
         values = [placeholders(collector) for collector in collectors]
         progress("queries, in turns")
         for label, path in ROUTES.items():
-            urls = [c.url + path.format(**v) for c, v in zip(collectors, values, strict=True)]
-            _, *readings = ([timed_get(url)[0] for url in urls] for _ in range(REPEATS + 1))
+            asked = [(c, path.format(**v)) for c, v in zip(collectors, values, strict=True)]
+            _, *readings = ([_cpu_ms(*each) for each in asked] for _ in range(REPEATS + 1))
             new, old = map(statistics.median, zip(*readings, strict=True))
             rows.append([label, new, old, new / old])
     sizes = " and ".join(f"{store.stat().st_size / 2**20:,.0f}" for store in stores.values())
     yield (
         f"{runs:,} runs in SQLite, stored by each release itself ({sizes} MiB), with no ingest. "
-        f"Medians of {REPEATS} readings, after one untimed."
+        f"The collector's CPU time: medians of {REPEATS} readings, after one untimed."
     )
     yield table(["Query", "This checkout, ms", f"{PreviousKoji.commit}, ms", "Ratio"], rows)
+
+
+def _cpu_ms(collector: Koji, path: str) -> float:
+    """Ask, and return the collector's CPU time. The scheduler's count is exact, unlike psutil's."""
+
+    def nanoseconds() -> int:
+        threads = Path(f"/proc/{collector.process.pid}/task").glob("*/schedstat")
+        return sum(int(thread.read_text().split()[0]) for thread in threads)
+
+    before = nanoseconds()
+    timed_get(collector.url + path)
+    return (nanoseconds() - before) / 1e6
 
 
 def previous_store(runs: int) -> Path:
