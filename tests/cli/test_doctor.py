@@ -1,7 +1,10 @@
 import json
+import re
 
 import pytest
+from opentelemetry.sdk.trace.sampling import TraceIdRatioBased
 
+from tests.cli.test_samplers import sampled_by
 from tests.support import corpus_cases as corpus
 from tests.support.collectors import body_of, cli
 from tests.support.span_trees import llm, span, trace
@@ -104,3 +107,10 @@ def test_its_cost_counts_once_a_call_that_two_traces_or_a_log_record(case):
     folder = corpus.CORPUS.with_name("recordings") / case
     assert report(*corpus.files(folder))["cost_usd"] == pytest.approx(corpus.true_cost(folder))
     assert "No figure is in doubt" in cli("doctor", *corpus.files(folder)).stdout
+
+
+def test_it_says_that_a_sampled_service_costs_more_than_its_runs_show(tmp_path):
+    (path := tmp_path / "spans.pb").write_bytes(body_of(sampled_by(TraceIdRatioBased(0.1), 500)))
+    said = " ".join(cli("doctor", path).stdout.split())
+    assert "The real cost is higher" in said and "No figure is in doubt" not in said
+    assert re.search(r"keeps about (9\.\d|1[01])% of its traces", said)

@@ -69,16 +69,20 @@ def _lines(report: Row, unread: int) -> Iterator[str]:
         f"{counted(report['spans'], 'span')} in {counted(report['traces'], 'trace')} made "
         f"{counted(runs, 'run')}, which cost {format_cost(report['cost_usd'])}."
     )
+    sampled = report["sampled_services"]
+    has_gaps = failed or lost or unread or sampled or report.get("sums", {}).get("wrong_sums")
     if doubted:
         cost = format_cost(report["cost_in_doubt_usd"])
         yield f"In doubt: {doubted:,} of {counted(runs, 'run')}, and {cost} of that cost."
-    elif runs and not (failed or lost or unread or report.get("sums", {}).get("wrong_sums")):
+    elif runs and not has_gaps:
         yield "No figure is in doubt."
     if lost:
         traces = counted(lost, "trace")
         yield f"The cost may be too low: {traces} had signs of a call and made no run."
     if unread:
         yield f"The cost may be too low: {counted(unread, 'part')} of the input could not be read."
+    if sampled:
+        yield f"The real cost is higher: sampling was found in {counted(len(sampled), 'service')}."
     if twice := report["calls_in_two_runs"]:
         yield f"Counted once, though two runs record each: {counted(twice, 'call')}."
     if runs and failed:
@@ -100,6 +104,10 @@ def _lines(report: Row, unread: int) -> Iterator[str]:
         yield from _finding(f"{doubt['code']}, in {where}", doubt, 2, said)
     if models := report["unpriced_models"]:
         yield from _wrapped(f"Models with no price: {', '.join(models)}", 2)
+    yield from ["", "Sampling"] if sampled else []
+    for row in sampled:
+        kept = f"{row['service'] or 'A service'} keeps about {row['rate'] * 100:g}% of its traces"
+        yield from _finding(kept, row, 2, said)
     yield from ["", "Suggestions"] if report["suggestions"] else []
     for found in report["suggestions"]:
         flag = f"{found['flag']} {shlex.quote(found['value'])}"

@@ -24,6 +24,7 @@ from otel_koji.runs.tree import has_failed_root
 from otel_koji.spans.record import Span
 from otel_koji.store import Store
 from otel_koji.store.queries.recent_traces import recent_traces
+from otel_koji_collector.diagnosis.samplers import Samplers
 from otel_koji_collector.diagnosis.suggestions import MEANINGS, Suggestion, suggestions_for
 
 _MAX_GROUPS = 200  # of producers, and of each kind of name; more are counted together
@@ -96,6 +97,7 @@ class Diagnosis:
         self._no_run: dict[str, Counter[str]] = {}
         self._suggestions: Counter[Suggestion] = Counter()
         self._calls = SeenCalls()
+        self._samplers = Samplers()
 
     def add(self, spans: Sequence[Span], runs: Sequence[Run]) -> None:
         recorded = [span for span in spans if _is_recorded(span)]
@@ -105,6 +107,7 @@ class Diagnosis:
             seen.spans += 1
             if span.origin.scope_version and len(seen.versions) < _SHOWN_NAMES:
                 seen.versions.add(span.origin.scope_version[:40])
+        self._samplers.add(recorded)
         for run in runs:
             self._add_run(run)
         # The log records of a session make no run where spans record the same calls.
@@ -120,6 +123,7 @@ class Diagnosis:
             "producers": [_producer_row(scope, seen) for scope, seen in by_size],
             "doubts": [self._doubt_row(code, runs) for code, runs in self._doubts.most_common()],
             "unpriced_models": [name for name, _ in self._unpriced.most_common()],
+            "sampled_services": self._samplers.report(),
             "suggestions": [
                 {"flag": flag, "value": value, "runs": runs, "meaning": MEANINGS[flag]}
                 for (flag, value), runs in self._suggestions.most_common(_SHOWN_NAMES)
