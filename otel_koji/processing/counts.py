@@ -11,7 +11,7 @@ _LOSSES = ("spans_dropped", "runs_dropped")
 
 
 class Counts:
-    """Every trouble is counted; each kind is logged at once, then at most twice a minute."""
+    """Counters. Each kind of error is also logged: at once, then at most twice a minute."""
 
     def __init__(self) -> None:
         # Re-entrant: the garbage collector can end a span while this thread is counting.

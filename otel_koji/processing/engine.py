@@ -1,4 +1,7 @@
-"""The queue between the application's threads and the thread that makes runs. One a process."""
+"""The queue between the application's threads and the thread that makes runs.
+
+Each process has its own engine, because threads do not survive a fork.
+"""
 
 import threading
 import time
@@ -12,7 +15,7 @@ from otel_koji import attributes as koji
 from otel_koji import core
 from otel_koji.processing.counts import Counts
 from otel_koji.processing.gathering import Gathering
-from otel_koji.processing.outlet import Outlet
+from otel_koji.processing.sink_worker import SinkWorker
 from otel_koji.runs.boundaries import is_run_at
 from otel_koji.settings import Settings
 from otel_koji.sinks import SinkSpec, open_sink, sink_label
@@ -26,11 +29,12 @@ _STEP = 2048
 _PATIENCE_SECONDS = 3
 _MAX_SHUTDOWN_SECONDS = 60
 
-_Start = tuple[SpanContext, SpanContext | None, bool]  # its own, its parent's, and if a pipeline
+# A span's context, its parent's, and whether it begins a run.
+_Start = tuple[SpanContext, SpanContext | None, bool]
 
 
 class _Flush:
-    """A place in the queue. All that came before it has reached the outlets once it is `done`."""
+    """A marker in the queue. Once it is `done`, all before it has reached the sink workers."""
 
     def __init__(self, final: bool) -> None:
         self.final = final
@@ -47,7 +51,7 @@ class Engine:
         opened = [(open_sink(spec, settings), sink_label(spec)) for spec in sinks]
         if settings.capture:
             opened.append((open_capture(settings.capture), "capture"))
-        self._outlets = [Outlet(sink, label, max_spans, self.counts) for sink, label in opened]
+        self._workers = [SinkWorker(sink, label, max_spans, self.counts) for sink, label in opened]
         self._gathering = Gathering(settings, max_spans, idle, self.counts)
         self._queue: deque[_Start | Snapshot | _Flush] = deque()
         self._capacity = 2 * max_spans
@@ -85,17 +89,17 @@ class Engine:
 
     @property
     def is_behind(self) -> bool:
-        return any(outlet.settled < outlet.accepted for outlet in self._outlets)
+        return any(worker.finished < worker.accepted for worker in self._workers)
 
     def shutdown(self) -> None:
         mark, give_up = self._mark(final=True), time.monotonic() + _MAX_SHUTDOWN_SECONDS
         progress = None
         while not self._wait(mark, _PATIENCE_SECONDS) and time.monotonic() < give_up:
-            previous, progress = progress, [self._handled, *(x.settled for x in self._outlets)]
+            previous, progress = progress, [self._handled, *(x.finished for x in self._workers)]
             if mark.done.is_set() and progress == previous:
                 break
-        for outlet in self._outlets:
-            outlet.close(time.monotonic() + _PATIENCE_SECONDS)
+        for worker in self._workers:
+            worker.close(time.monotonic() + _PATIENCE_SECONDS)
 
     def _mark(self, final: bool) -> _Flush:
         mark = _Flush(final)
@@ -107,8 +111,8 @@ class Engine:
     def _wait(self, mark: _Flush, seconds: float) -> bool:
         deadline = time.monotonic() + seconds
         return mark.done.wait(seconds) and all(
-            outlet.wait(accepted, deadline)
-            for outlet, accepted in zip(self._outlets, mark.accepted, strict=True)
+            worker.wait(accepted, deadline)
+            for worker, accepted in zip(self._workers, mark.accepted, strict=True)
         )
 
     def _work(self) -> None:
@@ -119,10 +123,10 @@ class Engine:
             runs = self._gathering.take_runs(now, flush=mark is not None, final=final)
             for run in runs if self._lost_in else ():
                 run.incomplete |= int(run.otel_trace_id, 16) in self._lost_in
-            for outlet in self._outlets:
-                outlet.put(spans, runs)
+            for worker in self._workers:
+                worker.put(spans, runs)
             if mark is not None:
-                mark.accepted = [outlet.accepted for outlet in self._outlets]
+                mark.accepted = [worker.accepted for worker in self._workers]
                 self._marks.remove(mark)
                 mark.done.set()
             if final:
@@ -136,7 +140,7 @@ class Engine:
         return bool(self._marks) or len(self._queue) >= _STEP
 
     def _take(self, now: float) -> tuple[list[Span], _Flush | None]:
-        """Handle what is queued, up to a step's worth or the next flush."""
+        """Handle up to `_STEP` queued entries, or those before the next flush."""
         taken: list[_Start | Span] = []
         mark = None
         for _ in range(min(len(self._queue), _STEP)):
@@ -163,7 +167,7 @@ class Engine:
         return spans, mark
 
     def _screened(self, spans: list[Span]) -> Sequence[Span | None]:
-        """All at once: each scan lets go of the GIL, which a busy application is slow to return."""
+        """Screen spans in one batch. Each scan releases the GIL, and getting it back can be slow."""
         try:
             return core.screen(spans, self._settings) if spans else ()
         except Exception as error:

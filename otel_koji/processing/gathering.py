@@ -31,7 +31,7 @@ _Key = tuple[str, str]  # a trace id, and a span id or "" for the rest of the tr
 
 
 class _Written(Struct):
-    """What went out for one run."""
+    """What was last written to the sinks for one run."""
 
     lines: int
     trace_id: str
@@ -63,7 +63,7 @@ class Gathering:
     def start(
         self, trace_id: str, span_id: str, parent_id: str, pipeline: bool, now: float
     ) -> None:
-        """`parent_id` is "" for a span with no parent in this process."""
+        """Note that a span began. `parent_id` is "" if it has no parent in this process."""
         self._place(trace_id, span_id, parent_id, pipeline, now).open_ids.add(span_id)
 
     def end(self, span: Span, now: float) -> None:
@@ -86,7 +86,7 @@ class Gathering:
             self._rooted[group] = None
 
     def take_runs(self, now: float, *, flush: bool = False, final: bool = False) -> list[Run]:
-        """`flush` stops waiting for stragglers; `final` stops waiting for roots too."""
+        """Return the finished runs. `flush` stops waiting for late spans, and `final` for roots too."""
         runs = []
         patience = 0 if flush or final else min(STRAGGLER_SECONDS, self._idle)
         for group in list(self._rooted):
@@ -190,7 +190,7 @@ class Gathering:
 
 
 def _changed(group: _Group, runs: list[Run], trace_id: str) -> list[Run]:
-    """The runs that are new or have changed, and a withdrawal for each that is gone."""
+    """Return the runs that are new or have changed, and a withdrawal for each that is gone."""
     changed = []
     present = {run.root_id for run in runs}
     for root_id, before in group.written.items():

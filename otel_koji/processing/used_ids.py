@@ -3,7 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Sequence
 
-_MAX_TRACES = 10_000  # of each of the two kinds; about 3 MB
+_MAX_TRACES = 10_000  # remembered in each of the two tables below; about 3 MB
 _MAX_IDS_A_TRACE = 8  # only a trace's first run and a pipeline can be asked for again
 
 

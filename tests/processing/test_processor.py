@@ -14,7 +14,7 @@ from opentelemetry.exporter.otlp.proto.common.trace_encoder import encode_spans
 from opentelemetry.sdk.trace import ReadableSpan, TracerProvider
 
 from otel_koji import KojiSpanProcessor
-from otel_koji.processing import outlet
+from otel_koji.processing import sink_worker
 from otel_koji.spans import otlp_proto
 from otel_koji.spans.sdk import read_span
 from otel_koji.urls import split_urls
@@ -139,7 +139,7 @@ def test_a_sink_that_raises_keeps_its_run_and_the_error_is_counted(attach, caplo
 
 
 def test_a_run_that_a_sink_always_fails_on_does_not_block_the_next(attach, monkeypatch):
-    monkeypatch.setattr(outlet, "_TRIES_AFTER_A_BUG", 2)
+    monkeypatch.setattr(sink_worker, "_TRIES_AFTER_A_BUG", 2)
     lines = []
     tracer, processor = attach(lambda line: lines.append(1 / calls_in(line)))
     tracer.start_span("poison", attributes={"koji.stage.name": "map"}).end()

@@ -16,11 +16,12 @@ from otel_koji.runs.model import Run
 from otel_koji.sinks.base import Backoff, Sink, SpanSink, write_around_refusals
 from otel_koji.spans.record import Span
 
-# An outage is waited out. Any other exception may be the item's own fault, so it gets this many.
+# How often a batch is tried after an exception other than `Unavailable`, which the batch itself may
+# cause. An outage is retried for ever.
 _TRIES_AFTER_A_BUG = 5
 
 
-class Outlet:
+class SinkWorker:
     def __init__(self, sink: Sink | SpanSink, label: str, max_spans: int, counts: Counts) -> None:
         self._sink, self._label, self._max_spans, self._counts = sink, label, max_spans, counts
         self._write: Callable[[Sequence[Any]], None]
@@ -34,7 +35,7 @@ class Outlet:
         self._changed = threading.Condition()
         self._closed = False
         self.accepted = 0
-        self.settled = 0  # of those accepted: written, or given up and counted
+        self.finished = 0  # items that were written, or given up and counted
         threading.Thread(target=self._work, name="otel-koji sink", daemon=True).start()
 
     def put(self, spans: Sequence[Span], runs: Sequence[Run]) -> None:
@@ -53,12 +54,12 @@ class Outlet:
     def wait(self, accepted: int, deadline: float) -> bool:
         with self._changed:
             return self._changed.wait_for(
-                lambda: self.settled >= accepted, deadline - time.monotonic()
+                lambda: self.finished >= accepted, deadline - time.monotonic()
             )
 
     def close(self, deadline: float) -> None:
         with self._changed:
-            if unwritten := self.accepted - self.settled:
+            if unwritten := self.accepted - self.finished:
                 self._drop(unwritten, "it had not taken them at shutdown")
             self._closed = True
             self._changed.notify_all()
@@ -78,7 +79,7 @@ class Outlet:
             with self._changed:
                 for _ in batch:
                     self._queued_spans -= _weight(self._queue.popleft())
-                self.settled += len(batch)
+                self.finished += len(batch)
                 self._changed.notify_all()
         try:
             self._sink.close()
