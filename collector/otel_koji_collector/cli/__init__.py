@@ -6,11 +6,14 @@ import io
 import logging
 import os
 import sys
+import textwrap
 from collections.abc import Sequence
 
 from otel_koji.errors import BadInput, Unavailable
+from otel_koji_collector.cli.examples import examples_of
 from otel_koji_collector.terminal.text import printable
 
+_HELP_WIDTH = 78
 # Only the chosen module is imported, so `convert` starts fast and needs no extra.
 COMMANDS = {
     "convert": "turn span files into rows",
@@ -23,14 +26,14 @@ COMMANDS = {
     "changes": "find what got worse or better lately, since when, and why",
     "savings": "say where the money went, and what would save it",
     "mcp": "answer a coding agent's questions about your runs, over MCP",
-    "doctor": "say what the producers fail to report, and how to fix it",
+    "doctor": "say what your instrumentation fails to report, and how to fix it",
     "import": "store span files and envelope files",
     "export": "write stored runs as rows",
     "sql": "run a read-only query",
     "keys": "create, list and revoke API keys",
-    "resend": "queue again what a destination refused",
+    "resend": "send again what a sink or a forward target refused",
     "prune": "delete old runs",
-    "erase": "remove a user, a session or a run for good",
+    "erase": "permanently delete a user, a session or a run",
     "rebuild": "derive every row again from the stored spans",
 }
 
@@ -74,5 +77,8 @@ def _parser(chosen: str) -> argparse.ArgumentParser:
         if name == chosen:
             module = importlib.import_module(f"{__name__}.{name.replace('import', 'import_')}")
             module.add_arguments(command)
+            notes = textwrap.fill(command.epilog or "", _HELP_WIDTH)
+            command.epilog = f"{notes}\n\n{examples_of(name)}".lstrip()
+            command.formatter_class = argparse.RawDescriptionHelpFormatter
             command.set_defaults(run=module.run, usage_error=command.error)
     return parser
