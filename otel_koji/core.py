@@ -13,7 +13,8 @@ from otel_koji.runs.tree import has_failed_root
 from otel_koji.settings import Settings
 from otel_koji.spans.record import Span
 
-# Raised by each release that derives other rows from the same spans, so that stores catch up.
+# The version of the rules that derive rows. Raise it when the same spans give other rows, so that
+# stores derive theirs again.
 RULES = 3
 
 
@@ -40,7 +41,7 @@ def derive(
     taken: Container[str] = (),
     on_error: Callable[[Exception], None] = _log_enricher_error,
 ) -> list[Run]:
-    """Step two, any number of times: the screened spans of one trace to its runs.
+    """Step two, which may be repeated: turn the screened spans of one trace into its runs.
 
     While `closed` is False, a run without its root is `running`. `costs`, by `Call.uid`, are
     prices already settled, so that a store reads back what it charged.
@@ -70,12 +71,12 @@ def derive(
 
 
 def early_failure(spans: Sequence[Span], settings: Settings) -> Run | None:
-    """For a trace that made no run: the run that it would have been, if it failed."""
+    """Return a run for a trace that failed before it could make one, or None."""
     runs = derive(spans, replace(settings, all_traces=True)) if has_failed_root(spans) else []
     return next((run for run in runs if run.status == "failed"), None)
 
 
 def raw_key(run: Run, stage: Stage, side: str) -> str:
-    """Where a stage's raw prompts or responses are captured. It is safe as a relative path."""
+    """Return the key under which a stage's raw text is captured. It is a safe relative path."""
     name = "".join(c if c.isascii() and (c.isalnum() or c in "_-") else "_" for c in stage.name)
     return f"traces/{run.trace_id}/stage-{stage.order:02}-{name[:64]}-{side}.jsonl"

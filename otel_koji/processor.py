@@ -88,7 +88,7 @@ class KojiSpanProcessor(SpanProcessor):
                 state.log_failure("end")
 
     def force_flush(self, timeout_millis: int = 30_000) -> bool:
-        """True means that every run whose root has ended is written to every sink."""
+        """Write every run whose root has ended to every sink. Return True if that succeeded."""
         return not self._stopped and self._engine().flush(timeout_millis / 1000)
 
     def shutdown(self) -> None:
@@ -99,7 +99,7 @@ class KojiSpanProcessor(SpanProcessor):
             state.settings = None
 
     def counts(self) -> dict[str, int]:
-        """What this process has written, dropped, cut short and failed at."""
+        """Return the counts of what this process has written, dropped, cut short and failed at."""
         return self._engine().counts.snapshot()
 
     def _engine(self) -> Engine:
@@ -110,7 +110,7 @@ class KojiSpanProcessor(SpanProcessor):
         return engine
 
     def _prepare_for_abrupt_exit(self) -> None:
-        """A child of multiprocessing skips atexit, and a pool's worker is simply killed."""
+        """Flush early in a multiprocessing child, which skips atexit and may simply be killed."""
         multiprocessing = sys.modules.get("multiprocessing")
         if multiprocessing and multiprocessing.parent_process():
             from multiprocessing.util import Finalize

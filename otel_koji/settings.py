@@ -32,7 +32,7 @@ class Settings:
     stage_keys: tuple[str, ...] = ()  # attributes whose values name the stages
     # Which of "content", "pii_patterns" and the last three were given. A store supplies the rest.
     asked: frozenset[str] = frozenset()
-    governs: bool = False  # a collector's: its store keeps those five for every other writer
+    governs: bool = False  # True for a collector, whose store saves those five for other writers
 
     @classmethod
     def load(

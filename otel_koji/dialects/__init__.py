@@ -1,4 +1,6 @@
-"""Attributes to meaning. A dialect is a module with `MARKERS`, `read_facts` and `read_content`.
+"""Read what a span's attributes mean, in whichever convention they were written.
+
+Each convention is a dialect: a module with `MARKERS`, `read_facts` and `read_content`.
 
 It may also have `SPAN_NAMES`, for spans of its own that no attribute marks.
 A dialect only says what a span is and where things are. Counts are read and reconciled in one way
@@ -60,14 +62,15 @@ DIALECTS = (
 _shapes = Shapes(DIALECTS)
 _NAMED_SPANS = {name: [each] for each in DIALECTS for name in getattr(each, "SPAN_NAMES", ())}
 _TRANSPORT_NAMES = (" http send", " http receive", " websocket send", " websocket receive")
-# An empty state, LangChain's record of a failed call, and a stream that nobody read.
+# Outputs that hold no answer: an empty state, LangChain's record of a failed call, and a stream
+# that nobody read.
 _NO_OUTPUT = re.compile(r'\{\}$|\{"generations": ?\[\[\{"text": ?"",|<[\w.]+ object at 0x\w+>$')
 # The conventions' name for a call's span, which is all that some producers leave of a failed one.
 _CALL_NAME = re.compile(r"(chat|text_completion|generate_content|embeddings) (\S*\d\S*)")
 
 
 def read_facts(span: Span) -> Facts:
-    """What a span's own attributes say. Its events are read in `events`."""
+    """Return what a span's own attributes say. Its events are read in `events`."""
     attributes = span.attributes
     shape = _shapes.of(attributes)
     evidence = Evidence()
@@ -96,9 +99,10 @@ def read_facts(span: Span) -> Facts:
         facts.provider, facts.route, facts.model, facts.request_model = names
     is_transport = shape.is_transport or span.name.endswith(_TRANSPORT_NAMES)
     if is_transport and facts.kind is None and not facts.has_usage:
+        facts.unread = None if facts.role == PASSES_REPLY else facts.unread  # it only relays one
         facts.role = PLUMBING if facts.role in (None, HINTS_AT_CALL, PASSES_REPLY) else facts.role
         if shape.circumstances and circumstances.is_model_request(span):
-            facts.doubt(UNTRACED_CALL)  # unless a call's span covers it
+            facts.doubt(UNTRACED_CALL)  # the audit removes it if a call's span overlaps this one
     if span.events or span.status == STATUS_ERROR or facts.outcome or producer.hides_failure:
         facts.outcome = _outcome(span, facts, producer)
     if shape.lifted:
@@ -114,7 +118,7 @@ def has_usage_keys(attributes: Attributes) -> bool:
 
 
 def is_plain(span: Span) -> bool:
-    """A quick test: True only for a span that cannot make a run. Most of a service's are so."""
+    """Tell quickly that a span cannot make a run, which is true of most of a service's spans."""
     return (
         _shapes.of(span.attributes).is_plain
         and span.status != STATUS_ERROR
@@ -124,7 +128,7 @@ def is_plain(span: Span) -> bool:
 
 
 def read_content(*spans: Span) -> Content:
-    """The text of a span, or of the spans that record one call."""
+    """Return the input and output text of a span, or of the spans that record one call."""
     content = Content()
     for span in spans:
         spoken = _NAMED_SPANS.get(span.name) or _shapes.of(span.attributes).dialects
@@ -170,6 +174,7 @@ def _outcome(span: Span, facts: Facts, producer: Producer) -> str | None:
     # Elsewhere, an exception event on a span that did not fail is one that was handled.
     if raised and producer.cannot_set_error:
         return FAILED
-    # A workflow may go on past a failed step, so it is taken at its word; a step gets the cause.
+    # An agent of such a producer takes the status of its last child. A workflow does so only if it
+    # failed, since it may go on past a failed step.
     hides = producer.hides_failure and facts.kind in ((AGENT, CHAIN) if span.failed else (AGENT,))
     return facts.outcome or (AS_LAST_CHILD if hides else None)

@@ -12,7 +12,7 @@ SPAN_NAMES = frozenset({"message.send", "workflow.build"})
 def read_facts(span: Span, evidence: Evidence) -> Facts:
     if span.name.startswith("executor.process"):
         return Facts(CHAIN, text(span.attributes, _EXECUTOR), NODE)
-    # Other systems have executors too.
+    # Check the scope or the name as well, because other systems have `executor.id` too.
     return Facts(role=None if _EXECUTOR in span.attributes else PLUMBING)
 
 

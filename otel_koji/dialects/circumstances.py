@@ -1,6 +1,7 @@
-"""Where a call went, at which tier, when its first token came, and how a span ended."""
+"""Read a call's address, service tier and time to first token, and how a span ended."""
 
 import re
+from collections.abc import Sequence
 from datetime import datetime
 
 from otel_koji.dialects.facts import CANCELLED, PASSED, PAUSED, STREAMED, Facts, amount, text
@@ -9,7 +10,7 @@ from otel_koji.spans.record import KIND_SERVER, Attributes, Span
 FIRST_CHUNK_SECONDS = "gen_ai.response.time_to_first_chunk"
 
 _ADDRESS = ("server.address", "url.full", "http.url", "gen_ai.openai.api_base", "net.peer.name")
-# What was served outranks what was asked for.
+# The keys of the service tier. The tier that was served comes before the one asked for.
 _TIER = (
     "anthropic.response.speed",
     "openai.response.service_tier",
@@ -34,22 +35,25 @@ _FIRST_TOKEN_EVENTS = frozenset(
     {"First Token Stream Event", "mlflow.chunk.item.0", "ai.stream.firstChunk", "new_token"}
     | {"llm.content.completion.chunk", "gen_ai.content.completion.chunk"}
 )
-_REGION = ("anthropic.response.inference_geo", "anthropic.usage.inference_geo", "inference_geo")
-KEYS = frozenset(
-    {*_ADDRESS, *_TIER, *_REGION, *_FIRST_TOKEN_MS, *_FIRST_TOKEN_SECONDS, *_FIRST_TOKEN_TIME}
-)
+KEYS = frozenset({*_ADDRESS, *_TIER, *_FIRST_TOKEN_MS, *_FIRST_TOKEN_SECONDS, *_FIRST_TOKEN_TIME})
 
 _HOST = re.compile(r"(?:\w+://)?(?:[^/@]*@)?(\[[^\]]*\]|[^/:?#]+)(?::(\d+))?")
 # LangGraph pauses for a person, and hands over to a parent graph, by raising.
 _CONTROL_FLOW = re.compile(
     r"(?:[\w.]+[.:] ?)?(?:(GraphInterrupt|NodeInterrupt)|ParentCommand|GraphBubbleUp)\b"
 )
-# What Python, ASGI servers, JavaScript, Go, Java and .NET raise when the caller has gone.
+# What Python, ASGI servers, JavaScript, Go, Java, Ruby and .NET raise when the caller has gone.
 _CANCELLATION = re.compile(
     r"(?:[\w.]+\.)?(?:GeneratorExit|CancelledError|ClientDisconnect(?:ed)?|WebSocketDisconnect"
     r"|AbortError|APIUserAbortError|ResponseAborted|CancellationException|ClientAbortException"
-    r"|OperationCanceledException)\b|context canceled$|(?:This|The) operation was aborted\.?$"
+    r"|(?:Operation|Task)CanceledException|AsyncRequestNotUsableException"
+    r"|ClientConnectionResetError|ActionController::Live::ClientDisconnected)\b"
+    r"|(?:.*: )?context canceled$|(?:This|The) operation was aborted\.?$"
 )
+_TIMEOUT = re.compile(
+    "time(?:d |-)?out", re.IGNORECASE
+)  # some clients report one as a cancellation
+_GRPC_CANCELLED = 1
 _CLIENT_CLOSED = 499
 _MODEL_API = re.compile(
     r"(?:/chat/completions|/v1/(?:messages|responses|embeddings)|/converse(?:-stream)?"
@@ -59,15 +63,13 @@ _CLOCK_SLACK_MS = 50
 
 
 def read_call(span: Span, keys: frozenset[str], facts: Facts) -> None:
-    """`keys` are those of `KEYS` that the span has."""
+    """Set a call's address, tier and time to first token. `keys` are its keys among `KEYS`."""
     attributes = span.attributes
     if keys:
         if not keys.isdisjoint(_ADDRESS):
             facts.address = address_of(attributes)
         if not keys.isdisjoint(_TIER):
             facts.service_tier = text(attributes, *_TIER)
-        if not keys.isdisjoint(_REGION):
-            facts.region = text(attributes, *_REGION)
     start, end = span.interval_ns
     duration_ms = (end - start) / 1e6
     first_ms = _stated_first_token_ms(span, duration_ms) if keys else None
@@ -81,8 +83,8 @@ def read_call(span: Span, keys: frozenset[str], facts: Facts) -> None:
         facts.mode = facts.mode or STREAMED
 
 
-def address_of(attributes: Attributes) -> str | None:
-    match = _HOST.match((text(attributes, *_ADDRESS) or "")[:300])
+def address_of(attributes: Attributes, keys: Sequence[str] = _ADDRESS) -> str | None:
+    match = _HOST.match((text(attributes, *keys) or "")[:300])
     if match is None:
         return None
     port = match[2] or text(attributes, "server.port", "net.peer.port")
@@ -114,18 +116,21 @@ def _stated_first_token_ms(span: Span, duration_ms: float) -> float | None:
 
 
 def raised_by(span: Span) -> Attributes:
-    """The attributes of the last exception event."""
+    """Return the attributes of the span's last exception event."""
     return next((e.attributes for e in reversed(span.events) if e.name == "exception"), {})
 
 
 def control_flow(span: Span) -> str | None:
-    """The outcome of a span whose error is no failure."""
+    """Return PAUSED, PASSED or CANCELLED for a span whose error is not a real failure."""
     raised = raised_by(span)
     said = text(raised, "exception.type"), text(raised, "exception.message"), span.status_message
+    is_timeout = any(_TIMEOUT.search(words[:200]) for words in said if words)
     for words in (*said, text(span.attributes, "error.type")):
         if words and (match := _CONTROL_FLOW.match(words[:200])):
             return PAUSED if match[1] else PASSED
-        if words and _CANCELLATION.match(words[:200]):
+        if words and _CANCELLATION.match(words[:200]) and not is_timeout:
             return CANCELLED
     status = amount(span.attributes, "http.response.status_code", "http.status_code")
-    return CANCELLED if status == _CLIENT_CLOSED and span.kind == KIND_SERVER else None
+    code = amount(span.attributes, "rpc.grpc.status_code")
+    has_left = status == _CLIENT_CLOSED or code == _GRPC_CANCELLED
+    return CANCELLED if has_left and span.kind == KIND_SERVER else None

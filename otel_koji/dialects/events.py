@@ -1,4 +1,4 @@
-"""Read a span event or a log record as the span that it could have been."""
+"""Read a span event or a log record by turning it into a span with the same attributes."""
 
 from openinference.semconv.trace import SpanAttributes as OI
 
@@ -26,7 +26,7 @@ _MS = 1_000_000
 
 
 def event_span(owner: Span, event: Event) -> Span:
-    """A span with the event's attributes, which ends at the event's time."""
+    """Make a span that has the event's attributes and ends at the event's time."""
     attributes = _flattened(event.attributes, "", 0)
     end = event.time_ns or owner.interval_ns[1]
     start = max(end - int((amount(attributes, *_DURATION_MS) or 0) * _MS), 1)
@@ -35,7 +35,7 @@ def event_span(owner: Span, event: Event) -> Span:
 
 
 def read_event(owner: Span, event: Event) -> tuple[Span, Facts] | None:
-    """None for an event that neither counts tokens nor tells of a call."""
+    """Return an event as a span with its facts, or None if it has no usage and is no call."""
     if not has_usage_keys(event.attributes):
         return None
     span = event_span(owner, event)
@@ -47,7 +47,7 @@ def read_event(owner: Span, event: Event) -> tuple[Span, Facts] | None:
 
 
 def read_record(record: Span, kind: object) -> tuple[Span, Facts]:
-    """The span and facts of a log record of one of the `log_kinds`."""
+    """Return a log record as a span with its facts. `kind` is one of those in `log_kinds`."""
     span = event_span(record, record.events[0])
     fields = span.attributes
     facts = Facts() if kind == log_kinds.PROMPT else read_facts(span)
@@ -68,7 +68,7 @@ def read_record(record: Span, kind: object) -> tuple[Span, Facts]:
 
 
 def _flattened(attributes: Attributes, prefix: str, depth: int) -> Attributes:
-    """A log record's body may nest its fields. A usage object stays whole."""
+    """Flatten nested fields to dotted keys. A usage object stays whole."""
     if not prefix and dict not in map(type, attributes.values()):
         return attributes
     flat: Attributes = {}

@@ -20,14 +20,14 @@ RERANKER = "reranker"
 GUARDRAIL = "guardrail"
 PROMPT = "prompt"
 
-# A span's part in the tree, where its kind does not tell.
+# Roles: what a span does in the tree, where its kind does not say.
 NODE = "node"  # a step that the author of a graph or workflow named
-PLUMBING = "plumbing"  # never a stage, though work beneath it may be
+PLUMBING = "plumbing"  # a framework's or a transport's own span; never a stage
 STREAM_END = "stream_end"  # holds the usage of a stream that an earlier sibling requested
 ANSWER = "answer"  # a turn that holds the answer of the call beneath it
 RAW = "raw"  # the provider's side of a call to which a gateway above gave an id of its own
-ECHO = "echo"  # its usage may be that of its object's whole life
-LIKELY_CALL = "likely_call"  # it looks like a call but does not say so; the tree decides
+ECHO = "echo"  # its usage may be a total over earlier runs of the same agent object
+LIKELY_CALL = "likely_call"  # it looks like a call; the spans around it decide
 BARE_COUNTS = "bare_counts"  # it has token counts under unknown keys, and names no model
 HINTS_AT_CALL = "hints_at_call"  # too little for a call, but enough to make a run and be audited
 PASSES_REPLY = "passes_reply"  # its own output is a model's reply, as a step's often is
@@ -44,7 +44,7 @@ CACHE_ASSUMED_IN = "assumed_in"
 FAILED = "failed"
 PAUSED = "paused"  # for a person
 CANCELLED = "cancelled"  # whoever was waiting for it went away
-PASSED = "passed"  # its error is only a framework's control flow
+PASSED = "passed"  # its error is only a framework's way to pass control on
 AS_LAST_CHILD = "as_last_child"
 
 # The doubts that one span can raise; `runs.doubts` explains them.
@@ -58,12 +58,13 @@ STEPS_UNNAMED = "steps_unnamed"
 MAX_COUNT = 10**12
 _MAX_UNREAD = 16
 
-# By genai-prices' names for units: input_tokens, cache_write_1h_tokens, web_searches...
+# Counts by unit. Units have genai-prices' names: input_tokens, cache_write_1h_tokens, web_searches
+# and so on.
 Counts = dict[str, float]
 
 
 class Facts(Struct, gc=False):
-    """None always means that the span does not say."""
+    """What is known of one span. A field is None if the span does not say."""
 
     kind: str | None = None
     step: str | None = None  # what a person would call the span, where that is not its name
@@ -85,12 +86,13 @@ class Facts(Struct, gc=False):
     total_tokens: int | None = None
     units: Counts | None = None  # every other count
     unread: tuple[float, ...] | None = None  # numbers that look like token counts; see `runs.audit`
-    estimate: tuple[float, ...] | None = None  # input and output that the raw reply overruled
+    # The producer's input and output counts, if the provider's reply replaced them.
+    estimate: tuple[float, ...] | None = None
     cost_usd: float | None = None  # the producer's own figure
     response_id: str | None = None
     finish_reason: str | None = None  # in the producer's spelling
     time_to_first_token_ms: float | None = None
-    stream_ms: float | None = None  # of a `STREAM_END`
+    stream_ms: float | None = None  # how long the stream took, on a `STREAM_END` span
     doubts: tuple[str, ...] | None = None
 
     @property
@@ -120,14 +122,14 @@ _FIELDS = Facts.__struct_fields__
 
 
 class Evidence(Struct, gc=False):
-    """Where a span's usage is, besides the attributes that are named for it."""
+    """The places where a dialect found a span's usage, other than its token-count attributes."""
 
     reply: Any = None  # the provider's raw reply, as text or as a structure
     usage: Any = None  # a usage object alone
     counts: Counts | None = None  # already read, by a dialect with arithmetic of its own
     input_excludes_cache: bool = False
     is_replay: bool = False  # a gateway answered from its own cache, so no model was called
-    model_is_final: bool = False  # it is the one that answered, so the reply need not say
+    model_is_final: bool = False  # the span names the model that answered
 
 
 class Message(Struct):
@@ -165,12 +167,12 @@ def _readable(messages: list[Message]) -> str:
 
 
 def call_kind(model: str | None) -> str:
-    """LLM or EMBEDDING, for a call of which only the model is known."""
+    """Return LLM or EMBEDDING for a call of which only the model is known."""
     return EMBEDDING if model and "embed" in model.lower() else LLM
 
 
 def text(attributes: Attributes, *keys: str) -> str | None:
-    """The first of `keys` that holds text; of a list, its first item."""
+    """Return the first text under one of `keys`. Of a list, take its first item."""
     for key in keys:
         value = attributes.get(key)
         if not value:
@@ -185,7 +187,7 @@ def text(attributes: Attributes, *keys: str) -> str | None:
 
 
 def amount(attributes: Attributes, *keys: str) -> float | None:
-    """The first of `keys` that holds a plausible number: not negative, NaN or absurdly large."""
+    """Return the first number under one of `keys` that is not negative, NaN or absurdly large."""
     for key in keys:
         value: Any = attributes.get(key)
         if value is None:

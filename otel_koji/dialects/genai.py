@@ -68,7 +68,8 @@ _FINISH = (
 )
 _INPUT_MESSAGES, _OUTPUT_MESSAGES = "gen_ai.input.messages", "gen_ai.output.messages"
 _FINISH_IN_MESSAGE = re.compile(r'"(?:finish|stop)_reason": ?"([\w-]+)"')
-# All that marks a turn in early versions of Strands, and in its TypeScript version.
+# These span names are all that marks a turn in early versions of Strands, and in its TypeScript
+# version.
 _CYCLES = ("event_loop.cycle_id", "agent_loop.cycle_id")
 _GIVEN = (_INPUT_MESSAGES, "gen_ai.tool.call.arguments", "tool_arguments", "gen_ai.prompt")
 _RESULTS = (
@@ -135,12 +136,12 @@ def _finish_reason(span: Span) -> str | None:
             return reason
         answer = messages.as_text(span.attributes, _OUTPUT_MESSAGES) or ""
         return match[1] if (match := _FINISH_IN_MESSAGE.search(answer)) else None
-    # Many write the list as JSON text.
+    # Many producers write the list as JSON text.
     return text({"first": parse_json(reason)}, "first") if reason[0] == "[" else reason
 
 
 def _last_chunk(span: Span) -> str | None:
-    """A stream's usage is in its last chunk, which MLflow keeps as an event."""
+    """Return a stream's last chunk, which holds its usage. MLflow keeps chunks as events."""
     return text(span.events[-1].attributes, "mlflow.chunk.value") if span.events else None
 
 
@@ -172,7 +173,7 @@ def read_content(span: Span) -> Content:
     )
     if asked and all(
         m.role != "system" for m in asked
-    ):  # some give the instructions in both places
+    ):  # some producers repeat the instructions in the messages
         asked = messages.instructions(attributes.get("gen_ai.system_instructions")) + asked
     content = Content(
         messages.as_text(attributes, *_GIVEN),

@@ -1,9 +1,10 @@
-"""Read what no dialect knew of a span, by the words of its keys and of its name."""
+"""Read the facts that no dialect found, from the words in a span's keys and name."""
 
 import re
 from functools import lru_cache
 
 from otel_koji.dialects import keys, model_names
+from otel_koji.dialects.circumstances import address_of
 from otel_koji.dialects.facts import (
     AGENT,
     CHAIN,
@@ -70,10 +71,11 @@ def read_identity(span: Span, shape: Shape, facts: Facts) -> None:
 
 
 def read_call(attributes: Attributes, shape: Shape, facts: Facts, evidence: Evidence) -> None:
-    """Fill in the circumstances of a call, and find its raw reply."""
+    """Fill in a call's region, response id, finish reason and cost, and find its raw reply."""
     holding = shape.holding
     if keys.IS_STREAM in holding and any(attributes[k] is True for k in holding[keys.IS_STREAM]):
         facts.mode = facts.mode or STREAMED
+    _read_region(attributes, holding, facts)
     if shape.dialects and facts.role != LIKELY_CALL and evidence.reply is not None:
         return
     facts.response_id = facts.response_id or text(attributes, *holding.get(keys.RESPONSE_ID, ()))
@@ -84,9 +86,20 @@ def read_call(attributes: Attributes, shape: Shape, facts: Facts, evidence: Evid
     evidence.reply = evidence.reply or reply_in(attributes, shape)
 
 
+def _read_region(attributes: Attributes, holding: dict[str, list[str]], facts: Facts) -> None:
+    """Find where the model ran, since providers charge more for keeping a call in a region."""
+    if keys.REGION in holding:
+        served_first = sorted(holding[keys.REGION], key=lambda key: "request" in key)
+        facts.region = text(attributes, *served_first)
+    elif "inference_geo" in (given := text(attributes, *holding.get(keys.PARAMETERS, ())) or ""):
+        facts.region = text(parse_object(given), "inference_geo")
+    if keys.BASE_URL in holding and facts.address is None:
+        facts.address = address_of(attributes, holding[keys.BASE_URL])
+
+
 def reply_in(attributes: Attributes, shape: Shape) -> object:
-    """The first value that looks like a reply with a usage object in it."""
-    for key in shape.holding.get(keys.REPLY, ()):
+    """Return the first attribute value that looks like a provider's reply with usage in it."""
+    for key in sorted(shape.holding.get(keys.REPLY, ()), key="metadata".__eq__):
         value = attributes[key]
         if type(value) is dict or (type(value) is str and value[:1] in "{[" and "sage" in value):
             return value or None
@@ -94,7 +107,7 @@ def reply_in(attributes: Attributes, shape: Shape) -> object:
 
 
 def model_under_any_key(span: Span) -> str | None:
-    """For a span that has counts: a value that is a known model's name, whatever its key."""
+    """Return an attribute value that is the name of a known model, whatever its key."""
     names = (value for value in (*span.attributes.values(), span.name) if type(value) is str)
     return min(filter(model_names.is_language_model, names), key=len, default=None)
 
@@ -147,7 +160,7 @@ def _read_model(span: Span, shape: Shape, facts: Facts) -> None:
 
 
 def _step_name(span: Span, step_keys: list[str]) -> str | None:
-    """The value of a step's key, if the span's own name adds nothing to it."""
+    """Return the step's name from an attribute, if the span's own name adds nothing to it."""
     own = set(words_of(span.name[:_MAX_NAME]))
     for key in sorted(step_keys, key=lambda key: key.lower().endswith("id")):
         name = span.attributes[key]
@@ -155,6 +168,8 @@ def _step_name(span: Span, step_keys: list[str]) -> str | None:
             continue
         if key.lower().endswith("id") and any(map(str.isdigit, name)):
             continue  # a generated id, new in every run
+        if key.lower().endswith("task") and " " in name:
+            continue  # what an agent was asked to do, which is the user's text and not a name
         if own and own.difference(words_of(name), words_of(key)) <= _GENERIC_WORDS:
             return name.strip('"')
     return None
@@ -177,13 +192,21 @@ def _says_it_failed(span: Span, holding: dict[str, list[str]], facts: Facts) -> 
             has_failed = is_step and type(value) is str and value.lower() in _FAILURES
         if has_failed:
             return True
-    for key in holding.get(keys.REPLY, ()) if facts.kind == TOOL else ():
-        result = attributes[key]
-        if type(result) is dict and True in (result.get("isError"), result.get("is_error")):
-            return True
-        if type(result) is str and (
-            _TOOL_ERROR.search(result, 0, _SEARCHED_END)
-            or _TOOL_ERROR.search(result, max(len(result) - _SEARCHED_END, 0))
-        ):
-            return True
-    return False
+    results = holding.get(keys.REPLY, ()) if facts.kind == TOOL else ()
+    return any(_is_an_error_result(attributes[key]) for key in results if key != "metadata")
+
+
+def _is_an_error_result(result: object) -> bool:
+    """Whether a tool's result says, in a field of its own, that the tool failed."""
+    if type(result) is str:
+        ends = result[:_SEARCHED_END] + result[_SEARCHED_END:][-_SEARCHED_END:]
+        if "rror" not in ends and "success" not in ends:
+            return False
+        # A result that is printed, or cut short, cannot be parsed.
+        result = parse_object(result) or {"isError": _TOOL_ERROR.search(ends) is not None}
+    if type(result) is not dict:
+        return False
+    is_flagged = result.get("isError") is True or result.get("is_error") is True
+    is_only_an_error = len(result) == 1 and bool(result.get("error"))
+    says_so = result.get("success") is False or result.get("status") == "error"
+    return is_flagged or is_only_an_error or says_so

@@ -1,4 +1,4 @@
-"""Who a run belongs to."""
+"""Read whose a run is: its agent, user, session and version."""
 
 from collections.abc import Sequence
 
@@ -44,14 +44,15 @@ _FIELDS = {
 }
 KEYS = frozenset(key for keys in _FIELDS.values() for key in keys)
 _KEYS_AND_METADATA = KEYS | {OI.METADATA}
-# A response's id where a conversation's belongs, and what scrubbers leave of a value.
+# Values that are no identity: a response's id in place of a conversation's, and what scrubbers
+# leave of a value.
 _NOT_IDS = ("resp_", "[Scrubbed due to", "__REDACTED__")
 _GENERATED_ID = 32  # an agent's id this long is new in each process
 _MAX_ID = 256
 
 
 def read_identity(spans: Sequence[Span], root: Span | None) -> dict[str, str | None]:
-    """A run's identity fields, each from the first of `spans` that has it."""
+    """Return a run's identity fields, each from the first of `spans` that has it."""
     found: dict[str, str | None] = dict.fromkeys(_FIELDS)
     metadata_read = False
     for span in spans:
@@ -70,7 +71,7 @@ def read_identity(spans: Sequence[Span], root: Span | None) -> dict[str, str | N
     origin = spans[0].origin
     agent = _root_agent(root.attributes) if root else None
     found["agent_id"] = found["agent_id"] or agent or text(origin.resource, "service.name")
-    if not origin.scope_name.startswith("@mastra/"):  # which puts its own version there
+    if not origin.scope_name.startswith("@mastra/"):  # Mastra puts its own version there
         found["version"] = found["version"] or text(origin.resource, "service.version")
     return {field: value and value[:_MAX_ID] for field, value in found.items()}
 
@@ -86,7 +87,7 @@ def _first_id(attributes: Attributes, keys: Sequence[str]) -> str | None:
 
 
 def _root_agent(attributes: Attributes) -> str | None:
-    """Below the root these name a step or a delegate, not the agent that owns the run."""
+    """Read the agent from keys that name it only on a root. Lower down they name a step."""
     name = text(attributes, OI.AGENT_NAME, "gen_ai.agent.id", "gen_ai.agent.name")
     if name and len(name) >= _GENERATED_ID and name == attributes.get("gen_ai.agent.id"):
         return text(attributes, "gen_ai.agent.name") or name

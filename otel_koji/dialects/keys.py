@@ -1,4 +1,4 @@
-"""What an attribute holds, judged by the words of its key, so that no producer need be known."""
+"""Guess what an attribute holds from the words of its key, for producers that are not known."""
 
 import re
 
@@ -16,7 +16,9 @@ CHARACTERS = "characters"
 AUDIO_SECONDS = "audio_seconds"
 SPAN_KIND = "span_kind"
 ENTITY_KIND = "entity_kind"  # the kind of what the span is part of
-PARAMETERS = "parameters"  # the request's, as JSON
+PARAMETERS = "parameters"  # the request's parameters, as JSON
+REGION = "region"
+BASE_URL = "base_url"
 STEP = "step"
 STATUS = "status"
 TOOL = "tool"
@@ -37,10 +39,13 @@ _ENDINGS = {
     SPAN_KIND: "(?<!http_)span_(type|kind)|observation_type",
     ENTITY_KIND: "entity_type",
     PARAMETERS: "(request|invocation|model)_param(eter)?s",
+    REGION: "inference_geo",
+    BASE_URL: "api_base|base_url",
     TOOL: "tool_name",
     TOOL_CALL_ID: "^call_id|tool_(call|use)_id",
     STEP: "(?<!k8s_)(step|node|task|stage|activity)(_(name|title|id))?|^operation_name",
-    REPLY: "(outputs?|response|result|reply|completion|body|payload)(_(value|data|json|raw))?",
+    REPLY: "(outputs?|response|result|reply|completion|body|payload)(_(value|data|json|raw))?"
+    "|^metadata",
 }
 _PATTERNS = {name: re.compile(f"(?:^|_)(?:{ending})$") for name, ending in _ENDINGS.items()}
 _TOKEN_WORDS = frozenset({"token", "tokens", "tok", "toks"})
@@ -50,8 +55,10 @@ _PLAIN_SIDES = frozenset({"input", "prompt", "output", "completion"})
 # With one of these anywhere in its key, a number is a bound or a guess, and not what was used.
 _LIMIT_WORDS = frozenset(
     {"max", "limit", "limits", "ratelimit", "remaining", "budget", "estimate", "estimated"}
-    | {"chunk", "chunks", "document", "documents"}
 )
+# With one of these, a number is the size of a text, unless the key also says input or output.
+_TEXT_WORDS = frozenset({"chunk", "chunks", "document", "documents"})
+_OLLAMA = {"prompt_eval_count": units.INPUT, "eval_count": units.OUTPUT}
 _SEPARATOR = re.compile("[.:]")
 
 
@@ -64,14 +71,21 @@ def meaning_of(key: str) -> str | None:
 
 
 def unit_of(key: str) -> str | None:
-    """The unit of the longest tail of the key that is understood, as in acme.tokens.input."""
+    """Return the unit that a key counts, such as input tokens for acme.tokens.input.
+
+    The longest ending of the key that is understood decides.
+    """
+    if unit := _OLLAMA.get(key.rpartition(".")[2]):
+        return unit
     words = units.words_of(key)
     if _TOKEN_WORDS.isdisjoint(words):
-        # As in acme.usage.input. Processors and disks have usage too, so only a side is taken.
+        # A key such as acme.usage.input. Processors and disks have usage too, so it must say input
+        # or output.
         unit = units.unit_of(key.partition("usage")[2])
         return None if unit in (units.UNKNOWN, units.TOTAL) or "token" not in (unit or "") else unit
     parts = _SEPARATOR.split(key)
-    if _LIMIT_WORDS.intersection(words):
+    is_of_a_text = not _TEXT_WORDS.isdisjoint(words) and _PLAIN_SIDES.isdisjoint(words)
+    if is_of_a_text or _LIMIT_WORDS.intersection(words):
         return None
     for start in range(len(parts)):
         unit = units.unit_of(".".join(parts[start:]))

@@ -35,7 +35,7 @@ def label_keys(keys: Iterable[str]) -> tuple[str, ...]:
 
 
 def read_labels(spans: Sequence[Span], keys: Sequence[str]) -> dict[str, str]:
-    """Each label from the first span that has it, else from the resource."""
+    """Return a run's labels, each from the first span that has it, else from the resource."""
     found: dict[str, str] = {}
     for name, value in spans[0].attributes.items():
         if name.startswith(koji.LABEL_PREFIX) and len(found) < MAX_LABELS:

@@ -78,7 +78,7 @@ def read_facts(span: Span, evidence: Evidence) -> Facts:
 
 
 def _flat_counts(usage: dict[str, Any], attributes: Attributes) -> Counts:
-    """In Langfuse's own shape, each detail has been taken out of the plain count.
+    """Read Langfuse's usage details, in which the input and output counts exclude each detail.
 
     A detail that names neither side was copied from another producer's span, and is still inside
     its count. Langfuse's total adds up every field, so it then counts that detail twice.
@@ -94,15 +94,18 @@ def _flat_counts(usage: dict[str, Any], attributes: Attributes) -> Counts:
     for unit, whole in ((units.INPUT, prompt), (units.OUTPUT, completion)):
         if whole or unit in counts:
             counts[unit] = whole
-    counts.pop(units.UNKNOWN, None)  # whatever a detail is, it is in its side's sum
+    counts.pop(units.UNKNOWN, None)  # an unknown detail is already in the input or output sum
     return counts
 
 
 def _sums(usage: dict[str, Any], side: str) -> list[float]:
-    """What a side may come to, the likeliest first: a tier's count can overlap other details."""
+    """Return the possible totals of the input or the output, the likeliest first.
+
+    There may be several, because a service tier's count can overlap other details.
+    """
     names = [key for key in usage if side in units.words_of(key) and key not in (side, "total")]
     details = {key: amount(usage, key) or 0 for key in names}
-    # Writes by lifetime divide the write, where that is given too.
+    # Cache writes by lifetime are parts of the whole cache write, where that is given too.
     if any(
         count and units.unit_of(key[:200]) == units.CACHE_WRITE for key, count in details.items()
     ):

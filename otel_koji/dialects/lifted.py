@@ -1,4 +1,4 @@
-"""Facts that were lifted out of a span's content before it was masked or dropped."""
+"""Keep a span's facts as attributes, so that they survive when its content is removed."""
 
 from typing import Any
 
@@ -23,7 +23,7 @@ _MAX_TEXT = 256
 
 
 def lift(whole: Facts, rest: Facts) -> Attributes:
-    """Attributes for each fact that `rest`, read without the content, does not have right."""
+    """Return an attribute for each fact of `whole` that `rest`, read without content, lacks."""
     lifted: dict[str, Any] = {}
     if whole == rest:
         return lifted

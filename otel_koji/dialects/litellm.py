@@ -26,7 +26,8 @@ SPAN_NAMES = frozenset({_RAW})
 def read_facts(span: Span, evidence: Evidence) -> Facts:
     if span.name == _RAW:
         return _raw_facts(span)
-    # By default it describes one of its calls on the application's current span.
+    # By default LiteLLM writes the attributes of one of its calls on the application's current
+    # span.
     is_own = span.origin.scope_name.startswith("litellm") or span.name.startswith("litellm")
     cost = amount(span.attributes, "gen_ai.cost.total_cost", "litellm.cost.total")
     evidence.is_replay = span.attributes.get("litellm.cache_hit") is True
@@ -34,7 +35,7 @@ def read_facts(span: Span, evidence: Evidence) -> Facts:
 
 
 def _raw_fields(span: Span) -> tuple[str | None, dict[str, Any]]:
-    """The request and the reply, merged, are under llm.<provider>.<field>."""
+    """Return the fields of the request and the reply, which are under llm.<provider>.<field>."""
     keys = (key.split(".", 2) for key in span.attributes if key.startswith("llm."))
     parts = [part for part in keys if len(part) == 3]
     fields = {part[2]: span.attributes[".".join(part)] for part in parts}

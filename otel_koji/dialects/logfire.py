@@ -15,7 +15,7 @@ def read_facts(span: Span, evidence: Evidence) -> Facts:
         if seconds is not None and "gen_ai.request.model" in attributes:
             return Facts(role=STREAM_END, stream_ms=seconds * 1000)
         return Facts(role=PLUMBING)
-    # An application's template names its step better than each filling of it would.
+    # The step is named by the message's template, which is the same in every run.
     message = attributes.get("logfire.msg") if "{request_data" in span.name else None
     return Facts(step=message if type(message) is str else None)
 

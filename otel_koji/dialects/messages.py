@@ -1,4 +1,4 @@
-"""Chat messages in their many JSON shapes, as a role and readable text."""
+"""Read chat messages, in their many JSON shapes, as a role and readable text."""
 
 import hashlib
 import re
@@ -42,7 +42,7 @@ _MAX_DEPTH = 6
 
 
 def as_text(attributes: Attributes, *keys: str) -> str | None:
-    """The first of `keys` that is set, as text; a structured value becomes JSON."""
+    """Return the first value under one of `keys` as text. A structured value becomes JSON."""
     for key in keys:
         if (value := attributes.get(key)) is not None:
             return _spelled(value)
@@ -50,7 +50,7 @@ def as_text(attributes: Attributes, *keys: str) -> str | None:
 
 
 def unquoted(attributes: Attributes, *keys: str) -> str | None:
-    """As `as_text`, for producers that write even a string as JSON, or as {"text": ...}."""
+    """Like `as_text`, for producers that write even a string as JSON, or as {"text": ...}."""
     written = as_text(attributes, *keys)
     value = parse_json(written) if written and written.startswith(('"', '{"text"')) else None
     if isinstance(value, dict) and not any(item for key, item in value.items() if key != "text"):
@@ -64,7 +64,7 @@ def from_json(value: Any, role: str = "user") -> list[Message]:
 
 
 def answer_in(value: Any) -> list[Message]:
-    """As `from_json`. An agent's or a graph's output is the whole conversation: take its end."""
+    """Like `from_json`, but return only the answer if the output is a whole conversation."""
     found = [m for m in from_json(value, "assistant") if m.text or m.reasoning]
     return found if all(message.role == "assistant" for message in found) else found[-1:]
 
@@ -78,7 +78,7 @@ def instructions(value: Any) -> list[Message]:
 
 
 def from_event(fields: Attributes, role: str) -> Message:
-    """The body of a GenAI event, whose values may be structures, JSON text or plain text."""
+    """Read the messages of a GenAI event, whose values may be structures, JSON or plain text."""
     body = fields.get("message", fields.get("content"))
     parsed = parse_json(body)
     if isinstance(parsed, dict) and not parsed.keys().isdisjoint(("role", *_BODIES)):
@@ -101,8 +101,8 @@ def from_flat(attributes: Attributes, prefix: str, role: str) -> list[Message]:
 
 
 def without_blobs(text: str) -> str:
-    """Describe each run of base64. The digest keeps two blobs of one size apart."""
-    # A run long enough to count covers a whole window.
+    """Replace each stretch of base64 by its size and a digest, which tells two of them apart."""
+    # Any stretch of base64 that is long enough to replace covers a whole window.
     for start in range(0, len(text) - _WINDOW + 1, _WINDOW):
         if _BASE64_WINDOW.match(text, start):
             return _BLOB.sub(_described, text)
@@ -146,7 +146,7 @@ def _flat_message(fields: dict[str, Any], role: str) -> Message:
             arguments = fields.get(field.removesuffix("name") + "arguments", "")
             said.append(f"{value}({_spelled(arguments)})")
     if len(said) > 1 and "content" in fields and said[0] == "".join(said[1:]):
-        said = said[:1]  # given whole, and again in parts
+        said = said[:1]  # the text was given whole, and again in parts
     return _joined(str(fields.get("role") or role), said, thought)
 
 
@@ -211,7 +211,7 @@ def _message(message: dict[str, Any], role: str) -> Message:
 
 
 def _reasoning(part: dict[str, Any]) -> str | None:
-    """None for a part that is not reasoning."""
+    """Return the reasoning in a part of a message, or None if the part is something else."""
     held = part.get("reasoningContent") or part.get("reasoning")
     if not held and part.get("type") not in _REASONING_TYPES and part.get("thought") is not True:
         return None

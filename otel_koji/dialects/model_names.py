@@ -1,4 +1,7 @@
-"""A model's and its provider's names, in one spelling. An id's form outranks a client's name."""
+"""Bring the names of models and providers into one spelling.
+
+The form of a model's id says more about the provider than the client library's name does.
+"""
 
 import re
 from functools import lru_cache
@@ -14,12 +17,13 @@ _PROVIDER_SPELLINGS = {
     **dict.fromkeys(("together_ai", "togetherai"), "together"),
     "fireworks_ai": "fireworks",
 }
-# These write their own name where the provider's belongs.
+# Frameworks that write their own name where the provider's belongs.
 _FRAMEWORKS = frozenset(
     {"strands-agents", "langchain", "autogen", "microsoft.agent_framework", "gcp.vertex.agent"}
     | {"crewai", "haystack", "llamaindex", "llama_index", "mastra", "genkit", "dspy", "agno"}
 )
-# Gateways write these before the model's name. Others, as in meta-llama/..., are part of it.
+# Prefixes that gateways put before a model's name. Other prefixes, as in meta-llama/..., are part
+# of the name.
 _PROVIDER_PREFIXES = frozenset(
     {"openai", "anthropic", "azure", "aws", "google", "mistral", "cohere", "groq", "x-ai"}
     | {"deepseek", "ollama", "ollama_chat", "hosted_vllm", "lm_studio", "openrouter", "together"}
@@ -45,7 +49,7 @@ _ID_FORMS = [
     )
 ]
 
-# What producers write when they do not know.
+# What producers write when they do not know the name.
 _NO_NAME = frozenset(
     {"unknown", "none", "null", "undefined", "n/a", "unknown_model", "<synthetic>"}
 )
@@ -58,6 +62,8 @@ _FAMILY = re.compile(
     re.IGNORECASE,
 )
 
+_SPEECH_FAMILY = re.compile(r"(?:^|/)(?:whisper-|tts-\d|eleven_|aura-)")
+
 Names = tuple[str | None, str | None, str | None, str | None]
 
 
@@ -66,13 +72,17 @@ def is_language_model(name: str) -> bool:
     return len(name) <= _MAX_NAME and " " not in name and _FAMILY.search(name) is not None
 
 
+def is_speech_model(name: str) -> bool:
+    return _SPEECH_FAMILY.search(name[:_MAX_NAME]) is not None
+
+
 def known(name: str | None) -> str | None:
-    """The name, unless it is a way of saying that there is none."""
+    """Return the name, or None if it is a placeholder such as "unknown"."""
     return None if name and name.strip().lower() in _NO_NAME else name
 
 
 def tidy(provider: str | None, model: str | None, request_model: str | None) -> Names:
-    """The provider, the route that was taken off the name, the model and the one asked for."""
+    """Return the provider, the gateway's prefix, the model that answered and the one asked for."""
     return _tidy(
         provider and provider[:_MAX_NAME],
         model and model[:_MAX_NAME],

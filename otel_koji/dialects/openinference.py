@@ -94,12 +94,12 @@ def read_facts(span: Span, evidence: Evidence) -> Facts:
 
 
 def _is_from_a_cache(span: Span) -> bool:
-    """DSPy's cache repeats a reply, usage and all. The only sign is that no model is so quick."""
+    """Whether DSPy answered from its cache. It repeats the usage, so only speed shows it."""
     return not span.failed and 0 < span.end_ns - span.start_ns < _QUICKEST_CALL_NS
 
 
 def _ended_in_a_tool_call(attributes: Attributes, facts: Facts) -> bool:
-    """OpenAI's Responses API and Gemini have no finish reason of their own for one."""
+    """Whether the reply asks for a tool. Some APIs have no finish reason for that."""
     reply = text(attributes, OI.OUTPUT_VALUE) or ""
     # Where several calls write on one span, an earlier one's tool call outlasts its reply.
     is_stale = '"parts"' in reply and not _TOOL_CALL.search(reply)
@@ -128,7 +128,7 @@ def _read_framework(span: Span, facts: Facts, evidence: Evidence) -> None:
     elif framework == "google_adk" and facts.kind == AGENT:
         facts.step = text(span.attributes, OI.AGENT_NAME)
     elif framework == "haystack" and span.name in ("Agent.run", "Agent.run_async"):
-        # Its calls have no spans, unless the client is instrumented too.
+        # This producer's calls have no spans, unless the client is instrumented too.
         result = parse_object(span.attributes.get(OI.OUTPUT_VALUE))
         evidence.usage = result.get("token_usage")
         facts.doubt(HIDDEN_CALLS)

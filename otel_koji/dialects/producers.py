@@ -1,4 +1,4 @@
-"""Producers by their instrumentation scope: what each gets wrong, and what would fix it."""
+"""Known producers, by instrumentation scope: what each gets wrong, and what would fix it."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ class Producer(NamedTuple):
     omits_zeros: bool = False  # it reports the cache, and leaves out only a count of 0
     zeroes_claudes_cache: bool = False
     lifetime_totals: bool = False  # an agent's span sums every invocation of that object
-    cannot_set_error: bool = False  # so an exception event is its only sign of a failure
+    cannot_set_error: bool = False  # an exception event is its only sign of a failure
     hides_failure: bool = False  # an agent is OK although its last call failed
     traces_internals: bool = False  # its spans of no known kind are its own machinery
     trace_for_each_step: bool = False  # only a session id ties its spans together
@@ -22,7 +22,7 @@ class Producer(NamedTuple):
     for_text: str = ""
 
 
-# The first that matches counts.
+# The first producer whose scope matches is used.
 PRODUCERS = (
     Producer("gcp.vertex.agent", "Google ADK", omits_zeros=True, for_text=f"{_CAPTURE}=SPAN_ONLY"),
     Producer(
@@ -121,7 +121,8 @@ PRODUCERS = (
         "OpenInference for OpenAI Agents",
         for_usage=_USE_OPENINFERENCE,
     ),
-    # These were seen to report the cache. Others of the family leave it out.
+    # These instrumentors were seen to report cache counts. Others of the same family leave them
+    # out.
     *(
         Producer(f"{family}{library}", "OpenInference", omits_zeros=True)
         for family in ("openinference.instrumentation.", "@arizeai/openinference-instrumentation-")

@@ -1,4 +1,4 @@
-"""One span's counts against each other. Where the arithmetic admits one reading, it is taken."""
+"""Check one span's counts against each other, and correct them where only one reading adds up."""
 
 from itertools import product
 
@@ -16,15 +16,15 @@ from otel_koji.dialects.units import (
 )
 
 _LIFETIMES = ("cache_write_5m_tokens", "cache_write_1h_tokens")
-# Their APIs leave reasoning out of the output count, and have it in the total.
+# Models whose APIs leave reasoning out of the output count, but include it in the total.
 THINK_APART = ("gemini", "gemma", "grok")
 
 
-def settle(counts: Counts, facts: Facts, input_excludes_cache: bool) -> None:
-    """Make input include the cache, and output the reasoning; doubt what does not add up."""
+def normalise(counts: Counts, facts: Facts, input_excludes_cache: bool) -> None:
+    """Make the input include the cache and the output the reasoning. Doubt what does not add up."""
     prompt, completion, total = counts.get(INPUT), counts.get(OUTPUT), counts.get(TOTAL)
     if prompt and completion and len(counts) == (3 if total == prompt + completion else 2):
-        return  # as most are: two counts, and perhaps their sum
+        return  # the usual case: input, output and perhaps their sum
     if written := sum(counts.get(unit, 0) for unit in _LIFETIMES):
         counts[CACHE_WRITE] = max(written, counts.get(CACHE_WRITE, 0))
     cache = counts.get(CACHE_READ, 0) + counts.get(CACHE_WRITE, 0)
@@ -69,7 +69,7 @@ def _explain_total(
 
 
 def merge(counts: Counts, raw: Counts, facts: Facts) -> Counts:
-    """The attributes' counts with those of the provider's own usage, both settled."""
+    """Combine the counts of the attributes with those of the provider's reply, both normalised."""
     if not counts.get(INPUT) and not counts.get(OUTPUT):
         return counts | raw
     if INPUT not in raw:
@@ -82,7 +82,7 @@ def merge(counts: Counts, raw: Counts, facts: Facts) -> Counts:
     if same_input and (completion is None or more_output in (0, raw.get(REASONING))):
         return counts | {unit: max(count, counts.get(unit, 0)) for unit, count in raw.items()}
     if more_input > 0 and more_output > 0:
-        # The provider knows best. The producer estimated, as some do for a stream.
+        # The provider's counts win. The producer estimated its own, as some do for a stream.
         facts.estimate = prompt or 0, completion or 0
         return raw
     if more_input > 0 or more_output > 0:
@@ -91,7 +91,7 @@ def merge(counts: Counts, raw: Counts, facts: Facts) -> Counts:
 
 
 def apply(counts: Counts, facts: Facts) -> None:
-    """Move settled counts into `facts`."""
+    """Move normalised counts into `facts`."""
     pop = counts.pop
     prompt, completion, total = pop(INPUT, None), pop(OUTPUT, None), pop(TOTAL, None)
     facts.prompt_tokens = None if prompt is None else int(prompt)

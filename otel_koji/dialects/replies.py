@@ -1,4 +1,4 @@
-"""A provider's raw reply, in the shape of OpenAI, Anthropic, Gemini, Bedrock or LangChain.
+"""Read a provider's raw reply, in the shape of OpenAI, Anthropic, Gemini, Bedrock or LangChain.
 
 Replies can be long and frameworks nest them at any depth, so the few fields that matter are found
 in the text, and only the usage objects are parsed. Quotes inside a JSON string are escaped, which
@@ -11,7 +11,7 @@ from typing import Any
 
 from otel_koji.dialects import units
 from otel_koji.dialects.facts import HIDDEN_CALLS, STREAMED, Counts, Facts, amount
-from otel_koji.dialects.reconcile import settle
+from otel_koji.dialects.reconcile import normalise
 from otel_koji.spans.values import clean_text, json_text
 
 _USAGE = re.compile(r'"(?:usage(?:_metadata|Metadata)?|token_usage|tokenUsage)": ?(?=\{)')
@@ -39,7 +39,7 @@ _decode = json.JSONDecoder().raw_decode
 
 
 def read_reply(reply: Any, facts: Facts, *, is_counted: bool, wants_model: bool) -> Counts | None:
-    """Fill in what `facts` lacks, and return the reply's counts, settled."""
+    """Fill in what `facts` lacks from the reply, and return the reply's normalised counts."""
     if type(reply) is not str:
         reply = json_text(reply) if isinstance(reply, dict | list) else ""
     if not reply.startswith(("{", "[")):
@@ -72,13 +72,14 @@ def read_reply(reply: Any, facts: Facts, *, is_counted: bool, wants_model: bool)
 
 
 def read_usage(usage: Any, facts: Facts) -> Counts | None:
-    """A usage object's counts, settled by the rules that its own spelling shows."""
+    """Return a usage object's counts, normalised by the rules of the provider whose keys it has."""
     usage = units.parse_structure(usage)
     if not isinstance(usage, dict) or not (counts := units.counts_in(usage)):
         return None
     if units.TOTAL not in counts and not usage.keys().isdisjoint(_THOUGHTS):
         counts[units.OUTPUT] = counts.get(units.OUTPUT, 0) + counts.get(units.REASONING, 0)
-    # Anthropic's and Bedrock's own spelling; a framework that adds a total has added the cache.
+    # With Anthropic's or Bedrock's own keys, the input excludes the cache. A framework that adds a
+    # total has also added the cache.
     apart = not usage.keys().isdisjoint(_CACHE_APART) and "prompt_tokens" not in usage
     if facts.cost_usd is None:
         facts.cost_usd = amount(usage, "cost")
@@ -86,7 +87,7 @@ def read_usage(usage: Any, facts: Facts) -> Counts | None:
         facts.service_tier = tier[:32]
     if type(region := usage.get("inference_geo")) is str:
         facts.region = region[:32]
-    settle(counts, Facts(model=facts.model), apart and units.TOTAL not in counts)
+    normalise(counts, Facts(model=facts.model), apart and units.TOTAL not in counts)
     return counts
 
 
@@ -98,7 +99,10 @@ _CACHE_APART = (
 
 
 def fullest(readings: list[Counts | None]) -> Counts | None:
-    """One call's usage is often given twice, in the provider's words and in a framework's."""
+    """Return the largest of several readings of one call's usage, with the details of equal ones.
+
+    A span often has its usage twice, as the provider wrote it and as a framework did.
+    """
     found = sorted(filter(None, readings), key=_size)
     if len(found) < 2:
         return found[0] if found else None
@@ -121,7 +125,7 @@ def _value_at(reply: str, start: int) -> Any:
 
 
 def _server_tools(reply: str, facts: Facts) -> Counts:
-    """Searches that OpenAI and Gemini bill for without counting them in the usage."""
+    """Count the searches that OpenAI and Gemini bill for and leave out of the usage."""
     counts: Counts = {}
     for tool in _SERVER_TOOL.findall(reply):
         counts[_SERVER_TOOLS[tool]] = counts.get(_SERVER_TOOLS[tool], 0) + 1

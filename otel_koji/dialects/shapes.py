@@ -1,4 +1,7 @@
-"""Which of a span's attribute names matter. Spans come in few shapes, so each is judged once."""
+"""Work out which of a span's attribute names matter.
+
+A shape is a set of attribute names. Spans come in few shapes, so the result is cached.
+"""
 
 from collections.abc import Iterable
 from types import ModuleType
@@ -8,7 +11,7 @@ from otel_koji import attributes as koji
 from otel_koji.dialects import circumstances, keys, units
 from otel_koji.spans.record import Attributes
 
-# Best first. Under these, every number is usage.
+# The prefixes under which every number is usage, the most trusted first.
 _NAMESPACES = (
     "llm.token_count.",
     "ai.usage.",

@@ -1,4 +1,4 @@
-"""What a count counts, judged by the words of its name, so that any spelling of it is read."""
+"""Find the unit of a count from the words of its name, so that any spelling is read."""
 
 import ast
 import re
@@ -29,7 +29,7 @@ _MEANINGS = {
     "write": "write written creation created",
     "reasoning": "reasoning thinking thoughts thought",
     "search": "web search searches queries",
-    # Limits, rates and times; and shares of a count that no price depends on.
+    # Words of limits, rates and times, and of parts of a count that no price depends on.
     "ignore": "max min limit budget remaining per time duration latency ms first threshold size"
     " estimated estimate context window ratio rate percent cost price prediction miss no non"
     " uncached id ids length chunk chunks fetch ttl expires expiry index step steps ticks",
@@ -57,7 +57,10 @@ def words_of(name: str) -> list[str]:
 
 @lru_cache(maxsize=2048)
 def unit_of(name: str) -> str | None:
-    """A name less its namespace to a unit, a tier, `UNKNOWN`, or None for what is not usage."""
+    """Return the unit or tier that a name without its prefix means, or `UNKNOWN`.
+
+    Return None for a name that is not about usage.
+    """
     words = words_of(name)
     meant = {_MEANING.get(word, word) for word in words}
     if "ignore" in meant or not words:
@@ -87,7 +90,7 @@ def unit_of(name: str) -> str | None:
 
 
 def plausible(value: Any) -> float | None:
-    """A number, or text that spells one, unless it is negative, NaN or absurdly large."""
+    """Return a number, or text that spells one, unless it is negative, NaN or absurdly large."""
     if type(value) is str:
         try:
             value = float(value)
@@ -97,7 +100,7 @@ def plausible(value: Any) -> float | None:
 
 
 def parse_structure(value: Any) -> Any:
-    """JSON, or a list or dictionary as Python prints it; None if it is neither."""
+    """Parse JSON, or a list or dictionary as Python prints it. Return None if it is neither."""
     parsed = parse_json(value)
     if parsed is None and type(value) is str and value[:1] in "{[" and len(value) < _MAX_LITERAL:
         try:
@@ -108,7 +111,7 @@ def parse_structure(value: Any) -> Any:
 
 
 def counts_in(usage: dict[str, Any], prefix: str = "", depth: int = 0) -> Counts:
-    """The counts of a usage object in any provider's shape. An outer one outranks an inner."""
+    """Return the counts of a usage object of any provider. An outer count wins over a nested one."""
     counts: Counts = {}
     inner: Counts = {}
     for key, value in usage.items():
@@ -119,7 +122,7 @@ def counts_in(usage: dict[str, Any], prefix: str = "", depth: int = 0) -> Counts
                 inner |= counts_in(value, f"{name}.", depth + 1)
         elif type(value) is list:
             for item in value[:16] if depth < _MAX_DEPTH else ():
-                # Gemini's shares by modality, and Bedrock's by lifetime.
+                # Gemini lists its counts by modality, and Bedrock its cache writes by lifetime.
                 if type(item) is dict and (share := item.get("modality") or item.get("ttl")):
                     inner |= counts_in(item, f"{name}.{share}.", depth + 1)
         elif (number := plausible(value)) is not None and (unit := unit_of(name)):

@@ -1,4 +1,4 @@
-"""A span's usage, from its attributes and from whatever raw reply its dialect points to."""
+"""Read a span's usage from its attributes, and from any raw reply that its dialect found."""
 
 from openinference.semconv.trace import SpanAttributes as OI
 
@@ -48,7 +48,8 @@ def read_usage(span: Span, shape: Shape, facts: Facts, evidence: Evidence) -> No
         counts = _recognise(span, shape, facts, evidence)
     elif facts.kind is None and facts.model and facts.role is None:
         _take_for_a_call(attributes, shape, facts, evidence)
-    # Elsewhere a reply or a stray count is an echo: a tool's result, or a parent's sum.
+    # Only a call's reply and stray counts are read. On another span they repeat a call's, as a
+    # tool's result or a parent's sum does.
     is_call = facts.kind in (LLM, EMBEDDING)
     excludes_cache = evidence.input_excludes_cache
     is_copied = False
@@ -70,7 +71,7 @@ def read_usage(span: Span, shape: Shape, facts: Facts, evidence: Evidence) -> No
         # Likely Anthropic's own count, which leaves the cache out; nothing proves it.
         excludes_cache = True
         facts.doubt(COUNTS_DISAGREE)
-    reconcile.settle(counts, facts, excludes_cache)
+    reconcile.normalise(counts, facts, excludes_cache)
     if is_call or evidence.usage is not None:
         readings = _readings(attributes, shape, facts, evidence, counts)
         if any(readings) and (raw := replies.fullest(readings)):
@@ -86,7 +87,7 @@ def read_usage(span: Span, shape: Shape, facts: Facts, evidence: Evidence) -> No
 def _readings(
     attributes: Attributes, shape: Shape, facts: Facts, evidence: Evidence, counts: Counts
 ) -> list[Counts | None]:
-    """The counts of each raw reply and usage object that the span holds."""
+    """Return the counts of each raw reply and usage object that the span holds."""
     readings = []
     if evidence.reply is not None:
         is_counted = bool(counts.get(INPUT)) and (OUTPUT in counts or facts.kind == EMBEDDING)
@@ -107,7 +108,7 @@ def _readings(
 
 
 def _counts(attributes: Attributes, named: list[tuple[str, str]], facts: Facts) -> Counts:
-    """The last key of a unit wins, and a number that it replaces is left unread."""
+    """Read the counts under `named`. A unit's last key wins; the audit checks what it replaces."""
     counts: Counts = {}
     for key, unit in named:
         number = value = attributes[key]
@@ -140,7 +141,9 @@ def _recognise(span: Span, shape: Shape, facts: Facts, evidence: Evidence) -> Co
             in_object = replies.read_usage(attributes[key], Facts(model=model)) or {}
             counts, is_plain = counts | in_object, is_plain or INPUT in in_object
     has_a_side = bool(counts.get(INPUT) or counts.get(OUTPUT))
-    is_usage = has_a_side and (is_plain or is_known or (INPUT in counts and OUTPUT in counts))
+    # Web requests count other tokens too, such as coins and credentials, so they need more proof.
+    has_both = INPUT in counts and OUTPUT in counts and not shape.is_transport
+    is_usage = has_a_side and (is_plain or is_known or has_both)
     if facts.kind == TOOL:
         facts.leave_unread(counts.get(unit) for unit in (INPUT, OUTPUT) if is_usage)
     elif is_usage or (is_known and facts.kind is None and counts.keys() - {UNKNOWN, TOTAL}):
@@ -161,13 +164,13 @@ def _recognise(span: Span, shape: Shape, facts: Facts, evidence: Evidence) -> Co
     if facts.kind is None and facts.role is None and keys.REPLY in shape.holding:
         _read_reply_alone(span, shape, facts, evidence)
     if facts.kind is None and facts.role is None and not shape.is_transport:
-        has_more = facts.unread or keys.REPLY in shape.holding or keys.PROVIDER in shape.holding
+        has_more = facts.unread or shape.holding.keys() & {keys.REPLY, keys.PROVIDER, keys.COST}
         facts.role = HINTS_AT_CALL if (is_known and has_more) or is_plain else None
     return {}
 
 
 def _read_reply_alone(span: Span, shape: Shape, facts: Facts, evidence: Evidence) -> None:
-    """A reply on a span that names a model is a call's. On any other it may be an echo."""
+    """Handle a span whose only usage is in a reply. It is a call if it also names a model."""
     names = (facts.model or "", span.name)
     model = next(filter(model_names.is_language_model, names), None)
     reply = generic.reply_in(span.attributes, shape)

@@ -43,7 +43,7 @@ def read_facts(span: Span, evidence: Evidence) -> Facts:
 
 
 def _read_metadata(attributes: Attributes, facts: Facts, evidence: Evidence) -> None:
-    """Version 5 copies the provider's input count, which may leave the cache out; 6 adds it in."""
+    """Read the provider's metadata. In version 5 the input count may leave the cache out."""
     for provider, value in parse_object(attributes.get("ai.response.providerMetadata")).items():
         metadata = parse_object(value)
         usage = parse_object(metadata.get("usage") or metadata.get("usageMetadata"))

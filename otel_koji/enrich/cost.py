@@ -1,4 +1,4 @@
-"""The price of a call: the user's, else the one on the span, else genai-prices' for that date."""
+"""Price a call: by the user's prices, else the cost on its span, else genai-prices' list."""
 
 from collections.abc import Mapping
 from functools import lru_cache, partial
@@ -17,7 +17,7 @@ from otel_koji.runs.duplicates import undated
 from otel_koji.runs.model import Call
 
 DIGITS = 12
-# No provider caches a shorter prompt.
+# The shortest prompt that any provider caches, in tokens.
 _SHORTEST_CACHED = 1024
 # Discounts are common and surcharges are not, so a stated cost may be further below the list.
 _MOST_OVER, _MOST_UNDER = 1.5, 3
@@ -86,7 +86,7 @@ def _reconciled(stated: float, listed: Quote | None, facts: Facts) -> Quote:
 
 
 def _slips(rates: Rates, facts: Facts) -> tuple[float, ...]:
-    """What a producer's own table gives when it knows the list's rates and misses the rest."""
+    """Return the costs that a producer would state if it missed the cache, a tier or the like."""
     prompt, output = facts.prompt_tokens or 0, rates.output * (facts.completion_tokens or 0)
     cache = (facts.cache_read_tokens or 0) + (facts.cache_write_tokens or 0)
     return rates.cost(facts), rates.input * prompt + output, rates.input * (prompt - cache) + output

@@ -1,4 +1,4 @@
-"""Take content out of a span, having first lifted out the figures that live inside it."""
+"""Remove a span's content, after saving as attributes the figures that were inside it."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -15,7 +15,7 @@ from otel_koji.dialects.events import event_span
 from otel_koji.dialects.facts import text
 from otel_koji.dialects.generic import model_under_any_key
 from otel_koji.dialects.labels import label_in
-from otel_koji.spans.record import Attributes, Span
+from otel_koji.spans.record import Attributes, Event, Span
 from otel_koji.spans.values import json_text, parse_object
 
 DROPPED = "[dropped]"
@@ -30,16 +30,23 @@ _STRUCTURAL = re.compile(
     r"koji\..*|coalex\.(agent|request)_.*|(service|deployment|telemetry)\..*"
     r"|code\.(function|file|namespace).*|otel\.(scope\..*|library\..*|status_code)"
     r"|rpc\.(service|method|system\.name)|(llm|gen_ai|db|rpc|messaging)\.system"
-    r"|(.*[._])?(kind|model|model_name|provider|finish_reasons?|stop_reason|role)"
     r"|(session|user|enduser|graph\.node|gen_ai\.(response|agent|conversation|tool\.call))\.id"
     r"|(agent|tool|guardrail|graph\.node|traceloop\.(entity|workflow)|ai\.toolCall|db\.system)\.name"
     r"|gen_ai\.(operation|provider|agent|tool)\.name|gen_ai\.agent\.version|guardrail\.result"
     r"|(llm\.token_count|llm\.cost|llm\.usage|gen_ai\.(aggregated_)?usage|ai\.usage)\..*"
     r"|langfuse\.observation\.(type|model\.name|usage_details|cost_details)|llm\.request\.type"
     r"|ai\.(operationId|model\.id|response\.(id|finishReason)|telemetry\.functionId)"
-    r"|http\.(method|request\.method|route)|asgi\.event\.type|(exception|error)\.type"
+    r"|http\.(method|request\.method|route|(response\.)?status_code)|"
+    r"asgi\.event\.type|(exception|error)\.type"
     r"|gen_ai\.evaluation\.(name|score\.label)|gen_ai\.workflow\.name"
     r"|event\.name|(tool|function)_name|duration_ms|status_code|success|(express|koa)\.type"
+)
+# Keys with these endings survive too, unless they are fields of something that the user supplied.
+_DESCRIPTIVE = re.compile(
+    r"(.*[._])?(kind|model|model_name|provider|finish_reasons?|stop_reason|role)"
+)
+_SUPPLIED = re.compile(
+    r"(^|[._])(args|arguments?|params|parameters|inputs?|outputs?|result|body|payload|variables)\."
 )
 
 
@@ -55,14 +62,24 @@ def without_content(span: Span, chosen: ChosenKeys) -> Span:
         span,
         attributes=kept,
         status_message=span.status_message and (text(raised_by(span), "exception.type") or DROPPED),
-        events=tuple(replace(e, attributes=_structure(e.attributes)) for e in span.events),
+        events=tuple(map(_bare_event, span.events)),
         links=tuple(replace(link, attributes=_structure(link.attributes)) for link in span.links),
     )
     return _with_lost_facts(span, bare, lambda key: True)
 
 
+def _bare_event(event: Event) -> Event:
+    """Drop an event's text. A name with spaces in it is a log message, and so is text too."""
+    is_message = " " in event.name and not has_usage_keys(event.attributes)
+    name = DROPPED if is_message else event.name
+    return replace(event, name=name, attributes=_structure(event.attributes))
+
+
 def with_figures_of(original: Span, masked: Span) -> Span:
-    """Masking can break the JSON that a figure is in. Names and ids stay masked."""
+    """Give a masked span the figures of the original, since masking can break their JSON.
+
+    Names and ids stay masked.
+    """
     return _with_lost_facts(original, masked, lambda key: not _NAMES.search(key))
 
 
@@ -88,11 +105,18 @@ def _is_structural(key: str) -> bool:
     return key in identity.KEYS or bool(_STRUCTURAL.fullmatch(key))
 
 
+@lru_cache(maxsize=4096)
+def _is_descriptive(key: str) -> bool:
+    return bool(_DESCRIPTIVE.fullmatch(key)) and not _SUPPLIED.search(key)
+
+
 def _structure(attributes: Attributes) -> Attributes:
     kept = {
         key: value
         for key, value in attributes.items()
-        if _is_structural(key) or (isinstance(value, int | float) and not _is_said(key))
+        if _is_structural(key)
+        or (_is_descriptive(key) and not isinstance(value, dict))
+        or (isinstance(value, int | float) and not _is_said(key))
     }
     if koji.STAGE_SUMMARY in kept:
         kept[koji.STAGE_SUMMARY] = json_text(_numbers(parse_object(kept[koji.STAGE_SUMMARY])))

@@ -1,4 +1,4 @@
-"""The intake step: flag PII on a span, then keep, mask or drop its content.
+"""Flag PII on a span as it arrives, then keep, mask or drop its content.
 
 Every host screens a span once, before any store, sink or forwarder sees it.
 """
@@ -22,7 +22,7 @@ from otel_koji.spans.values import json_text, parse_json, parse_object
 _NOT_PERSONAL = re.compile(
     r"(.*[._])?(version|mime_type)|server\.address|host\.ip|net\.host\.(ip|name)"
     r"|network\.local\.address|k8s\.pod\.ip|openinference\.span\.kind"
-    # An id can pass for a card number.
+    # Ids are not scanned, because one can look like a card number.
     r"|koji\.(run\.id|pipeline\.failed_stage|original_trace_id|prompt\.id)"
 )
 # Keys that may say what their value is, as `user.phone` does of bare digits.
@@ -79,7 +79,10 @@ def screen(
 
 
 def _texts_of(span: Span) -> list[str]:
-    """All that could hold a finding. Which keys count is asked only of the few that do."""
+    """Return every text of a span that could hold PII.
+
+    Whether a key is exempt is checked later, and only for the few texts that do hold some.
+    """
     texts = [span.name, span.status_message, span.trace_state]
     for value in span.attributes.values():
         if type(value) is str:
@@ -131,7 +134,7 @@ def _may_be_personal(key: str) -> bool:
 
 
 class _Findings:
-    """What one tenant's batch holds, from a single scan."""
+    """The PII found in one tenant's batch of spans, by a single scan."""
 
     def __init__(self, detector: Detector, tenant: str | None, texts: set[str]) -> None:
         self._detector, self._tenant, self._scanned = detector, tenant, texts
@@ -141,7 +144,7 @@ class _Findings:
         return bool(self._found) and not self._found.keys().isdisjoint(texts)
 
     def within(self, text: str, key: str = "") -> Sequence[Finding]:
-        """`key` is read as the text's label."""
+        """Return the PII in a text. Its `key` is context, as in `phone` before bare digits."""
         if text not in self._scanned:
             self._scanned.add(text)
             self._found |= self._detector.scan({text}, self._tenant)
@@ -190,7 +193,7 @@ class _Findings:
         result = {}
         for key, value in attributes.items():
             if key in _JSON_ATTRIBUTES and (parsed := parse_object(value)):
-                # Masked value by value, so that it stays JSON.
+                # JSON is masked value by value, so that it stays valid.
                 value = json_text(self._masked_value(parsed, "", numbers=True))
             elif key == koji.RUN_KEY and isinstance(value, str) and self.within(value):
                 value = hashed_key(value)  # a marker would give every such run the same id

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from otel_koji.attributes import ENVELOPE
-from otel_koji.dialects.facts import EMBEDDING, amount, count
+from otel_koji.dialects import read_content
+from otel_koji.dialects.facts import CANCELLED, EMBEDDING, amount, count
 from otel_koji.enrich.cost import DIGITS
 from otel_koji.runs.doubts import COST_ONLY, NO_PRICE, NO_USAGE, about_money, joined
 from otel_koji.runs.model import Call, Estimate, Node, Run, Stage, Totals
@@ -37,6 +38,8 @@ _KEYS_WHEN_SET = (
     "models",
     "unpriced_models",
 )
+
+_SURELY_SENT_NS = 10**9  # a call that is cancelled later than this has reached the provider
 
 
 def roll_up(run: Run) -> None:
@@ -72,11 +75,23 @@ def roll_up(run: Run) -> None:
         run.doubts = joined(run.doubts, [NO_PRICE])  # a stage states tokens, and no cost
 
 
+def _had_begun(call: Call) -> bool:
+    """Whether a failed call shows that the provider had begun to answer it."""
+    facts = call.facts
+    if facts.response_id or facts.time_to_first_token_ms is not None:
+        return True
+    start, end = call.interval_ns
+    if facts.outcome == CANCELLED and end - start > _SURELY_SENT_NS:
+        return True
+    has_ending = (facts.finish_reason or "error").lower() != "error"
+    return has_ending or any(message.text for message in read_content(*call.spans).output_messages)
+
+
 def _complete_doubts(call: Call) -> None:
     facts = call.facts
     doubts = [*call.doubts]
     # A stream that broke off after it had begun is billed too.
-    had_begun = facts.response_id is not None or facts.time_to_first_token_ms is not None
+    had_begun = call.failed and _had_begun(call)
     is_served = facts.has_usage or had_begun or not call.failed
     has_output = facts.completion_tokens is not None or call.is_embedding
     # A request always has input, so 0 is a producer's way of not knowing.
@@ -93,7 +108,7 @@ def _complete_doubts(call: Call) -> None:
 
 
 def call_tokens(call: Call) -> int | None:
-    """Input and output together."""
+    """Return a call's input and output tokens together."""
     facts = call.facts
     if facts.prompt_tokens is None and facts.completion_tokens is None:
         return facts.total_tokens
@@ -136,14 +151,14 @@ def sum_calls(calls: Sequence[Call]) -> Totals:
 
 
 def is_unpriced(call: Call) -> bool:
-    """Its tokens are known, and only a price is missing."""
+    """Whether a call's tokens are known and only its price is missing."""
     facts = call.facts
     counted = facts.prompt_tokens is not None or facts.completion_tokens is not None
     return counted and call.cost_usd is None
 
 
 def impact_fields(energy: Estimate | None, carbon: Estimate | None) -> dict[str, float | None]:
-    """Estimates as flat fields: the middle of each range, then its ends."""
+    """Return energy and carbon estimates as flat fields: each range's middle, then its ends."""
     if energy is None or carbon is None:
         return dict.fromkeys(_IMPACT_FIELDS)
     values = energy.mean, carbon.mean, energy.low, energy.high, carbon.low, carbon.high
@@ -174,7 +189,7 @@ def _summary_keys(totals: Totals) -> dict[str, Any]:
 
 
 def _stages_above_calls(run: Run) -> set[Stage]:
-    """Calls in a stage nested inside one of these already account for what it states."""
+    """Return the stages that have calls in a nested stage. Their stated usage is not added again."""
     above: set[Node] = set()
     for node in reversed(run.nodes):
         if node.call is not None or node in above:
@@ -183,7 +198,7 @@ def _stages_above_calls(run: Run) -> set[Stage]:
 
 
 def _stated_totals(summary: dict[str, Any]) -> Totals:
-    """The usage that the application put in the summary of a stage with no traced call."""
+    """Return the usage that the application put in the summary of a stage with no traced call."""
     totals = Totals(llm_calls=count(summary, "llm_calls") or 0)
     for name in _TOKEN_FIELDS:
         setattr(totals, name, count(summary, name))

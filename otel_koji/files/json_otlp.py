@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from otel_koji.files.backlog import Backlog, Batch
 from otel_koji.files.json_cursor import UNREAD, JsonCursor
 from otel_koji.spans import jaeger_json, otlp_json
-from otel_koji.spans.otlp_logs import Carriers
+from otel_koji.spans.otlp_logs import RecordReader
 from otel_koji.spans.record import Origin, Span
 
 # `batches` is Tempo's name, and the instrumentation library is the scope before OTLP 0.15.
@@ -60,7 +60,7 @@ def _scope(cursor: JsonCursor, scopes: Backlog[_Scope]) -> None:
             if key != "spans" and key not in _LOGS:
                 own_size += _keep_origin_field(cursor, key, own)
                 continue
-            reader = otlp_json.read_span if key == "spans" else Carriers().from_json
+            reader = otlp_json.read_span if key == "spans" else RecordReader().from_json
             for _ in cursor.objects(key):
                 start, span_line = cursor.offset, cursor.line
                 if span := cursor.read(span_line, reader, cursor.value(), _NO_ORIGIN):

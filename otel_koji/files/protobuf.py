@@ -46,7 +46,7 @@ class ProtobufReader:
         self._report = report
         self._number = 1
         self._is_cut = self._has_metrics = False
-        self._carriers = otlp_logs.Carriers()
+        self._records = otlp_logs.RecordReader()
 
     def batches(self) -> Iterator[Batch]:
         for number, end in self._fields(_NO_END):
@@ -58,7 +58,7 @@ class ProtobufReader:
 
     def _resource(self, end: int) -> Iterator[Batch]:
         self._enter()
-        self._carriers = otlp_logs.Carriers()
+        self._records = otlp_logs.RecordReader()
         own: dict[int, bytes] = {}
         with Backlog[_Scope]() as scopes:
             for number, field_end in self._fields(end):
@@ -147,7 +147,7 @@ class ProtobufReader:
         request = _sized(1, _sized(_CHILD, scope + b"".join(messages)))
         try:
             if signal == "logs":
-                decoded = otlp_logs.decode_protobuf(request, self._carriers)
+                decoded = otlp_logs.decode_protobuf(request, self._records)
             else:
                 decoded = otlp_proto.decode(request)
         except BadInput:

@@ -1,1 +1,1 @@
-"""A set of spans to runs with stages and calls. No I/O and no clock."""
+"""Turn a set of spans into runs with stages and calls. Nothing here does I/O or reads a clock."""

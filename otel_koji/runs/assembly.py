@@ -1,4 +1,4 @@
-"""The spans of one trace to its runs."""
+"""Assemble the spans of one trace into its runs."""
 
 import hashlib
 import re
@@ -25,11 +25,11 @@ from otel_koji.runs.sampling import sample_weight
 from otel_koji.runs.stages import (
     MAX_HEAD_START_MS,
     MAX_NAME,
+    end_running_stages,
     keyed_steps,
     lay_out,
-    settle_failed,
-    settle_open,
-    settle_pending,
+    mark_failed_stage,
+    skip_pending_stages,
 )
 from otel_koji.runs.tree import Tree, is_job
 from otel_koji.spans.record import OPEN, Attributes, Span
@@ -54,7 +54,7 @@ class Rules(NamedTuple):
 def assemble(
     spans: Collection[Span], rules: Rules, *, closed: bool, taken: Container[str] = ()
 ) -> list[Run]:
-    """`closed` says that no more spans are expected, so a rootless run ends as incomplete.
+    """Return a trace's runs. If it is `closed` to more spans, a rootless run ends as incomplete.
 
     `taken` has the root ids of the trace's earlier runs, for a host that no longer has their spans.
     """
@@ -103,14 +103,14 @@ def koji_id(otel_trace_id: str, root_id: str, run_key: str | None, long_ids: boo
 
 
 def hashed_key(run_key: str) -> str:
-    """A stand-in for a run key that gives the same `trc_` id."""
+    """Return a digest to store in place of a run key. It gives the same `trc_` id."""
     if _HASHED_KEY.fullmatch(run_key):
         return run_key
     return "key_" + hashlib.sha256(f"key:{run_key}".encode()).hexdigest()[:16]
 
 
 def _those_that_are_runs(trees: list[Tree], rules: Rules) -> list[Tree]:
-    """The trees that make a run, the earliest first."""
+    """Return the trees that make a run, the earliest first."""
     has_named = any(tree.is_named for tree in trees)
     chosen = [tree for tree in trees if tree.is_named or _is_run(tree, has_named, rules)]
     if 0 < len(chosen) < len(trees):
@@ -149,7 +149,7 @@ def _is_run(tree: Tree, has_named: bool, rules: Rules) -> bool:
 
 
 def _inherit_identity(run: Run, parent: Node) -> None:
-    """A job or a turn is for the user and the session of the request that it came from."""
+    """Give a job or a turn the user and the session of the request that it came from."""
     above: list[Span] = []
     node: Node | None = parent
     while node is not None and len(above) < _MAX_ANCESTORS:
@@ -174,11 +174,11 @@ def _build(tree: Tree, root_id: str, closed: bool, rules: Rules) -> Run:
     if root.span.end_ns == OPEN if root else not closed:
         status = "running"
     else:
-        settle_open(layout, (root or nodes[0]).span)
+        end_running_stages(layout, (root or nodes[0]).span)
         if root.span.failed if root else tree.is_pipeline:
             status, error = "failed", error_message(root.span) if root else ROOT_LOST
-            settle_failed(layout, tree, root.span if root else None, error)
-        settle_pending(layout)
+            mark_failed_stage(layout, tree, root.span if root else None, error)
+        skip_pending_stages(layout)
 
     first = root or nodes[0]
     spans = [node.span for node in nodes]
@@ -245,7 +245,7 @@ def _main_root(tree: Tree) -> Node | None:
 
 
 def _declared(tree: Tree) -> Attributes:
-    """The attributes that describe the run: its root's, or the copy that a stage carries."""
+    """Return the attributes that describe the run: its root's, or the copy that a stage carries."""
     for node in tree.nodes:
         attributes = node.span.attributes
         if koji.RUN_CATALOG in attributes or koji.RUN_KEY in attributes:

@@ -25,15 +25,17 @@ from otel_koji.dialects.facts import (
     PLUMBING,
     SPEECH,
     STEPS_UNNAMED,
+    TOOL,
     UNREAD_USAGE,
     UNTRACED_CALL,
     Facts,
 )
-from otel_koji.dialects.model_names import is_language_model
+from otel_koji.dialects.model_names import is_language_model, is_speech_model
 from otel_koji.dialects.producers import producer_of
 from otel_koji.dialects.units import REASONING
 from otel_koji.runs.candidates import overlap_test
 from otel_koji.runs.doubts import NO_USAGE, PARENT_SURPLUS, POSSIBLE_DUPLICATE, USAGE_SHARED
+from otel_koji.runs.duplicates import undated
 from otel_koji.runs.merging import counts_agree, models_agree
 from otel_koji.runs.model import Call, Node
 from otel_koji.runs.tree import Tree
@@ -42,6 +44,7 @@ from otel_koji.spans.record import Span
 _MS = 1_000_000
 _QUICKEST_CALL_NS = 10 * _MS
 _ADJACENT_NS = 250 * _MS
+_MAX_MODELS = 64  # that a span's model is compared with; it keeps the audit linear
 # Among more calls or tokens than this, nearly any smaller number is the sum of some of them.
 _MAX_SUBSET_CALLS, _MAX_SUBSET_TOKENS = 24, 2**22
 
@@ -54,7 +57,8 @@ def audit(tree: Tree, calls: Sequence[Call]) -> set[str]:
     doubts: set[str] = set()
     if not calls and not tree.is_pipeline and any(map(_is_working_agent, tree.nodes)):
         doubts.add(UNTRACED_CALL)
-    # Where calls are known only by their counts, their namesakes without counts are suspect.
+    # Where calls were recognised only by their counts, a span of the same name without counts may
+    # be a call too.
     like_calls = {_sort_of(call.span) for call in calls if call.facts.role == LIKELY_CALL}
     leftovers = [
         node
@@ -142,7 +146,7 @@ def _audit_lookalikes(calls: Sequence[Call]) -> None:
 
 
 def _may_be_one(first: Call, second: Call) -> bool:
-    """Judge two calls that have at least one count in common."""
+    """Whether two calls that have at least one count in common may be one call recorded twice."""
     one, other = first.facts, second.facts
     ids = one.response_id, other.response_id
     scopes = {call.span.origin.scope_name for call in (first, second)}
@@ -155,6 +159,8 @@ def _may_be_one(first: Call, second: Call) -> bool:
     if not counts_agree(one, other):
         # One count is often shared by chance, but not by two instrumentors in one moment.
         return len(scopes) > 1 and gap < 0 and abs(next_end - end) <= _QUICKEST_CALL_NS
+    if all(ids) and (next_end - next_start) * 2 < end - start:
+        return True  # a cache that is some way off may have replayed the answer
     is_one_recorder = len(scopes) == 1 and (
         first.span.name == second.span.name
         or first.span.attributes.keys() == second.span.attributes.keys()
@@ -173,7 +179,7 @@ def _may_be_one(first: Call, second: Call) -> bool:
 
 
 def _readings(facts: Facts) -> tuple[float, ...]:
-    """The numbers by which a producer might state a call's usage."""
+    """Return every number by which a producer might state a call's usage."""
     prompt, completion, cache = (
         facts.prompt_tokens or 0,
         facts.completion_tokens or 0,
@@ -195,6 +201,10 @@ class _Ledger:
         self._positions = [node.position for node in self._counting]
         self._numbers: set[float] = set()
         self._covered: set[Node] = set()
+        names = (name for call in calls for name in (call.facts.model, call.facts.request_model))
+        self._models = sorted({undated(name or "") for name in names if name})[:_MAX_MODELS]
+        if any(call.facts.model is None for call in calls):
+            self._models = [""]  # a call that names no model may be of any
         self._overlaps = overlap_test(
             (
                 *(call.interval_ns for call in calls),
@@ -203,9 +213,9 @@ class _Ledger:
         )
 
     def doubts_of(self, node: Node) -> Iterator[str]:
-        """The doubts raised by a span that records no call."""
+        """Yield the doubts of a span that is not a model call."""
         facts, below = node.facts, self._below(node)
-        # A reply that is passed on is an echo, except in a run that has no call to echo.
+        # A reply that a step passes on repeats a call's, unless the run has no call at all.
         is_echo = facts.role == PASSES_REPLY and bool(self._calls)
         if facts.unread and not is_echo and not self.has_numbers(facts.unread, below):
             yield UNREAD_USAGE
@@ -259,16 +269,24 @@ class _Ledger:
     def _may_have_asked(self, node: Node) -> bool:
         """Whether a span with no call beneath it may have made one, by its model or its name."""
         facts, span = node.facts, node.span
-        if facts.kind not in (None, CHAIN) or facts.role == PLUMBING or span.failed:
+        if facts.kind not in (None, CHAIN, TOOL) or facts.role == PLUMBING or span.failed:
             return False
-        is_suspect = is_language_model(facts.model or "") or _sort_of(span) in self._like_calls
+        model = undated(facts.model or "")
+        is_suspect = is_language_model(model) or is_speech_model(model)
+        if is_suspect and not any(model in name or name in model for name in self._models):
+            return span.end_ns - span.start_ns >= _QUICKEST_CALL_NS and not self._is_covered(node)
+        is_suspect = facts.kind != TOOL and (is_suspect or _sort_of(span) in self._like_calls)
         if not is_suspect or span.end_ns - span.start_ns < _QUICKEST_CALL_NS:
             return False
-        if not self._covered:  # beneath a call, or beneath a sum that the calls account for
+        return not self._is_covered(node) and not self._overlaps(node)
+
+    def _is_covered(self, node: Node) -> bool:
+        """Whether a span is beneath a call, or beneath a sum that the calls account for."""
+        if not self._covered:
             for other in self._tree.nodes:
                 if other.call is not None or other.is_explained or other.parent in self._covered:
                     self._covered.add(other)
-        return node not in self._covered and not self._overlaps(node)
+        return node in self._covered
 
     def _below(self, node: Node) -> list[Call]:
         first = bisect_right(self._positions, node.position)

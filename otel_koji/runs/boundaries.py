@@ -1,5 +1,6 @@
 """Split a trace into the trees of its runs: one for each request, job or named span."""
 
+import re
 from bisect import bisect_right
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
@@ -10,7 +11,7 @@ from otel_koji.dialects.facts import text
 from otel_koji.runs.model import Node
 from otel_koji.runs.names import general_name
 from otel_koji.runs.tree import Tree, is_job, is_trace_root
-from otel_koji.spans.record import KIND_CLIENT, KIND_SERVER, Span
+from otel_koji.spans.record import KIND_CLIENT, KIND_PRODUCER, KIND_SERVER, Span
 
 # Work that begins after the whole trace was silent for this long is a run of its own. A streamed
 # answer or a flush may outlast its request, but follows it within seconds.
@@ -18,6 +19,7 @@ LONG_PAUSE_NS = 60 * 10**9
 _CLOCK_SLACK_NS = 10**9
 _LOOK_BACK = 64  # runs that overlap in greater numbers are too ambiguous to search
 _MAX_NAME = 256
+_PAUSE = re.compile(r"(?<![a-z])(?:a?wait|sleep|suspend|pause)", re.IGNORECASE)
 
 
 def is_run_at(name: str, run_at: Sequence[str]) -> bool:
@@ -32,8 +34,13 @@ def is_run_at(name: str, run_at: Sequence[str]) -> bool:
 
 
 def split_trace(nodes: dict[str, Node], run_at: Sequence[str] = ()) -> list[Tree]:
-    """The result depends on the set of nodes alone, not on their order."""
+    """Split a trace's nodes into trees. The result does not depend on the nodes' order."""
     return _Splitter(nodes, run_at).split()
+
+
+def _is_a_pause(span: Span) -> bool:
+    """Whether a span only marks the time that a workflow waits for a person or a timer."""
+    return bool(span.parent_id) and _PAUSE.search(span.name[:_MAX_NAME]) is not None
 
 
 def _by_time(node: Node) -> tuple[int, int, str]:
@@ -59,7 +66,8 @@ class _Splitter:
                 self._tops.append(node)
             if busy_until and span.start_ns - busy_until > LONG_PAUSE_NS:
                 self._resumptions.append(span.start_ns)
-            if span.end_ns > busy_until:
+            is_long = span.end_ns - span.start_ns > LONG_PAUSE_NS
+            if span.end_ns > busy_until and not (is_long and _is_a_pause(span)):
                 busy_until = span.end_ns
         self._trees: dict[str, Tree] = {}
         self._sequels: dict[tuple[str, int], Tree] = {}  # by the tree they follow, and the pause
@@ -69,28 +77,29 @@ class _Splitter:
         for node in self._named:
             tree = self._tree(node.span.span_id)
             tree.is_named, tree.is_pipeline = True, koji.PIPELINE_NAME in node.span.attributes
-            self._plant(tree, node, is_root=True)
-        # An entry span during a span with no parent at all has only lost the spans between them.
+            self._add_subtree(tree, node, is_root=True)
+        # A server span whose parent is missing begins a run, unless it starts during a root span.
+        # Then only the spans between the two were lost.
         starts = [n.span for n in (*self._tops, *self._named) if not n.span.parent_id][:_LOOK_BACK]
         orphans = []
         for node in self._tops:
             span = node.span
             if not span.parent_id:
-                is_prompt = koji.LOG in span.attributes
-                tree = self._tree(span.span_id) if is_prompt else self._sequel("", span)
-                self._plant(tree, node, is_root=True)
+                is_alone = koji.LOG in span.attributes or span.kind == KIND_SERVER or is_job(span)
+                tree = self._tree(span.span_id) if is_alone else self._sequel("", span)
+                self._add_subtree(tree, node, is_root=True)
             elif is_trace_root(span) and (is_job(span) or not _is_during(span, starts)):
-                self._plant(self._tree(span.span_id), node, is_root=True)
+                self._add_subtree(self._tree(span.span_id), node, is_root=True)
             else:
                 orphans.append(node)
         self._plant_late()
         if self._unplanted:
             rooted = sorted(self._trees.values(), key=lambda tree: _by_time(tree.roots[0]))
             rootless: dict[int, Tree] = {}
-            # After the orphans, what is still unplanted hangs from a cycle.
+            # Place the orphans. Any node that is left after them is part of a cycle of parents.
             for node in (*orphans, *self._ordered):
                 if node.span.span_id in self._unplanted:
-                    self._plant(self._adopter(node, rooted, rootless), node, is_root=False)
+                    self._add_subtree(self._adopter(node, rooted, rootless), node, is_root=False)
                     self._plant_late()
         return list(self._trees.values())
 
@@ -98,7 +107,7 @@ class _Splitter:
         return self._trees.get(root_id) or self._trees.setdefault(root_id, Tree(root_id))
 
     def _sequel(self, after: str, span: Span) -> Tree:
-        """The one tree for what follows the tree `after`, between the same two long pauses."""
+        """Return the tree for work that follows the tree `after`. Each long pause begins another."""
         key = after, bisect_right(self._resumptions, span.start_ns)
         return self._sequels.get(key) or self._sequels.setdefault(key, self._tree(span.span_id))
 
@@ -106,10 +115,11 @@ class _Splitter:
         while self._late:
             _, node, before = heappop(self._late)
             span = node.span
-            tree = self._tree(span.span_id) if is_job(span) else self._sequel(before.root_id, span)
-            self._plant(tree, node, is_root=True)
+            is_alone = is_job(span) or span.kind == KIND_SERVER
+            tree = self._tree(span.span_id) if is_alone else self._sequel(before.root_id, span)
+            self._add_subtree(tree, node, is_root=True)
 
-    def _plant(self, tree: Tree, top: Node, *, is_root: bool) -> None:
+    def _add_subtree(self, tree: Tree, top: Node, *, is_root: bool) -> None:
         nodes, first = tree.nodes, len(tree.nodes)
         top.is_root = is_root
         (tree.roots if is_root else tree.orphans).append(top)
@@ -138,19 +148,21 @@ class _Splitter:
     def _is_late(self, node: Node, parent: Node, ended: int, tree: Tree) -> bool:
         """Whether a span that outlasts its request is a run of its own."""
         span = node.span
-        if is_job(span):
+        if is_job(span) or (parent.span.kind == KIND_PRODUCER and span.kind == KIND_SERVER):
             # A quick worker begins before the answer is sent. A request that waited for its job
             # may still end a moment before the job's span does.
             is_late = span.end_ns - ended > (span.end_ns - span.start_ns) / 10
         elif span.kind == KIND_SERVER and parent.span.kind == KIND_CLIENT:
-            is_late = False  # the client was waiting, so it is the clocks that differ
+            # A client that lasted as long was waiting for it, and only the clocks differ.
+            served, waited = (s.end_ns - s.start_ns for s in (span, parent.span))
+            is_late = served > 2 * waited + _CLOCK_SLACK_NS and span.start_ns > ended
         else:
             pauses = (bisect_right(self._resumptions, t) for t in (ended, span.start_ns))
             is_late = next(pauses) < next(pauses)
         return is_late and not (tree.is_pipeline and self._pipeline_of(node) == tree.root_id)
 
     def _pipeline_of(self, top: Node) -> str | None:
-        """The pipeline that a stage at or beneath a span says that it is part of."""
+        """Return the id of the pipeline that a stage at or beneath this span belongs to."""
         stack, seen = [top], set()
         while stack:
             span = stack.pop().span
@@ -163,7 +175,7 @@ class _Splitter:
         return None
 
     def _adopter(self, orphan: Node, rooted: list[Tree], rootless: dict[int, Tree]) -> Tree:
-        """The run of a span whose parent is lost: the one it names, or that was then running."""
+        """Return the tree for a span whose parent is lost: the one it names, or one then running."""
         if pipeline := self._pipeline_of(orphan):
             tree = self._tree(pipeline)
             if not tree.nodes:

@@ -100,7 +100,7 @@ def _asked_again(call: Node, tool: Node) -> bool:
 
 
 def _calls_below(node: Node, counted: list[tuple[int, Call]]) -> list[Call] | None:
-    """None if there are too many to look at."""
+    """Return the calls beneath a node, or None if there are too many to look at."""
     below: list[Call] = []
     for position, call in reversed(counted):
         if position >= node.position + node.size:
@@ -112,7 +112,7 @@ def _calls_below(node: Node, counted: list[tuple[int, Call]]) -> list[Call] | No
 
 
 def _is_wrapper(tree: Tree, node: Node, below: list[Call]) -> bool:
-    """Whether `node` stands for calls below it. If so, they get what only it knows."""
+    """Whether a node only repeats the calls beneath it. If so, give them what only it knows."""
     facts = node.facts
     family = [call for call in below if call.is_embedding == (facts.kind == EMBEDDING)]
     if not family:
@@ -126,7 +126,7 @@ def _is_wrapper(tree: Tree, node: Node, below: list[Call]) -> bool:
             return False
         is_direct = any(child.facts.kind != TOOL for child in tree.children(node))
         if len(served) == 1 and is_direct and not counts_differ(facts, served[0].facts):
-            repeats = True  # merging the two doubts the count in which they differ
+            repeats = True  # if one count differs, merging them adds a doubt
         if facts.has_usage and not silent and not (served and repeats):
             if is_direct and _may_be_a_sum(node, served):
                 facts.doubt(POSSIBLE_DUPLICATE)
@@ -157,7 +157,7 @@ def _may_be_a_sum(node: Node, below: Sequence[Call]) -> bool:
 
 
 def _only_call_inside(tree: Tree, node: Node) -> Call | None:
-    """With nothing beneath it but one other call, it may be that call with other counts."""
+    """Return the call beneath a node, if there is nothing else. The two may be the same call."""
     child = tree.nodes[node.position + 1]
     call = child.call
     if child.size != node.size - 1 or call is None or call.failed or call.is_embedding:
@@ -219,7 +219,7 @@ def _absorb(call: Call, node: Node) -> None:
 
 
 def _share_remainder(parent: Facts, served: Sequence[Call], silent: Sequence[Call]) -> None:
-    """What the parent reports beyond its calls belongs to those that report nothing.
+    """Divide the parent's extra usage evenly among the calls that report none.
 
     Even shares keep a sum over requests from being priced as one long prompt.
     """

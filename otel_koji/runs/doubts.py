@@ -114,7 +114,7 @@ DOUBTS = {
         True,
     ),
     TOO_LONG: Doubt(
-        "The trace has more spans than a store derives. The rest are kept, but not counted.",
+        "The trace is too long to list every stage and call. The cost of all of them is counted.",
         "Begin a new trace for each request or job.",
         True,
     ),
@@ -139,7 +139,7 @@ DOUBTS = {
         False,
     ),
 }
-# Under these a cost is no floor: the true one may be lower.
+# With one of these doubts, the true cost may be lower than the stated one.
 MAY_OVERSTATE = frozenset(
     {CACHE_UNREPORTED, COST_DISAGREES, COUNTS_DISAGREE, MODALITY_UNREPORTED, POSSIBLE_DUPLICATE}
 )
@@ -153,5 +153,5 @@ def about_money(codes: Iterable[str]) -> bool:
 
 
 def joined(*groups: Iterable[str]) -> tuple[str, ...]:
-    """The known codes among these, once each and sorted."""
+    """Return the known codes among these, once each and sorted."""
     return tuple(sorted(DOUBTS.keys() & {code for group in groups for code in group}))

@@ -20,16 +20,19 @@ SPAN_SLACK_MS, LOG_SLACK_MS = 50, 2000
 _REPLAY_MS, _REPLAY_RATIO = 20, 20
 # `SeenCalls` keeps this many ids and keys, in some 30 MB, and this many calls under each.
 _MAX_REMEMBERED, _MAX_ALIKE = 50_000, 64
+# Some servers draw short response ids from a few hundred values.
+SHORTEST_UNIQUE_ID = 16
+_INSTANT_MS = 2  # a span this short made no request, and only reports one
 _TELLING_OUTPUT = 16  # shorter answers, such as labels, are often of one length
 _DATE_SUFFIX = re.compile(r"[-@]\d{4}-?\d\d-?\d\d$")
 
 
 class Sighting(NamedTuple):
-    """What is compared of a call. Every field fits a column of a store."""
+    """The fields by which two calls are compared. Each fits a column of a store."""
 
     response_id: str | None
     key: int  # a 32-bit digest of its service, model and counts; 0 for a call without counts
-    scope: int  # a 32-bit digest of its instrumentation scope
+    scope: int  # a 32-bit digest of its instrumentation scope, and of a log record's name
     recorded: int  # IN_A_TREE, ALONE or IN_A_LOG
     started_ms: int
     duration_ms: int
@@ -39,7 +42,7 @@ class Sighting(NamedTuple):
 
 class _Seen(NamedTuple):
     call: Sighting
-    copied_by: set[tuple[int, int]]  # the scope and the way of each copy that was found
+    copied_by: set[tuple[int, int]]  # the `scope` and `recorded` of each duplicate found
 
 
 def sighting(run: Run, call: Call) -> Sighting:
@@ -57,11 +60,12 @@ def sighting(run: Run, call: Call) -> Sighting:
     if run.is_from_logs:
         recorded = IN_A_LOG
     else:
-        recorded = ALONE if run.nodes[0].call is call or koji.LOG in span.attributes else IN_A_TREE
+        is_root = run.nodes[0].call is call and run.nodes[0].is_root
+        recorded = ALONE if is_root or koji.LOG in span.attributes else IN_A_TREE
     return Sighting(
         facts.response_id,
         key,
-        _digest(span.origin.scope_name),
+        _digest(span.origin.scope_name + (span.name if recorded == IN_A_LOG else "")),
         recorded,
         start // 1_000_000,
         end // 1_000_000 - start // 1_000_000,
@@ -71,7 +75,7 @@ def sighting(run: Run, call: Call) -> Sighting:
 
 
 def is_same_call(one: Sighting, other: Sighting) -> bool:
-    """Match by response id where both have one, and otherwise by `key` and time."""
+    """Whether two records are of one call: by response id if both have one, else by key and time."""
     first, second = sorted((one, other), key=lambda call: (call.started_ms, -call.duration_ms))
     gap_ms = second.started_ms - first.started_ms - max(first.duration_ms, 1)
     has_log = IN_A_LOG in (one.recorded, other.recorded)
@@ -79,21 +83,25 @@ def is_same_call(one: Sighting, other: Sighting) -> bool:
         if one.response_id != other.response_id:
             return False
         counts = one[-2:], other[-2:]
-        if all(a and b and a != b for a, b in zip(*counts, strict=True)):
-            return False  # some servers draw their ids from a few hundred values
+        differences = sum(bool(a and b and a != b) for a, b in zip(*counts, strict=True))
+        if differences > (len(one.response_id) >= SHORTEST_UNIQUE_ID):
+            return False
         if gap_ms < LOG_SLACK_MS * has_log:
             return True
         return counts[0] == counts[1] and is_replay(second.duration_ms, first.duration_ms)
     if not one.key or one.key != other.key:
         return False
-    if (one.recorded, one.scope) == (other.recorded, other.scope):
+    offsets_ms = second.started_ms - first.started_ms, abs(gap_ms + second.duration_ms)
+    is_same_time = max(offsets_ms) <= _INSTANT_MS
+    if one.scope == other.scope and (one.recorded == other.recorded or not is_same_time):
         return False  # one instrumentor, serving two like requests at once
     if one.prompt_tokens != other.prompt_tokens:
         # Only two instrumentors that saw the same moments can have counted one input differently.
         has_one_end = abs(gap_ms + second.duration_ms) <= SPAN_SLACK_MS
         is_as_long = second.duration_ms * 5 >= first.duration_ms * 4 > 0
         return one.scope != other.scope and has_one_end and is_as_long
-    if has_log:
+    is_report = second.recorded == ALONE and second.duration_ms <= _INSTANT_MS < first.duration_ms
+    if has_log or is_report:
         return gap_ms < LOG_SLACK_MS
     is_inside = gap_ms + second.duration_ms <= SPAN_SLACK_MS
     return is_inside or (gap_ms < 0 and second.started_ms - first.started_ms <= SPAN_SLACK_MS)
@@ -128,7 +136,7 @@ class SeenCalls:
         return bool(counted) and all(self._match(found) for found in counted)
 
     def _match(self, call: Sighting) -> bool:
-        """A call has one copy at most from each other instrumentor, but any number of replays."""
+        """Whether a call was seen before. Each other instrumentor can duplicate it only once."""
         recorder = call.scope, call.recorded
         for mark in _marks(call):
             for seen in self._by_mark.get(mark, ()):
@@ -154,5 +162,5 @@ def undated(model: str) -> str:
 
 
 def _digest(text: str) -> int:
-    """Never 0, and small enough for a signed 32-bit column."""
+    """Return a digest that is never 0 and fits a signed 32-bit column."""
     return zlib.crc32(text.encode(errors="replace")) >> 1 or 1

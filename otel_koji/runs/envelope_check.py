@@ -75,7 +75,7 @@ def check_envelope(value: Any) -> dict[str, Any]:
 
 
 def _make_whole(line: dict[str, Any]) -> None:
-    """JSON has one kind of number, and some producers write 12 as 12.0."""
+    """Turn whole floats into integers, since some producers write 12 as 12.0."""
     stages = line["trace"].get("stages")
     for part in (line, line["trace"], *(stages if isinstance(stages, list) else ())):
         for key in ("version", "revision", "stage_order", "duration_ms", "latency_ms"):

@@ -27,7 +27,7 @@ _SHORTEST_QUOTE = 8
 
 
 def error_message(span: Span) -> str:
-    """One line: the exception's message, never a traceback."""
+    """Return a failed span's error as one line: the exception's message, never a traceback."""
     raised = raised_by(span)
     for message in (
         text(raised, "exception.message"),
@@ -56,7 +56,7 @@ def _one_line(message: str) -> str:
 
 
 def find_culprit(tree: Tree, root: Span, stage_nodes: Sequence[Node]) -> Stage | None:
-    """The stage whose error ended the run; None if the error arose outside every stage."""
+    """Return the stage whose error ended the run, or None if it arose outside every stage."""
     named = root.attributes.get(koji.FAILED_STAGE)
     if named is not None:
         return next((node.stage for node in stage_nodes if node.span.span_id == named), None)

@@ -19,7 +19,7 @@ _OTEL_ID = re.compile(r"(?!0{32})[0-9a-f]{32}")
 
 
 def span_of(line: dict[str, Any]) -> Span:
-    """Wrap a line that `check_envelope` has returned."""
+    """Wrap an envelope that `check_envelope` has returned in a span, so that it can be stored."""
     trace = line["trace"]
     encoded = dump_json(json_safe(line))
     trace_id = line.get("otel_trace_id")
@@ -39,7 +39,7 @@ def span_of(line: dict[str, Any]) -> Span:
 
 
 def runs_of(spans: Sequence[Span]) -> list[Run]:
-    """The latest revision of each envelope."""
+    """Return a run for the latest revision of each envelope."""
     latest: dict[str, tuple[tuple[bool, int, str], Span, dict[str, Any]]] = {}
     for span in spans:
         try:

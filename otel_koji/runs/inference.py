@@ -1,4 +1,4 @@
-"""The stages of a run that marks none: the steps that a person would name."""
+"""Infer the stages of a run that marks none: the steps that a person would name."""
 
 from collections import Counter
 
@@ -32,7 +32,7 @@ def step_name(node: Node) -> str:
 
 
 def infer_steps(tree: Tree) -> list[Node]:
-    """The steps under the run's roots. The caller places the orphans."""
+    """Return the steps under the run's roots. The caller places the orphans."""
     steps = []
     for root in tree.roots:
         is_step = root.facts.kind in (LLM, EMBEDDING) or (_is_graph_node(root) and tree.above)
@@ -41,12 +41,12 @@ def infer_steps(tree: Tree) -> list[Node]:
 
 
 def steps_at(tree: Tree, orphan: Node) -> list[Node]:
-    """The steps that a span with a lost parent is, or has behind it if it is plumbing."""
+    """Return the steps for a span whose parent is lost: itself, or those beneath it."""
     return [orphan] if is_step_material(tree, orphan) else _visible_children(tree, orphan)
 
 
 def is_step_material(tree: Tree, node: Node) -> bool:
-    """False for plumbing, log lines and polls, and for a span that repeats a call."""
+    """Whether a span can be a step. Framework internals, log lines, polls and duplicates cannot."""
     facts, span = node.facts, node.span
     if node.call is not None:
         if node.call.spans[0] is span:
@@ -99,7 +99,7 @@ def _is_graph_node(node: Node) -> bool:
 
 
 def _visible_children(tree: Tree, parent: Node) -> list[Node]:
-    """Children, looking through plumbing and an agent's turns to the work behind them."""
+    """Return a node's children, with internals and an agent's turns replaced by their children."""
     visible = []
     stack = list(tree.children(parent))[::-1]
     while stack:

@@ -19,7 +19,8 @@ _MACHINERY = re.compile(
     r"Middleware\b|^middleware\b|\.(?:before|after)_(?:agent|model)$|^(?:[a-z_]\w*\.){2,}[A-Z]\w*\.\w+$"
 )
 _WAITING = re.compile(
-    r"(?<![A-Za-z])(?:poll|polling|heartbeat|keep[-_ ]?alive|dequeue|n?ack|disconnect(?:ed)?|ping)"
+    r"(?<![A-Za-z])(?:poll|polling|heartbeat|keep[-_ ]?alive|dequeue|n?ack|disconnect(?:ed)?|ping"
+    r"|watch(?:er|dog)?|listen(?:er)?|queue\.get)"
     r"(?![a-z])|(?:Poll|Heartbeat|KeepAlive|Disconnect)(?![a-z])| (?:http|websocket) receive$"
 )
 
@@ -43,7 +44,7 @@ def mark_internals(tree: Tree) -> None:
 
 
 def working_nodes(nodes: Sequence[Node]) -> set[Node]:
-    """The nodes that are, or lie above, a model call, a tool, a retrieval or the like."""
+    """Return the nodes that are, or lie above, a model call, a tool, a retrieval or the like."""
     working: set[Node] = set()
     for node in reversed(nodes):
         if node in working or node.call is not None or node.facts.kind not in (None, CHAIN, AGENT):
@@ -52,7 +53,7 @@ def working_nodes(nodes: Sequence[Node]) -> set[Node]:
 
 
 def is_named_as_waiting(node: Node) -> bool:
-    """Whether a span's name says that it waits: for a client to leave, a beat, or a queue."""
+    """Whether a span's name says that it only waits, as a poll or a heartbeat does."""
     return node.facts.role != NODE and _is_waiting(node.span.name[:_MAX_NAME])
 
 

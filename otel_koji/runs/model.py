@@ -16,7 +16,7 @@ MAX_LINKS = 128  # followed from one run; the SDKs keep as many on a span
 
 
 def run_id(otel_trace_id: str, root_id: str) -> str:
-    """48 hex digits that name one run alone, within its tenant."""
+    """Return the 48 hex digits that identify one run within its tenant."""
     return otel_trace_id + (root_id or "0" * 16)
 
 
@@ -48,7 +48,7 @@ class Call(Struct, eq=False):
     energy_kwh: Estimate | None = None
     carbon_kgco2eq: Estimate | None = None
     doubts: tuple[str, ...] = ()
-    is_sum: bool = False  # of several requests that have no spans
+    is_sum: bool = False  # it is the sum of several requests that have no spans
     is_plainly_priced: bool = True  # by four token counts, at the provider that its span names
     extent_ns: tuple[int, int] | None = None  # where a stream outlasts its span
 
@@ -70,7 +70,7 @@ class Call(Struct, eq=False):
 
     @property
     def output_tokens_per_second(self) -> float | None:
-        """From the first token to the end, so only for a call that reports its first token."""
+        """Return the output rate from the first token on, if the call reports its first token."""
         first_ms, tokens = self.facts.time_to_first_token_ms, self.facts.completion_tokens
         start, end = self.interval_ns
         if first_ms is None or not tokens or (writing_ms := (end - start) / 1e6 - first_ms) < 1:
@@ -79,7 +79,7 @@ class Call(Struct, eq=False):
 
     @property
     def uid(self) -> str:
-        """128 bits in hex, valid both as a UUIDv7 and as a ULID, and the same after a retry."""
+        """Return the call's id. It is a valid UUIDv7 and ULID, and stays the same after a retry."""
         span = self.spans[0]
         digest = hashlib.sha256((span.trace_id + span.span_id).encode()).hexdigest()
         return f"{span.interval_ns[0] // 1_000_000:012x}7{digest[:3]}8{digest[3:18]}"
@@ -141,7 +141,10 @@ class Node(Struct, eq=False):
 
 
 class Run(Struct, eq=False, kw_only=True):
-    """`(caller.tenant, otel_trace_id, root_id)` identifies a run; `trace_id` may collide."""
+    """One request or job, with its stages and calls.
+
+    `(caller.tenant, otel_trace_id, root_id)` identifies a run; `trace_id` may collide.
+    """
 
     otel_trace_id: str
     root_id: str  # the span id of its root; "" for the first run of a trace that is no pipeline
@@ -175,7 +178,8 @@ class Run(Struct, eq=False, kw_only=True):
     user_id: str | None = None
     labels: dict[str, str] = {}
     may_merge: bool = False  # spans that are still on their way could make it part of another run
-    # Of the whole trace, so that a sink can order revisions and withdraw a run that is gone.
+    # These describe the whole trace, so that a sink can order revisions and withdraw a run that is
+    # gone.
     trace_span_count: int = 0
     trace_root_ids: tuple[str, ...] = ()
     # Set by the host, not derived from spans.
@@ -187,7 +191,7 @@ class Run(Struct, eq=False, kw_only=True):
 
     @property
     def duration_ms(self) -> int | None:
-        """The latency."""
+        """Return the run's latency, or None while it is running."""
         return None if self.end_ms is None else self.end_ms - self.start_ms
 
     @property
@@ -196,7 +200,7 @@ class Run(Struct, eq=False, kw_only=True):
 
     @property
     def time_to_first_token_ms(self) -> float | None:
-        """That of the last streamed chat call."""
+        """Return the time to first token of the last streamed chat call."""
         for call in reversed(self.calls):
             is_chat = not call.is_embedding and call.facts.mode != SPEECH
             if call.facts.time_to_first_token_ms is not None and is_chat:
@@ -209,7 +213,7 @@ class Run(Struct, eq=False, kw_only=True):
 
     @property
     def links(self) -> list[tuple[str, str]]:
-        """The trace id and span id of each span outside the run that one of its spans links to."""
+        """Return the trace id and span id of each span outside the run that its spans link to."""
         found = {(x.trace_id, x.span_id): None for node in self.nodes for x in node.span.links}
         own = {(self.otel_trace_id, node.span.span_id) for node in self.nodes} if found else ()
         return [link for link in found if link not in own][:MAX_LINKS]

@@ -1,9 +1,10 @@
-"""Names and messages less their ids and numbers, so that runs can be grouped by them."""
+"""Remove ids and numbers from names and messages, so that runs can be grouped by them."""
 
 import re
 from functools import lru_cache
 
-# One mark for both: a random id is all digits now and then, and must not start a group of its own.
+# Ids and numbers get the same mark. A random id is all digits now and then, and must not start a
+# group of its own.
 PLACEHOLDER = "{n}"
 _MAX_MESSAGE, _MAX_GROUP = 1000, 200
 
@@ -46,10 +47,10 @@ def _placeholder(match: re.Match[str]) -> str:
 
 @lru_cache(maxsize=4096)
 def general_name(name: str) -> str:
-    """`Step 3` is `Step {n}`, and `GET /orders/9f8a6c21e0` is `GET /orders/{n}`."""
+    """Replace a name's numbers and ids: `Step 3` becomes `Step {n}`."""
     return _IN_NAME.sub(_placeholder, name)
 
 
 def error_group(message: str) -> str:
-    """`timed out after 30.5s on req_9f8a6c21e0` is `timed out after {n}s on req_{n}`."""
+    """Replace a message's numbers and ids: `failed after 30.5s` becomes `failed after {n}s`."""
     return _IN_MESSAGE.sub(_placeholder, message[:_MAX_MESSAGE])[:_MAX_GROUP]

@@ -32,7 +32,10 @@ def correct_parents(nodes: dict[str, Node]) -> None:
 
 
 def _open_ancestor(agent: Node, nodes: dict[str, Node]) -> Node | None:
-    """An agent under another that had already ended came after it, in a context that leaked."""
+    """Return the nearest ancestor that was still running when an agent began.
+
+    An agent under another that had already ended got that parent from a leaked context.
+    """
     above, follows_an_agent = agent, False
     for _ in range(_MAX_CLIMB):
         if (parent := nodes.get(above.span.parent_id)) is None:
@@ -44,7 +47,7 @@ def _open_ancestor(agent: Node, nodes: dict[str, Node]) -> Node | None:
 
 
 def _work_during(empty_steps: list[Node], nodes: dict[str, Node]) -> dict[Node, Node | None]:
-    """A step that passes on no context has its work beside it, within its time.
+    """Find the siblings that ran within a step's time. Such a step passed on no context.
 
     Work that lies within two such steps stays where it is.
     """

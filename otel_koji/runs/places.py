@@ -16,7 +16,8 @@ from otel_koji.spans.record import KIND_INTERNAL, OPEN
 
 UNTRACED = "(untraced)"
 _MS = 1_000_000
-# How far rounding and clocks may carry a span past what follows it: this, and a part of its length.
+# How far rounding and clocks may make a span overlap the next: this many milliseconds, plus this
+# part of its length.
 _SLACK_MS, _SLACK = 2, 0.05
 
 
@@ -30,7 +31,10 @@ class Segment(Struct, gc=False):
 
 
 class Place(Struct, gc=False):
-    """Critical time under one general name. In a stage, the last three divide `ms`."""
+    """The critical-path time of one stage or span name.
+
+    For a stage, `calls_ms`, `own_ms` and `spans_ms` add up to `ms`.
+    """
 
     name: str
     is_stage: bool
@@ -41,38 +45,38 @@ class Place(Struct, gc=False):
 
 
 class _Work(Struct, gc=False):
-    """A span or a stage on the walk. Its reach covers any stage beneath it that outlives it."""
+    """A span or a stage. Its outer times also cover any stage beneath it that outlives it."""
 
     start: int
     end: int
-    reach_start: int
-    reach_end: int
+    outer_start: int
+    outer_end: int
     node: Node | None
     stage: Stage | None
     children: list["_Work"] | None = None
 
 
-_REACH_END = attrgetter("reach_end")
+_OUTER_END = attrgetter("outer_end")
 
 
 def critical_path(run: Run) -> list[Segment]:
-    """Segments in order of time, without gaps, from the run's start to its end."""
-    return _walk(_plant(run)[0], through_stages=True)
+    """Return the critical path as segments in order of time, from the run's start to its end."""
+    return _walk(_work_tree(run)[0], through_stages=True)
 
 
 def stage_paths(run: Run) -> Iterator[tuple[Stage, list[Segment]]]:
-    """The same walk inside each stage's span, whether or not the run waited for that stage.
+    """Yield the critical path inside each stage, whether or not the run waited for that stage.
 
     A stage nested in it is one segment.
     """
-    for work in _plant(run)[1]:
+    for work in _work_tree(run)[1]:
         if work.node is not None and work.node.is_stage and work.stage is not None:
-            inside = replace(work, reach_start=work.start, reach_end=work.end)
+            inside = replace(work, outer_start=work.start, outer_end=work.end)
             yield work.stage, _walk(inside, through_stages=False)
 
 
 def places(run: Run) -> list[Place]:
-    """Where the latency went, in the order first reached. The places sum to the latency."""
+    """Return where the latency went, in order of first appearance. The places sum to the latency."""
     found: dict[tuple[str, bool], Place] = {}
     for segment in critical_path(run):
         node, stage, ms = segment.node, segment.stage, segment.end_ms - segment.start_ms
@@ -100,29 +104,29 @@ def span_name(node: Node) -> str:
 
 
 def _walk(top: _Work, *, through_stages: bool) -> list[Segment]:
-    """Back from the end, through the child that finished last. It uses up `children`."""
+    """Walk back from the end, through the child that finished last. This empties `children`."""
     path: list[Segment] = []
-    cursor = top.reach_end
+    cursor = top.outer_end
     if top.children:
-        top.children.sort(key=_REACH_END)
-    stack = [(top, top.reach_start)]
+        top.children.sort(key=_OUTER_END)
+    stack = [(top, top.outer_start)]
     while stack:
         work, floor = stack[-1]
         child = _awaited(work.children, floor, cursor) if work.children else None
-        until = floor if child is None else child.reach_end
+        until = floor if child is None else child.outer_end
         if until < cursor:
-            _spend(path, work, until, cursor)
+            _add_segments(path, work, until, cursor)
             cursor = until
         if child is None:
             stack.pop()
             continue
-        if child.reach_start > floor:
-            floor = child.reach_start
+        if child.outer_start > floor:
+            floor = child.outer_start
         if child.children and (through_stages or not (child.node and child.node.is_stage)):
-            child.children.sort(key=_REACH_END)
+            child.children.sort(key=_OUTER_END)
             stack.append((child, floor))
         else:
-            _spend(path, child, floor, cursor)
+            _add_segments(path, child, floor, cursor)
             cursor = floor
     path.reverse()
     return path
@@ -137,22 +141,22 @@ def _awaited(children: list[_Work], floor: int, cursor: int) -> _Work | None:
     if cursor <= floor:
         return None
     busy = None
-    while children and children[-1].reach_end > cursor:
-        if (child := children.pop()).reach_start < cursor:
+    while children and children[-1].outer_end > cursor:
+        if (child := children.pop()).outer_start < cursor:
             busy = child
-    done = children[-1] if children and children[-1].reach_end > floor else None
+    done = children[-1] if children and children[-1].outer_end > floor else None
     if busy is not None:
-        if done is None or done.reach_end <= busy.reach_start + _SLACK_MS:
+        if done is None or done.outer_end <= busy.outer_start + _SLACK_MS:
             return busy
-        overrun = busy.reach_end - cursor
-        is_slight = overrun <= _SLACK_MS + _SLACK * (busy.reach_end - busy.reach_start)
-        if is_slight and overrun < cursor - done.reach_end:
+        overrun = busy.outer_end - cursor
+        is_slight = overrun <= _SLACK_MS + _SLACK * (busy.outer_end - busy.outer_start)
+        if is_slight and overrun < cursor - done.outer_end:
             return busy
     return None if done is None else children.pop()
 
 
-def _spend(path: list[Segment], work: _Work, start: int, end: int) -> None:
-    """Give `work` this time, but for any part in which it had not begun or was over."""
+def _add_segments(path: list[Segment], work: _Work, start: int, end: int) -> None:
+    """Add this time to the path as `work`'s. Any part outside its own times is untraced."""
     if work.start <= start and end <= work.end:
         path.append(Segment(start, end, work.node, work.stage))
         return
@@ -167,8 +171,8 @@ def _spend(path: list[Segment], work: _Work, start: int, end: int) -> None:
         path.append(Segment(start, inner_start, None, None))
 
 
-def _plant(run: Run) -> tuple[_Work, list[_Work]]:
-    """The whole run as one piece of work, and the work of each of its nodes."""
+def _work_tree(run: Run) -> tuple[_Work, list[_Work]]:
+    """Return the tree of work for the whole run, and the work of each of its nodes."""
     end = run.end_ms
     if end is None:
         end = max(run.start_ms, *(node.span.interval_ns[1] // _MS for node in run.nodes))
@@ -196,29 +200,29 @@ def _plant(run: Run) -> tuple[_Work, list[_Work]]:
                 above_a_stage.add(node.parent.position)
                 if _is_a_frameworks_wrapper(node.parent):
                     outer.node = None  # its own time is untraced, as the root's is
-                if work.reach_start < outer.reach_start:
-                    outer.reach_start = work.reach_start
-                if work.reach_end > outer.reach_end:
-                    outer.reach_end = work.reach_end
+                if work.outer_start < outer.outer_start:
+                    outer.outer_start = work.outer_start
+                if work.outer_end > outer.outer_end:
+                    outer.outer_end = work.outer_end
         elif node.is_root and not node.is_stage and node.call is None:
             for child in work.children or ():
-                _adopt(top, child)
+                _add_child(top, child)
             continue  # a root's own time is untraced
         elif node.stage in hosts and not holds_stage:
             outer = hosts[node.stage]  # its parent was lost
         else:
             outer = top
         if (free := waits.time_left_to(node)) is None:
-            _adopt(outer, work)
+            _add_child(outer, work)
         for start, stop in free or ():
             children = work.children and list(work.children)
-            _adopt(outer, _Work(start, stop, start, stop, work.node, work.stage, children))
+            _add_child(outer, _Work(start, stop, start, stop, work.node, work.stage, children))
     if len(hosts) < len(run.stages):
         for stage in run.stages:
-            # Those of an imported envelope have no spans.
+            # The stages of an imported envelope have no spans.
             if stage not in hosts and stage.start_ms is not None and stage.end_ms is not None:
                 times = stage.start_ms, stage.end_ms
-                _adopt(top, _Work(*times, *times, None, stage))
+                _add_child(top, _Work(*times, *times, None, stage))
     return top, works
 
 
@@ -226,8 +230,8 @@ def _is_a_frameworks_wrapper(node: Node) -> bool:
     return node.facts.role == PLUMBING and node.stage is None and node.span.kind <= KIND_INTERNAL
 
 
-def _adopt(outer: _Work, work: _Work) -> None:
-    if work.reach_start >= work.reach_end:
+def _add_child(outer: _Work, work: _Work) -> None:
+    if work.outer_start >= work.outer_end:
         return  # nothing waits for what takes no time
     if outer.children is None:
         outer.children = [work]

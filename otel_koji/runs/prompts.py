@@ -1,4 +1,4 @@
-"""Give a root to each prompt of a session that was told in log records, or in loose spans."""
+"""Make a root span for each prompt of a session that has only log records or rootless spans."""
 
 import hashlib
 from collections import defaultdict, deque
@@ -30,7 +30,7 @@ class _Prompt:
 
 
 def add_prompt_roots(nodes: dict[str, Node]) -> None:
-    """Hang the loose nodes of a session's trace, or of a trace of logs alone, from new roots."""
+    """Put the parentless nodes of a session's trace, or of a trace of logs, under new roots."""
     if not all(
         koji.LOG in n.span.attributes or koji.PROMPT_ID in n.span.attributes for n in nodes.values()
     ):

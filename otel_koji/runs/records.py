@@ -83,7 +83,8 @@ def _join(by_id: dict[str, Span], logs: Iterable[Span]) -> list[Span]:
             alone.append(log)
     for span_id, records in joining.items():
         span = by_id[span_id]
-        events = [event for log in records for event in log.events if event not in span.events]
+        own = {(event.name, event.time_ns): event for event in span.events}
+        events = [e for log in records for e in log.events if own.get((e.name, e.time_ns)) != e]
         pii = {*span.pii, *(category for log in records for category in log.pii)}
         by_id[span_id] = replace(span, events=(*span.events, *events), pii=tuple(sorted(pii)))
     return alone
@@ -105,6 +106,8 @@ def _take_events(node: Node, read: list[tuple[Span, Facts]], *, is_leaf: bool) -
     may_be_call = is_call or (is_leaf and is_unknown and own.role not in (NODE, PLUMBING))
     counted: list[tuple[Span, Facts]] = []
     request: tuple[Span, Facts] | None = None  # an event that begins a call
+    if not own.model and any(facts.has_usage and not facts.model for _, facts in read):
+        own.model = model_under_any_key(node.span)
     for span, facts in read:
         if not facts.has_usage:
             own.leave_unread(facts.unread or ())
@@ -112,14 +115,14 @@ def _take_events(node: Node, read: list[tuple[Span, Facts]], *, is_leaf: bool) -
                 own.role = own.role or HINTS_AT_CALL
             request = (span, facts) if facts.kind in (LLM, EMBEDDING) else request
             continue
-        if not (facts.model or own.model):
-            own.model = model_under_any_key(node.span)
         if request is not None:
             span.start_ns = min(span.start_ns, request[0].start_ns)
             _complete(facts, request[1])
             request = None
         if counted and _is_told_again(counted[-1], span, facts):
             merge_facts(counted[-1][1], facts)
+        elif counted and may_be_call and _is_later_in_one_stream(counted[-1][1], facts):
+            counted[-1] = span, facts
         else:
             counted.append((span, facts))
     if len(counted) == 1 and may_be_call:
@@ -140,15 +143,25 @@ def _take_events(node: Node, read: list[tuple[Span, Facts]], *, is_leaf: bool) -
 
 
 def _is_told_again(earlier: tuple[Span, Facts], span: Span, facts: Facts) -> bool:
-    """Whether two events in a row are about one call. Two of one name are about two."""
+    """Whether two events in a row are about one call. Two with the same name are two calls."""
     ids = earlier[1].response_id, facts.response_id
     if all(ids):
         return ids[0] == ids[1] and counts_agree(earlier[1], facts)
     return earlier[0].name != span.name and counts_agree(earlier[1], facts)
 
 
+def _is_later_in_one_stream(earlier: Facts, facts: Facts) -> bool:
+    """Whether an event repeats a call's input with more output, as each chunk of a stream may."""
+    has_grown = (facts.completion_tokens or 0) > (earlier.completion_tokens or 0)
+    is_same_request = all(
+        getattr(earlier, name) == getattr(facts, name)
+        for name in ("prompt_tokens", "response_id", "model")
+    )
+    return has_grown and is_same_request and not earlier.finish_reason
+
+
 def _complete(facts: Facts, other: Facts) -> None:
-    """Add what an event says of the same call. A span that says it is a call stays sure of it."""
+    """Add what an event says about the same call to the span's facts."""
     is_call = facts.kind in (LLM, EMBEDDING)
     role = facts.role if is_call else other.role if other.kind else LIKELY_CALL
     merge_facts(facts, other)
@@ -158,7 +171,7 @@ def _complete(facts: Facts, other: Facts) -> None:
 
 
 def _name_call(facts: Facts) -> None:
-    """A record's own name is that of an event, such as `sse_event`, and would make a poor stage."""
+    """Name a call after its model. A record's own name, such as `sse_event`, says little."""
     if facts.kind in (LLM, EMBEDDING) and facts.model:
         operation = "chat" if facts.kind == LLM else "embeddings"
         facts.step = f"{operation} {facts.request_model or facts.model}"

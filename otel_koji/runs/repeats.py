@@ -2,10 +2,11 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
+from itertools import accumulate
 
 from otel_koji import attributes as koji
 from otel_koji.dialects.facts import BARE_COUNTS, EMBEDDING, LLM, STREAM_END
-from otel_koji.runs.duplicates import LOG_SLACK_MS, is_replay
+from otel_koji.runs.duplicates import LOG_SLACK_MS, SHORTEST_UNIQUE_ID, is_replay
 from otel_koji.runs.merging import counts_agree, counts_differ, models_agree
 from otel_koji.runs.model import Node
 
@@ -15,8 +16,6 @@ _MAX_COMPARED = 256  # for one span; it keeps the search linear
 _INSTANT_NS = 2 * _MS
 # A call without counts takes those of a report that follows it within this time.
 _REPORT_DELAY_NS = 250 * _MS
-# Some servers draw their response ids from a few hundred values.
-_SHORTEST_UNIQUE_ID = 16
 
 Repeats = dict[Node, Node]
 
@@ -25,6 +24,7 @@ def find_repeats(candidates: Sequence[Node]) -> Repeats:
     """Map each repeating span to the one that counts in its place."""
     if len(candidates) < 2:
         return {}
+    _forget_ids_of_sums(candidates)
     repeats = _by_response_id(candidates)
     _add_nested_in_time(candidates, repeats)
     if any(node.facts.role == STREAM_END for node in candidates):
@@ -46,20 +46,44 @@ def is_report(node: Node) -> bool:
 
 
 def is_related(one: Node, other: Node) -> bool:
-    """Whether one is above the other."""
+    """Whether one node is an ancestor of the other."""
     upper, lower = (one, other) if one.position <= other.position else (other, one)
     return lower.position < upper.position + upper.size
 
 
 def is_another_view(one: Node, other: Node) -> bool:
-    """Whether two instrumentors name the same model."""
+    """Whether two nodes come from different instrumentors and name the same model."""
     is_named = bool(one.facts.model and other.facts.model)
     is_another = one.span.origin.scope_name != other.span.origin.scope_name
     return is_named and is_another and models_agree(one.facts, other.facts)
 
 
+def _forget_ids_of_sums(candidates: Sequence[Node]) -> None:
+    """Remove the response id of a span whose counts are the sum of several calls beneath it.
+
+    Such a wrapper has an id of its own or that of its last call, and neither identifies a call.
+    """
+    wrappers = [node for node in candidates if node.size > 2 and node.facts.response_id]
+    if not wrappers:
+        return
+    counted = [node for node in candidates if node.facts.prompt_tokens]
+    innermost = [
+        node
+        for node, following in zip(counted, [*counted[1:], None], strict=False)
+        if following is None or not is_related(node, following)
+    ]
+    positions = [node.position for node in innermost]
+    inputs = [0, *accumulate(node.facts.prompt_tokens or 0 for node in innermost)]
+    outputs = [0, *accumulate(node.facts.completion_tokens or 0 for node in innermost)]
+    for node in wrappers:
+        first, last = (bisect_left(positions, node.position + n) for n in (1, node.size))
+        total = inputs[last] - inputs[first], outputs[last] - outputs[first]
+        if last - first > 1 and total == (node.facts.prompt_tokens, node.facts.completion_tokens):
+            node.facts.response_id = None
+
+
 def _by_response_id(candidates: Sequence[Node]) -> Repeats:
-    """Spans with one response id that overlap in time, and answers replayed from a cache."""
+    """Find repeats by response id: spans that overlap in time, and answers replayed by a cache."""
     by_response: dict[str, list[Node]] = {}
     for node in candidates:
         if node.facts.response_id and node.facts.kind in (LLM, EMBEDDING, None):
@@ -87,7 +111,7 @@ def _fits(node: Node, group: list[Node], response_id: str) -> bool:
     if not _overlaps(node, group):
         times = ((n.span.end_ns - n.span.start_ns) / _MS for n in (node, first))
         return counts_agree(node.facts, first.facts) and is_replay(*times)
-    if len(response_id) < _SHORTEST_UNIQUE_ID and not is_related(node, first):
+    if len(response_id) < SHORTEST_UNIQUE_ID and not is_related(node, first):
         return counts_agree(node.facts, first.facts) and models_agree(node.facts, first.facts)
     return is_related(node, first) or not counts_differ(node.facts, first.facts)
 
@@ -108,7 +132,7 @@ def _all_but_one(group: Sequence[Node]) -> Repeats:
 
 
 def _add_nested_in_time(candidates: Sequence[Node], repeats: Repeats) -> None:
-    """An instrumentor may give no response id, and not be the parent of the client's own span.
+    """Find repeats that have no response id and are not parent and child.
 
     Each span is paired with another scope's that lies within its time and agrees with it.
     """
@@ -149,7 +173,7 @@ def _is_inside(inner: Node, outer: Node) -> bool:
 
 
 def _add_stream_ends(candidates: Sequence[Node], repeats: Repeats) -> None:
-    """Pair each with the request, still without usage, that ended as its stream began."""
+    """Pair each span that ends a stream with the request that ended as the stream began."""
     waiting: dict[tuple[Node | None, str | None], list[Node]] = {}
     for node in candidates:
         requests = waiting.setdefault((node.parent, node.facts.request_model), [])

@@ -4,7 +4,8 @@ from bisect import bisect_left
 from collections.abc import Sequence
 from typing import cast
 
-from otel_koji.dialects.facts import PLUMBING, Facts
+from otel_koji import attributes as koji
+from otel_koji.dialects.facts import LIKELY_CALL, PLUMBING, Facts
 from otel_koji.runs.doubts import POSSIBLE_DUPLICATE
 from otel_koji.runs.model import Call, Node
 from otel_koji.runs.repeats import is_report
@@ -20,13 +21,19 @@ def without_reported_sums(counted: Sequence[Node]) -> list[Call]:
     if len(counted) > 1 and (reports := {node for node in counted if is_report(node)}):
         for node in _sums_of_parents(counted, reports):
             _discount(node)
+    if len(counted) > 2 and (reports := set(filter(_may_be_a_total, counted))):
         for node in _running_totals([node for node in counted if node.call], reports):
             _discount(node)
     return [node.call for node in counted if node.call is not None]
 
 
+def _may_be_a_total(node: Node) -> bool:
+    """Whether a node is a report, or a span that has counts and does not say that it is a call."""
+    return is_report(node) or (node.size == 1 and node.facts.role == LIKELY_CALL)
+
+
 def _sums_of_parents(counted: Sequence[Node], reports: set[Node]) -> list[Node]:
-    """The reports that equal the other calls beneath their parent. Larger ones are doubted."""
+    """Return the reports that equal the sum of the calls beside them. Doubt larger ones."""
     only_report: dict[Node | None, Node | None] = {}
     for node in counted:
         if node in reports:
@@ -38,13 +45,13 @@ def _sums_of_parents(counted: Sequence[Node], reports: set[Node]) -> list[Node]:
     for parent, report in sorted(pairs, key=lambda pair: -pair[0].depth):
         first, last = (bisect_left(positions, parent.position + n) for n in (1, parent.size))
         beside = counted[first : min(last, first + _MAX_CALLS_BESIDE)]
-        others = [_counts(n) for n in beside if n is not report and n not in found]
-        total, own = tuple(map(sum, zip(*others, strict=True))), _counts(report)
+        others = [node for node in beside if node is not report and node not in found]
+        total, own = tuple(map(sum, zip(*map(_counts, others), strict=True))), _counts(report)
         facts = cast(Call, report.call).facts
         if not others or not own[0] or facts.response_id:
             continue
         is_closing = abs(parent.span.end_ns - report.span.end_ns) <= _CLOSING_NS
-        if total == own and not _has_a_namesake_sibling(beside, report):
+        if total == own and not any(_is_like(report, other) for other in others):
             sums.append(report)
             found.add(report)
         elif is_closing and own[0] > total[0] and own[1] > total[1]:
@@ -52,13 +59,17 @@ def _sums_of_parents(counted: Sequence[Node], reports: set[Node]) -> list[Node]:
     return sums
 
 
-def _has_a_namesake_sibling(beside: Sequence[Node], report: Node) -> bool:
-    siblings = (node for node in beside if node is not report and node.parent is report.parent)
-    return any(node.span.name == report.span.name for node in siblings)
+def _is_like(report: Node, call: Node) -> bool:
+    """Whether a report looks like a call beside it, and so is one more call and not their sum."""
+    ours, theirs = report.span, call.span
+    if koji.LOG in ours.attributes:
+        return ours.name == theirs.name and report.parent is call.parent
+    is_alike = ours.name == theirs.name or ours.attributes.keys() == theirs.attributes.keys()
+    return is_alike and ours.origin.scope_name == theirs.origin.scope_name
 
 
 def _running_totals(counted: Sequence[Node], reports: set[Node]) -> list[Node]:
-    """The reports that equal all that the run, one model or one parent had used by then.
+    """Return the reports that equal all that the run, one model or one parent had used by then.
 
     A report with the name of an earlier call is one more like it, whatever its counts.
     """

@@ -1,4 +1,4 @@
-"""Stage rows from stage spans: their order, repeats, and the stages that did not run."""
+"""Make stage rows from stage spans: their order, retries, and the stages that did not run."""
 
 import logging
 from bisect import bisect_right
@@ -30,7 +30,7 @@ _KOJI_SLOTS = {name: slot for slot, name in enumerate(KOJI, 1)}
 
 
 class Layout(Struct, eq=False):
-    """A run's rows while they are being settled."""
+    """A run's stage rows, before their final statuses are set."""
 
     stages: list[Stage]  # by order
     nodes: list[Node]  # the spans behind them
@@ -40,7 +40,7 @@ class Layout(Struct, eq=False):
 
 @lru_cache(maxsize=1024)
 def note_unknown_stage(name: str) -> None:
-    """Log once for each name."""
+    """Warn, once for each name, of a stage that is not in its catalogue."""
     logger.warning("stage %r is not in its catalogue; it is kept, after the known stages", name)
 
 
@@ -82,20 +82,20 @@ def lay_out(tree: Tree, declared: Attributes, stage_keys: Sequence[str] = ()) ->
     return Layout(stages, nodes, slots, bool(plan))
 
 
-def settle_open(layout: Layout, root: Span) -> None:
-    """A finished run has no running stage: one that outlives the root is cut off there."""
+def end_running_stages(layout: Layout, root: Span) -> None:
+    """End each stage that is still running when its run has finished, at the root's end."""
     for stage in layout.stages:
         if stage.status == "running":
             stage.end_ms = max(root.interval_ns[1] // _MS, stage.start_ms or 0)
             stage.status, stage.summary["unfinished"] = "complete", True
 
 
-def settle_failed(layout: Layout, tree: Tree, root: Span | None, message: str) -> None:
+def mark_failed_stage(layout: Layout, tree: Tree, root: Span | None, message: str) -> None:
     """Give a failed run its one failed stage. `root` is None when it never arrived."""
     stages = layout.stages
     culprit = failure.find_culprit(tree, root, layout.nodes) if root else None
     if culprit is None or culprit.start_ms is None:  # a stage marked as skipped cannot have failed
-        culprit = _bearer_of_outside_error(layout, root or tree.nodes[0].span)
+        culprit = _stage_for_outside_error(layout, root or tree.nodes[0].span)
         if culprit.error:
             culprit.summary["recovered_error"] = culprit.error
         culprit.summary["failed_outside_stage"] = True
@@ -112,7 +112,7 @@ def settle_failed(layout: Layout, tree: Tree, root: Span | None, message: str) -
     failure.blame(stages, culprit, message)
 
 
-def settle_pending(layout: Layout) -> None:
+def skip_pending_stages(layout: Layout) -> None:
     for stage in layout.stages:
         if stage.status == "pending":
             stage.status, stage.summary["reason"] = "skipped", "not_run"
@@ -137,7 +137,7 @@ def _slots(catalog: Any, names: Sequence[str]) -> dict[str, int] | None:
 
 
 def keyed_steps(tree: Tree, stage_keys: Sequence[str]) -> list[tuple[str, Node]]:
-    """The spans that have one of `--stage-key`, each with its value.
+    """Return the spans that have an attribute of `--stage-key`, each with its value.
 
     A framework may copy the attribute to every span inside a step. Those are part of that step.
     """
@@ -166,7 +166,7 @@ def _unmarked_steps(tree: Tree) -> list[Node]:
 
 
 def _widen(tree: Tree, step: Node) -> None:
-    """Some producers end a step's span when it returns a stream or a future."""
+    """Extend a step over its children. Some producers end its span when it returns a stream."""
     if step.size > 1 and step.extent_ns is None:
         floor = step.span.interval_ns[0] - MAX_HEAD_START_MS * _MS
         times = [t for node in tree.subtree(step) if (t := node.span.interval_ns)[0] > floor]
@@ -194,7 +194,7 @@ def _row(name: str, node: Node) -> Stage:
 
 
 def _merge_attempt(stage: Stage, later: Stage) -> Stage:
-    """One row from the first start to the last end, with the last status."""
+    """Merge a retry into its stage's row: from the first start to the last end, last status."""
     if later.start_ms is None:
         return stage  # a skip does not undo work
     if stage.start_ms is None:
@@ -260,20 +260,23 @@ def _attach_descendants(tree: Tree, stage_nodes: Sequence[Node]) -> None:
         stage.dropped_attributes += span.dropped_attributes
 
 
-def _bearer_of_outside_error(layout: Layout, root: Span) -> Stage:
-    """The next planned stage, else the last that ran, else the first that could have."""
+def _stage_for_outside_error(layout: Layout, root: Span) -> Stage:
+    """Choose the stage to blame for an error outside all stages.
+
+    It is the next planned stage, else the last that ran, else the first that could have.
+    """
     ran = [stage for stage in layout.stages if stage.start_ms is not None]
     reached = max((stage.order for stage in ran), default=0)
-    bearer = next((s for s in layout.stages if s.status == "pending" and s.order > reached), None)
-    if bearer is None and ran:
+    chosen = next((s for s in layout.stages if s.status == "pending" and s.order > reached), None)
+    if chosen is None and ran:
         return max(ran, key=lambda stage: (stage.end_ms or 0, stage.order))
-    if bearer is None:
+    if chosen is None:
         taken = {stage.name for stage in layout.stages}
         free = [(name, slot) for name, slot in (layout.slots or {}).items() if name not in taken]
         after_all = max((stage.order for stage in layout.stages), default=0) + 1
         name, order = free[0] if free else (root.name[:MAX_NAME] or "unknown", after_all)
-        layout.stages.append(bearer := Stage(name, order, "pending"))
+        layout.stages.append(chosen := Stage(name, order, "pending"))
         layout.stages.sort(key=lambda stage: stage.order)
     last_end = max((stage.end_ms or 0 for stage in ran), default=0)
-    bearer.start_ms = bearer.end_ms = max(root.interval_ns[1] // _MS, last_end)
-    return bearer
+    chosen.start_ms = chosen.end_ms = max(root.interval_ns[1] // _MS, last_end)
+    return chosen

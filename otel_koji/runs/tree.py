@@ -14,10 +14,11 @@ from otel_koji.spans.record import (
 )
 
 _BACKGROUND_TASKS = ("BackgroundTask ", "fastapi.background_task")
+_QUEUE_OPERATION = ("messaging.operation", "messaging.operation.type")
 
 
 class Tree(Struct, eq=False):
-    """The spans of one run. Its tops are roots, and orphans whose parent is missing."""
+    """The spans of one run: its roots, its orphans (whose parent is missing) and all below."""
 
     root_id: str  # the span id of its first root, which may not have arrived
     is_pipeline: bool = False
@@ -60,4 +61,6 @@ def has_failed_root(spans: Iterable[Span]) -> bool:
 
 def is_job(span: Span) -> bool:
     """Whether a span is work taken from a queue, or a task that FastAPI runs after its answer."""
-    return span.kind == KIND_CONSUMER or span.name.startswith(_BACKGROUND_TASKS)
+    if span.kind == KIND_CONSUMER or span.name.startswith(_BACKGROUND_TASKS):
+        return True
+    return any(span.attributes.get(key) == "process" for key in _QUEUE_OPERATION)

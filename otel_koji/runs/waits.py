@@ -1,4 +1,4 @@
-"""Spans that wait beside the work, and so may not take the critical path from it."""
+"""Find spans that only wait beside the work, and keep them off the critical path."""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable
@@ -23,7 +23,7 @@ class Waits:
         self._run = run
 
     def time_left_to(self, node: Node) -> list[Interval] | None:
-        """None for a span that keeps all of its time."""
+        """Return the parts of a span's time that may be on the critical path; None means all."""
         if node.call is not None:
             is_a_copy = node.size == 1 and node.call.span is not node.span
             return [] if is_a_copy and koji.LOG in node.span.attributes else None
@@ -64,7 +64,7 @@ class Waits:
 
     @cached_property
     def _other_work(self) -> list[Interval]:
-        """The times of the innermost spans that are no waits and no watchers."""
+        """Return the times of the innermost spans that do real work."""
         return _merged(
             _interval(node)
             for node in self._run.nodes
@@ -77,7 +77,7 @@ class Waits:
 
     @cached_property
     def _working_stages(self) -> list[Interval]:
-        """The end and start of each stage that has a model call, a tool or a retrieval."""
+        """Return the end and start of each stage that has a model call, a tool or a retrieval."""
         stages = (node for node in self._run.nodes if node.is_stage and node in self._working)
         return sorted((end, start) for start, end in map(_interval, stages))
 
@@ -113,11 +113,12 @@ def _merged(intervals: Iterable[Interval]) -> list[Interval]:
 
 
 def _gaps(start: int, end: int, busy: list[Interval]) -> list[Interval] | None:
-    """The parts of a time that `busy` leaves free; None if that is all of it."""
+    """Return the parts of a time that `busy` leaves free, or None if that is all of it."""
     first = bisect_right(busy, start, key=lambda interval: interval[1])
     last = bisect_left(busy, end, key=lambda interval: interval[0])
     if first >= last:
         return None
-    edges = [start, *(edge for interval in busy[first:last] for edge in interval), end]
-    gaps = [(a, b) for a, b in zip(edges[::2], edges[1::2], strict=True) if a < b]
-    return sorted(gaps, key=lambda gap: gap[0] - gap[1])[:_MAX_PIECES]
+    pieces = busy[first : min(last, first + _MAX_PIECES)]
+    pieces[-1] = pieces[-1][0], busy[last - 1][1]  # any further pieces are joined into one
+    edges = [start, *(edge for interval in pieces for edge in interval), end]
+    return [(a, b) for a, b in zip(edges[::2], edges[1::2], strict=True) if a < b]

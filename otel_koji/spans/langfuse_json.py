@@ -1,4 +1,4 @@
-"""Langfuse's observations, from its download or its API, as its SDK sends them over OTLP."""
+"""Read Langfuse's download or API replies as the spans that its SDK sends over OTLP."""
 
 import hashlib
 import re
@@ -15,7 +15,7 @@ from otel_koji.spans.json_fields import (
     restore_arrays,
     span_ids,
 )
-from otel_koji.spans.otlp_logs import carrier_of
+from otel_koji.spans.otlp_logs import event_as_span
 from otel_koji.spans.record import STATUS_ERROR, Attributes, Origin, Span
 from otel_koji.spans.values import clean_text, clean_value, json_text, parse_json, parse_object
 
@@ -126,13 +126,13 @@ def read_observation(message: Any) -> Span:
 
 
 def has_otel_id(message: dict[str, Any]) -> bool:
-    """SDKs before version 3 sent the trace as a thing of its own, above its observations."""
+    """Whether the trace came from OpenTelemetry. SDKs before version 3 sent no root span."""
     name = str(message["id"])
     return name.startswith("t-") or _id(name, 16) == name
 
 
 def new_root(first: Span, start_ns: int, end_ns: int, trace: dict[str, Any]) -> Span:
-    """A span for the trace itself, where no single observation stands for it."""
+    """Make a span for the trace itself, where no single observation stands for it."""
     name = trace.get("name") or first.attributes.get("langfuse.trace.name") or "trace"
     ids = first.trace_id, _id(f"t-{first.trace_id}", 16), ""
     own = {_OWN + "type": "span"}
@@ -144,7 +144,7 @@ def trace_origin(trace: dict[str, Any]) -> Origin:
 
 
 def join_trace(root: Span, trace: dict[str, Any]) -> Iterator[Span]:
-    """Give the root what is said of the whole trace, and yield a carrier for each score."""
+    """Give the root the trace's own fields, and yield a log record for each score."""
     about: _Trace = checked(_camel_case(trace), _Trace, "Langfuse trace")
     named = _present({"langfuse.trace.name": about.name})
     root.attributes = _shared(about)[0] | named | root.attributes
@@ -157,7 +157,7 @@ def join_trace(root: Span, trace: dict[str, Any]) -> Iterator[Span]:
         at = iso_time(score.timestamp) or root.end_ns
         span_id = _id(score.observation_id, 16) if score.observation_id else root.span_id
         event = evaluations.result(score.name, value, score.comment, at)
-        yield carrier_of(event, root.trace_id, span_id)
+        yield event_as_span(event, root.trace_id, span_id)
 
 
 def _shared(found: _Shared) -> tuple[Attributes, Origin]:
@@ -193,7 +193,7 @@ def _usage(found: _Observation) -> Attributes | None:
 
 
 def _cost(found: _Observation) -> Attributes | None:
-    """What the sender stated, or else what Langfuse charged by the prices that its user set."""
+    """Return the cost that the sender stated, else the one that Langfuse worked out."""
     total = found.total_cost or found.calculated_total_cost
     stated = parse_object(found.provided_cost_details) or parse_object(found.cost_details)
     return stated or ({"total": total} if total else None)
@@ -212,14 +212,14 @@ def _present(fields: Attributes) -> Attributes:
 
 
 def _camel_case(message: Any) -> Any:
-    """The Python client's models are saved with their own field names."""
+    """Rename snake_case fields, which the Python client's models are saved with."""
     if not isinstance(message, dict):
         return message
     return {_SNAKE.sub(lambda letter: letter[1].upper(), key): v for key, v in message.items()}
 
 
 def _id(name: str, digits: int) -> str:
-    """Any text may be an id. One that OTel cannot hold is replaced by its digest."""
+    """Return an id as OpenTelemetry needs it. Any other text is replaced by its digest."""
     plain = name.lower().replace("-", "")
     if len(plain) == digits and _HEX.fullmatch(plain) and plain.strip("0"):
         return plain

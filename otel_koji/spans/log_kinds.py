@@ -26,7 +26,10 @@ _PLAIN_COUNT = re.compile(
     rf"(?:{_SIDE})[._]?(?:tokens|token[._]?count)|(?:tokens|token[._]?(?:count|usage))[._]?(?:{_SIDE})",
     re.IGNORECASE,
 )
-_ANY_COUNT = re.compile(rf"tokens|token[._]?count|usage[._](?:{_SIDE})", re.IGNORECASE)
+_ANY_COUNT = re.compile(
+    rf"tokens|token[._]?count|usage[._](?:{_SIDE})|(?:{_SIDE})_token$|prompt_eval_count",
+    re.IGNORECASE,
+)
 _NO_COUNT = re.compile("max|limit|remaining|budget|window|threshold", re.IGNORECASE)
 _MODEL = re.compile(r"model(?:[._]?(?:name|id|version))?$", re.IGNORECASE)
 _COUNT_IN_TEXT = re.compile(rf"""(?:{_SIDE})_?[tT]oken(?:s|_?[cC]ount)["']: ?\d""")
@@ -40,7 +43,7 @@ _KINDS_BY_NAME = {
 
 
 def kind_of(name: str, fields: Attributes, has_trace: bool) -> str | None:
-    """None for any other record."""
+    """Return the kind of a log record that is kept, or None for any other."""
     signs: set[str] = set()
     _collect_signs(fields, "", 0, signs)
     if "plain count" in signs or {"count", "model"} <= signs:

@@ -16,7 +16,7 @@ from otel_koji.spans.json_fields import (
     iso_time,
     span_ids,
 )
-from otel_koji.spans.otlp_logs import carrier_of
+from otel_koji.spans.otlp_logs import event_as_span
 from otel_koji.spans.record import Attributes, Event, Link, Origin, Span
 from otel_koji.spans.values import clean_text, json_text, parse_json
 
@@ -49,7 +49,7 @@ class _Event(Struct):
 
 
 class _Span(_Ids):
-    """Where two fields say the same, the second is version 2's."""
+    """An MLflow span. Where two fields say the same, the second is version 2's."""
 
     name: str = ""
     context: _Ids | None = None
@@ -90,7 +90,7 @@ KEYS = _Span.__struct_fields__
 
 
 def is_span(message: dict[str, Any]) -> bool:
-    """Version 3's span is OTLP's with other spellings; Phoenix's `otlpv1` route has it too."""
+    """Whether this is a version 3 span: OTLP's, in other spellings. Phoenix serves them too."""
     if "context" in message:
         return "status_code" in message and type(message.get("start_time")) is int
     return "span_id" in message and "start_time_unix_nano" in message
@@ -121,7 +121,7 @@ def read_span(message: dict[str, Any]) -> Span:
 
 
 def join_info(root: Span, info: Any) -> Iterator[Span]:
-    """Give the root the trace's session and user, and yield a carrier for each feedback."""
+    """Give the root the trace's session and user, and yield a log record for each feedback."""
     about: _Info = checked(info, _Info, "MLflow trace")
     metadata = attributes_of(about.trace_metadata or about.request_metadata)
     for key, name in _IDENTITY.items():
@@ -134,11 +134,11 @@ def join_info(root: Span, info: Any) -> Iterator[Span]:
                 found.assessment_name, found.feedback.value, found.rationale, at
             )
             span_id = _id(found.span_id, 16) if found.span_id else root.span_id
-            yield carrier_of(event, root.trace_id, span_id)
+            yield event_as_span(event, root.trace_id, span_id)
 
 
 def _once_encoded(text: str) -> str:
-    """What MLflow's own exporter sent to its OTLP route is made JSON text a second time."""
+    """Remove the second JSON encoding that MLflow adds to what its own exporter sent."""
     inner = parse_json(text)
     return inner if isinstance(inner, str) and parse_json(inner) is not None else text
 

@@ -5,6 +5,7 @@ whose one event is the record. `Decoded.rejected` has a reason for each other re
 """
 
 import hashlib
+import re
 from collections import Counter
 from typing import Any, NamedTuple
 
@@ -20,10 +21,13 @@ from otel_koji.spans.values import clean_text, parse_object
 
 NOT_GENAI = "log records other than GenAI events and model usage are not kept"
 NO_SPAN = "a GenAI event that names no span is not kept"
-NOT_KEPT = frozenset({NOT_GENAI, NO_SPAN, evaluations.NO_SCORE})  # as against invalid
+NOT_KEPT = frozenset({NOT_GENAI, NO_SPAN, evaluations.NO_SCORE})  # valid, but of no use here
 
 _GENAI = "gen_ai."
 _NAME = "event.name"  # where the name was before records had a field for it
+_LOGFMT = re.compile(r'(?<!\S)([\w.]+)="?([^\s",]+)')
+_MAX_LINE = 4096
+_REPLY_KEYS = ("response", "result", "body")  # may hold a provider's reply as JSON text
 _LATEST_NS = 2**64 - 1
 _pack = msgspec.msgpack.Encoder(order="sorted").encode
 
@@ -38,8 +42,8 @@ class _Record(NamedTuple):
     dropped_attributes: int
 
 
-class Carriers:
-    """Makes the carriers of one request, in the order of its records."""
+class RecordReader:
+    """Turns the log records of one request into spans, in their order."""
 
     def __init__(self) -> None:
         self._moment: tuple[str, int] = "", 0
@@ -59,7 +63,7 @@ class Carriers:
             otlp_json.read_value(message.get("body"), 0),
             otlp_json.read_unsigned(message, "droppedAttributesCount"),
         )
-        return self.carrier(record, origin)
+        return self.to_span(record, origin)
 
     def from_protobuf(self, message: Any, origin: Origin) -> Span:
         """Raises BadInput, with the reason, for a record that is not kept."""
@@ -73,11 +77,14 @@ class Carriers:
             otlp_proto.read_value(message.body, 0),
             message.dropped_attributes_count,
         )
-        return self.carrier(record, origin)
+        return self.to_span(record, origin)
 
-    def carrier(self, record: _Record, origin: Origin) -> Span:
+    def to_span(self, record: _Record, origin: Origin) -> Span:
         fields = _fields_of(record.body) | record.attributes
         fields.pop(_NAME, None)
+        for key in _REPLY_KEYS:
+            if isinstance(reply := fields.get(key), str) and '"usage"' in reply:
+                fields[key] = parse_object(reply) or reply
         has_trace = not id_fault(record.trace_id, "1" * 16, "")
         kind = log_kinds.kind_of(record.name, fields, has_trace)
         if kind is None and not record.name.startswith(_GENAI):
@@ -107,15 +114,15 @@ class Carriers:
         )
 
 
-def carrier_of(event: Event, trace_id: str, span_id: str) -> Span:
-    """For an event that a file keeps apart from its span."""
+def event_as_span(event: Event, trace_id: str, span_id: str) -> Span:
+    """Make the span of a log record from an event that a file keeps apart from its span."""
     record = _Record(event.name, trace_id, span_id, event.time_ns, event.attributes, None, 0)
-    return Carriers().carrier(record, Origin())
+    return RecordReader().to_span(record, Origin())
 
 
-def decode_protobuf(body: bytes, carriers: Carriers | None = None) -> Decoded:
+def decode_protobuf(body: bytes, reader: RecordReader | None = None) -> Decoded:
     """Read one ExportLogsServiceRequest."""
-    decoded, carriers = Decoded([], []), carriers or Carriers()
+    decoded, reader = Decoded([], []), reader or RecordReader()
     for resource_logs in otlp_proto.parse(body, ExportLogsServiceRequest).resource_logs:
         resource = otlp_proto.read_attributes(resource_logs.resource.attributes)
         for scope_logs in resource_logs.scope_logs:
@@ -129,7 +136,7 @@ def decode_protobuf(body: bytes, carriers: Carriers | None = None) -> Decoded:
             )
             for message in scope_logs.log_records:
                 try:
-                    decoded.spans.append(carriers.from_protobuf(message, origin))
+                    decoded.spans.append(reader.from_protobuf(message, origin))
                 except BadInput as reason:
                     decoded.rejected.append(str(reason))
     return decoded
@@ -140,31 +147,33 @@ def decode_json(body: bytes | str) -> Decoded:
     request = otlp_json.load_json(body)
     if not isinstance(request, dict):
         raise BadInput("the request must be a JSON object")
-    decoded, carriers = Decoded([], []), Carriers()
+    decoded, reader = Decoded([], []), RecordReader()
     for resource_logs in otlp_json.read_objects(request, "resourceLogs"):
         resource = otlp_json.read_resource(resource_logs)
         for scope_logs in otlp_json.read_objects(resource_logs, "scopeLogs"):
             origin = otlp_json.read_scope(scope_logs, resource)
             for message in otlp_json.read_objects(scope_logs, "logRecords"):
                 try:
-                    decoded.spans.append(carriers.from_json(message, origin))
+                    decoded.spans.append(reader.from_json(message, origin))
                 except BadInput as reason:
                     decoded.rejected.append(str(reason))
     return decoded
 
 
 def _name_of(field: str, attributes: Attributes) -> str:
-    """Rust's bridge fills the field with a source line, and leaves the name in the attribute."""
+    """Return a record's name. Rust's bridge puts a source line in the field, so try the attribute."""
     name = attributes.get(_NAME)
     return name if isinstance(name, str) and name and not field.startswith(_GENAI) else field
 
 
 def _fields_of(body: Any) -> Attributes:
-    """SDKs whose bodies can only be text send the map as JSON."""
+    """Return the fields of a record's body, which is a map, JSON text or `key=value` text."""
     if isinstance(body, dict):
         return body
     if body is None or body == "":
         return {}
+    if isinstance(body, str) and "tokens=" in body and not body.startswith("{"):
+        return {"content": body} | dict(_LOGFMT.findall(body[:_MAX_LINE]))
     is_json = isinstance(body, str) and body.lstrip().startswith("{")
     return (is_json and parse_object(body)) or ({} if body == "{}" else {"content": body})
 

@@ -52,7 +52,7 @@ class Link(Struct, array_like=True, gc=False):
 
 
 class Span(Struct, array_like=True, gc=False):
-    """Ids are lower-case hex; `kind`, `status` and `flags` have OTLP's numbers."""
+    """One span. Ids are lower-case hex; `kind`, `status` and `flags` have OTLP's numbers."""
 
     trace_id: str
     span_id: str
@@ -72,7 +72,7 @@ class Span(Struct, array_like=True, gc=False):
     dropped_attributes: int = 0
     dropped_events: int = 0
     dropped_links: int = 0
-    pii: tuple[str, ...] = ()  # categories found at intake, before any redaction
+    pii: tuple[str, ...] = ()  # kinds of PII found on arrival, before any redaction
 
     @property
     def failed(self) -> bool:
@@ -80,7 +80,7 @@ class Span(Struct, array_like=True, gc=False):
 
     @property
     def interval_ns(self) -> tuple[int, int]:
-        """Start and end, repaired: a missing or reversed time gives a duration of zero."""
+        """Return the start and the end. A missing or reversed time gives a duration of zero."""
         end = self.end_ns
         start = self.start_ns or max(end, 0)
         return start, end if end > start else start

@@ -35,7 +35,6 @@ CAUSES = {
     "java_agent_openai": {"untraced_call"},
     "langfuse_js": {"no_usage"},
     "llamaindex_otel_workflow": {"no_usage"},
-    "monocle_clients": {"cache_unreported"},  # its own record of the Claude call lacks the writes
     "opencode": {"spans_missing"},
     "otel_js_openai": {"cache_unreported"},
     "traceai_clients": {"cache_unreported"},

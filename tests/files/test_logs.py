@@ -54,7 +54,7 @@ def convert(*contents):
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_every_form_gives_the_carriers_that_the_receiver_makes(form):
+def test_every_form_gives_the_spans_that_the_receiver_makes(form):
     body = log_request(RECORDS)
     received = otlp_logs.decode_protobuf(body)
 

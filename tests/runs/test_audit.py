@@ -95,7 +95,8 @@ def test_a_model_and_counts_make_a_call_under_any_operation_unless_they_are_a_su
         return span("ponder", *children, attributes=marks)
 
     assert figures(run_of(odd(30, 10, llm(10), llm(20)))) == (2, 30, ())
-    assert figures(run_of(odd(7, 2, span("tool", llm(10), kind="TOOL")))) == (2, 17, ())
+    with_a_tool = odd(7, 2, span("tool", llm(10), kind="TOOL"))
+    assert figures(run_of(with_a_tool)) == (2, 17, ("hidden_calls",))
 
 
 def test_a_call_with_no_model_takes_its_nearest_ancestors():
