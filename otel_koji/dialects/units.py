@@ -111,7 +111,7 @@ def parse_structure(value: Any) -> Any:
 
 
 def counts_in(usage: dict[str, Any], prefix: str = "", depth: int = 0) -> Counts:
-    """Return the counts of a usage object of any provider. An outer count wins over a nested one."""
+    """Return the counts of a usage object of any provider. Outer counts win over nested ones."""
     counts: Counts = {}
     inner: Counts = {}
     for key, value in usage.items():

@@ -189,7 +189,7 @@ def _summary_keys(totals: Totals) -> dict[str, Any]:
 
 
 def _stages_above_calls(run: Run) -> set[Stage]:
-    """Return the stages that have calls in a nested stage. Their stated usage is not added again."""
+    """Return the stages that have calls in a nested stage. Their stated usage is not added."""
     above: set[Node] = set()
     for node in reversed(run.nodes):
         if node.call is not None or node in above:

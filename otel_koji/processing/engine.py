@@ -167,7 +167,7 @@ class Engine:
         return spans, mark
 
     def _screened(self, spans: list[Span]) -> Sequence[Span | None]:
-        """Screen spans in one batch. Each scan releases the GIL, and getting it back can be slow."""
+        """Screen spans in one batch. Each scan releases the GIL, which can be slow to get back."""
         try:
             return core.screen(spans, self._settings) if spans else ()
         except Exception as error:

@@ -86,7 +86,7 @@ class Gathering:
             self._rooted[group] = None
 
     def take_runs(self, now: float, *, flush: bool = False, final: bool = False) -> list[Run]:
-        """Return the finished runs. `flush` stops waiting for late spans, and `final` for roots too."""
+        """Return finished runs. `flush` stops waiting for late spans, `final` for roots too."""
         runs = []
         patience = 0 if flush or final else min(STRAGGLER_SECONDS, self._idle)
         for group in list(self._rooted):

@@ -107,7 +107,7 @@ class _Splitter:
         return self._trees.get(root_id) or self._trees.setdefault(root_id, Tree(root_id))
 
     def _sequel(self, after: str, span: Span) -> Tree:
-        """Return the tree for work that follows the tree `after`. Each long pause begins another."""
+        """Return the tree for work that follows the tree `after`. A long pause begins another."""
         key = after, bisect_right(self._resumptions, span.start_ns)
         return self._sequels.get(key) or self._sequels.setdefault(key, self._tree(span.span_id))
 
@@ -175,7 +175,7 @@ class _Splitter:
         return None
 
     def _adopter(self, orphan: Node, rooted: list[Tree], rootless: dict[int, Tree]) -> Tree:
-        """Return the tree for a span whose parent is lost: the one it names, or one then running."""
+        """Return the tree for a span with a lost parent: the one it names, or one then running."""
         if pipeline := self._pipeline_of(orphan):
             tree = self._tree(pipeline)
             if not tree.nodes:

@@ -75,7 +75,7 @@ def sighting(run: Run, call: Call) -> Sighting:
 
 
 def is_same_call(one: Sighting, other: Sighting) -> bool:
-    """Whether two records are of one call: by response id if both have one, else by key and time."""
+    """Whether two records are one call: by response id if both have one, else by key and time."""
     first, second = sorted((one, other), key=lambda call: (call.started_ms, -call.duration_ms))
     gap_ms = second.started_ms - first.started_ms - max(first.duration_ms, 1)
     has_log = IN_A_LOG in (one.recorded, other.recorded)

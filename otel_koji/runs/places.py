@@ -76,7 +76,7 @@ def stage_paths(run: Run) -> Iterator[tuple[Stage, list[Segment]]]:
 
 
 def places(run: Run) -> list[Place]:
-    """Return where the latency went, in order of first appearance. The places sum to the latency."""
+    """Return where the latency went, in order of first appearance. The places sum to it."""
     found: dict[tuple[str, bool], Place] = {}
     for segment in critical_path(run):
         node, stage, ms = segment.node, segment.stage, segment.end_ms - segment.start_ms

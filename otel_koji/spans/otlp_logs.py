@@ -161,7 +161,7 @@ def decode_json(body: bytes | str) -> Decoded:
 
 
 def _name_of(field: str, attributes: Attributes) -> str:
-    """Return a record's name. Rust's bridge puts a source line in the field, so try the attribute."""
+    """Return a record's name. The attribute wins: Rust's bridge puts a source line in the field."""
     name = attributes.get(_NAME)
     return name if isinstance(name, str) and name and not field.startswith(_GENAI) else field
 
