@@ -116,8 +116,10 @@ class Store(Writer):
         return [(texts.input or row.input_preview, texts.output or None) for row, texts in found]
 
     def purge_search(self) -> None:
-        """Leave no word of a deleted run in the search index. It rewrites SQLite's."""
+        """Leave no word of a deleted run in the sums or the search index. SQLite's is rewritten."""
         self.fold()
+        # Until a migration's recount has reached its day, a deleted run leaves a negative sum.
+        sum(recount.repair(self.database, resume=True))
         search_index.purge(self.database)
 
     def load(self, rows: Sequence[RunRow], *, unlimited: bool = False) -> list[Run]:

@@ -34,6 +34,7 @@ NOT_OF_THE_STORE = (
     "/ui/context",
     "/ui/download",
 )
+BY_ARRIVAL = "/ui/doctor"  # it reads the traces that arrived last, and takes its examples from them
 # These say when and in how many steps the spans arrived.
 OF_ARRIVAL = {"ingested_at", "revision", "next_cursor", "cursor", "created_at", "updated_at"}
 RANGES = [
@@ -207,7 +208,7 @@ class Site:
         ids = [run_id(run.otel_trace_id, run.root_id) for run in runs]
         for route in ROUTES:
             path = route.path
-            if route.method != "GET" or path in NOT_OF_THE_STORE or "static" in path:
+            if route.method != "GET" or path in (*NOT_OF_THE_STORE, BY_ARRIVAL) or "static" in path:
                 continue
             if "{" not in path:
                 for query in QUERIES.get(path, [{}]):

@@ -6,7 +6,7 @@ import subprocess
 import sys
 from contextlib import closing
 from importlib.resources import files
-from operator import ge, le
+from operator import ge, itemgetter, le
 from subprocess import PIPE
 
 import pytest
@@ -83,6 +83,8 @@ def assert_reads_as_it_did(db, then, rules, **more):
         del request["resourceSpans"][len(old["resourceSpans"]) :]  # scores now follow the spans
     for name, rows in then["printed"].items():
         assert rows
+        for places in (rows, now[name]) if name == "run_places" else ():
+            places.sort(key=itemgetter("run_id", "place"))  # the query leaves their order open
         assert_holds(now[name], rows, rules.get(name, {}) | more)
 
 

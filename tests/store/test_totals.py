@@ -9,7 +9,7 @@ from otel_koji import attributes as koji
 from otel_koji.runs.model import Caller
 from otel_koji.store import open_store
 from otel_koji.store.engines.opening import open_database
-from otel_koji.store.write import recount
+from otel_koji.store.write import erasure, recount
 from otel_koji.times import now_ms
 from otel_koji_collector.alerts.readings import Window
 from otel_koji_collector.cli import recounting
@@ -159,6 +159,18 @@ def test_a_recount_finds_each_kind_of_damage_and_rebuild_repairs_it(store):
         session.run("UPDATE koji_calls SET prompt_tokens = 1")
     store.rebuild()
     assert answers() == right and list(recount.differences(store.database)) == []
+
+
+def test_erasing_before_a_migrations_recount_has_finished_leaves_no_name(store):
+    store.add(an_agent_of_two_hours(START_MS))
+    store.sweep()
+    with store.database.write() as session:
+        session.run("DELETE FROM koji_spending")
+        session.run("UPDATE koji_schema SET recount_before = ?", START_MS)
+    erasure.erase(
+        store.database, erasure.find(store.database, ME, "user_id", "ann"), store.purge_search
+    )
+    assert list(store.database.query("SELECT name FROM koji_spending"))[1:] == []
 
 
 def test_two_repairs_at_once_make_each_repair_once(store, monkeypatch):

@@ -14,6 +14,7 @@ import urllib3
 from otel_koji.runs.model import Caller
 from otel_koji.store import open_store
 from otel_koji.store.records import fragments
+from otel_koji.store.write import recount
 from tests.support import servers
 from tests.support.collectors import Collector, body_of
 from tests.support.servers import wait_for
@@ -83,6 +84,7 @@ def audit(db, acknowledged):
             0
         ]
         counted = store.stats(Caller(), "run")[""]["prompt_tokens"]
+        assert list(recount.differences(store.database)) == []
     stored = Counter((span.trace_id, span.span_id) for span in spans)
     assert acknowledged and acknowledged <= stored.keys()
     assert set(stored.values()) == {1}

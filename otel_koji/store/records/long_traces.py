@@ -23,7 +23,7 @@ MAX_SPANS = 25_000
 MAX_CALLS = 10_000
 _MAX_SUMS_BY_MINUTE = 2000  # of the further calls; after that they are summed by the hour
 # A trace with more spans is derived in the background, where no sender waits for it.
-LONG_TRACE = 2000
+LONG_TRACE = 5000
 _TEXT_BYTES = 16 * 2**20  # once so much distinct text is in memory, further texts are cut
 _SHORT = 200  # characters of a cut text, or items of a list
 _LAST_SPANS = 64  # keep their text, since a run's answer is searched

@@ -6,6 +6,7 @@ sessions, labels and groups of errors, which may be as many as the runs, so its 
 
 from collections import defaultdict
 from collections.abc import Iterable
+from typing import Any
 
 from msgspec.structs import astuple
 
@@ -96,14 +97,16 @@ def _add_rollups(session: Session, changes: Changes) -> None:
 
 def _add_spending(session: Session, changes: Changes) -> None:
     rows = [(*key, *astuple(changes[key])[: len(SPENDER_FIELDS)]) for key in sorted(changes)]
-    upsert = f"ON CONFLICT ({KEY}) DO UPDATE SET {_ADD}"
-    session.insert("koji_spending AS s", (*_COLUMNS, *SPENDER_FIELDS), rows, upsert)
+    upsert = (
+        f"ON CONFLICT ({KEY}) DO UPDATE SET {_ADD}"
+        " RETURNING tenant, dimension, width, start, name, count = 0 AND calls = 0"
+    )
     # No name may outlive its runs, since it can be a person's.
-    shrunk: dict[tuple[str, str, int, int], list[str]] = defaultdict(list)
-    for (tenant, dimension, _, width, start, _, name), sums in changes.items():
-        if sums.count <= 0 and sums.calls <= 0:
-            shrunk[tenant, dimension, width, start].append(name)
-    for period, names in shrunk.items():
+    emptied: dict[tuple[Any, ...], list[str]] = defaultdict(list)
+    for row in session.insert("koji_spending AS s", (*_COLUMNS, *SPENDER_FIELDS), rows, upsert):
+        if row[-1]:
+            emptied[row[:4]].append(row[4])
+    for period, names in emptied.items():
         session.run(
             "DELETE FROM koji_spending WHERE tenant = ? AND dimension = ? AND width = ?"
             " AND start = ? AND name IN ? AND count = 0 AND calls = 0",
