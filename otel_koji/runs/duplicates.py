@@ -140,8 +140,12 @@ class SeenCalls:
         recorder = call.scope, call.recorded
         for mark in _marks(call):
             for seen in self._by_mark.get(mark, ()):
+                other = seen.call
+                has_ids = call.response_id and other.response_id
+                if mark == call.key and (has_ids or (other.scope, other.recorded) == recorder):
+                    continue  # only an id can match these, and ids were tried first
                 is_free = recorder not in seen.copied_by or mark == call.response_id
-                if is_free and is_same_call(seen.call, call):
+                if is_free and is_same_call(other, call):
                     seen.copied_by.add(recorder)
                     return True
         return False

@@ -116,6 +116,6 @@ def test_the_first_task_runs(tmp_path):
 def test_the_tasks_commands_answer_on_the_demos_runs(tmp_path):
     with open_store(str(tmp_path / "koji.db")) as store:
         store.add([s for spans in samples.past_day(now_ms(), 500, random.Random(7)) for s in spans])
-    for page in ("docs/task-slow.md", "docs/task-spend.md"):
+    for page in ("docs/task-slow.md", "docs/task-spend.md", "docs/task-savings.md"):
         for line in "".join(blocks(page, "sh")).splitlines():
             assert len(run(["sh", "-c", line], tmp_path).splitlines()) > 2, line
