@@ -22,6 +22,7 @@ _WAITING = re.compile(
     r"(?<![A-Za-z])(?:poll|polling|heartbeat|keep[-_ ]?alive|dequeue|n?ack|disconnect(?:ed)?|ping"
     r"|watch(?:er|dog)?|listen(?:er)?|queue\.get)"
     r"(?![a-z])|(?:Poll|Heartbeat|KeepAlive|Disconnect)(?![a-z])| (?:http|websocket) receive$"
+    r"|^(?:B[LR]POP|BZPOP|BLMOVE|XREAD|P?SUBSCRIBE|LISTEN)"  # databases' blocking commands
 )
 
 

@@ -12,6 +12,7 @@ _MS = 1_000_000
 # A watcher is stopped when the work ends, so it ends within this, and this part of its length.
 _STOP_MS, _STOP_PART = 5, 0.02
 _MAX_PIECES = 64
+_DATABASE = ("db.system", "db.system.name")
 
 Interval = tuple[int, int]  # in milliseconds
 
@@ -30,6 +31,8 @@ class Waits:
         if node.facts.kind is not None or koji.STAGE_NAME in node.span.attributes:
             return None
         is_waiting = is_named_as_waiting(node)
+        if not is_waiting and not node.span.attributes.keys().isdisjoint(_DATABASE):
+            return None  # a query is work of its own, and the run may have waited for it
         if (
             not is_waiting
             and node.stage is not None

@@ -82,7 +82,9 @@ def test_no_route_shows_or_changes_what_is_anothers(served, stranger):
         elif route.method == "GET" and route.path not in ("/ws", "/metrics", "/openapi.json"):
             for credential in (owner, whole_tenant, outsider):
                 shown = "private" in json.dumps(served.get(route.path, credential))
-                assert shown == (credential != outsider), route.path
+                # One run makes no change. The tests of changes give each tenant a week of them.
+                has_any = credential != outsider and route.path != "/v1/changes"
+                assert shown == has_any, route.path
     for path in (TRACES, FEEDBACK):
         post(served, path, {"task_id": kaizen_trace["task_id"]}, outsider, 404)
     assert served.get("/api/traces", outsider, latency_min=1)["total"] == 0

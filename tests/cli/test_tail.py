@@ -101,9 +101,9 @@ def test_a_missing_store_is_named(tmp_path):
 
 
 def test_the_slowest_place_is_the_one_that_the_run_waited_for(tmp_path):
-    query = stage("fetch", at=(0, 3000))
+    query = span("SELECT orders", at=(0, 3000), attributes={"db.system": "postgresql"})
     steps = stage("audit", at=(100, 2900)), stage("reply", llm(), at=(3000, 4000))
     with open_store(str(tmp_path / "koji.db")) as store:
         store.add(trace(span("job", query, *steps, at=(0, 4000))))
         (row,), _ = store.page(None)
-    assert plain_line(row).endswith("\tfetch 3.00 s")
+    assert plain_line(row).endswith("\tSELECT orders 3.00 s")

@@ -166,12 +166,13 @@ def test_a_span_with_no_work_beneath_it_yields_to_the_stages_during_it(waiter):
 
 
 def test_slow_work_beside_a_stage_keeps_the_time_that_the_run_waited_for_it():
-    query = span("SELECT", at=(0, 5000), attributes={"db.system": "postgresql"})
     answer = span("answer", llm(at=(0, 1000)), at=(0, 1000))
-    assert critical(run_of(span("app", query, answer, at=(0, 5000)))) == {
-        "answer": 1000,
-        "SELECT": 4000,
-    }
+    for name, system, expected in (
+        ("SELECT", "postgresql", {"SELECT": 5000}),
+        ("BLPOP", "redis", {"answer": 1000, "BLPOP": 4000}),
+    ):
+        query = span(name, at=(0, 5000), attributes={"db.system": system})
+        assert critical(run_of(span("app", query, answer, at=(0, 5000)))) == expected
     export = span("export", at=(0, 5000))
     assert critical(run_of(span("app", export, answer, at=(0, 5000)))) == {"export": 5000}
 
