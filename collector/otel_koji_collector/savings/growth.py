@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import get_args
 
 from msgspec.structs import replace
 
@@ -9,7 +10,7 @@ from otel_koji.enrich.pii.detector import Detector
 from otel_koji.enrich.pii.rules import RULES
 from otel_koji.runs.model import Call, Run
 from otel_koji_collector.savings.fixes import stage_caches
-from otel_koji_collector.savings.model import UNKNOWN, SourceKey, Turn
+from otel_koji_collector.savings.model import UNKNOWN, SourceKey, SourceKind, Turn
 from otel_koji_collector.savings.report import label_of
 from otel_koji_collector.savings.turns import TurnReader
 from otel_koji_collector.savings.wording import usual_spot
@@ -18,7 +19,6 @@ _KEPT_A_RUN = 16_000  # characters; a comparison holds thousands of runs
 _LEAST_SHARE = 0.4  # of the change in a prompt's size, for one source to be named for it
 _BUILT_IN = frozenset(rule.category for rule in RULES)
 _MOST_TURNS = 300  # enough to find the usual spot
-_KINDS = ("system", "user", "assistant", "media", "tool_definitions", "tool_result", "retrieved")
 
 
 def turns_of(run: Run) -> dict[Call, Turn]:
@@ -45,7 +45,7 @@ def changed_source(before: Sequence[Turn], after: Sequence[Turn]) -> str | None:
 
 def source_in_words(name: str) -> str:
     """Word a result of `changed_source`, to follow "mostly"."""
-    labels = {kind: label_of((kind, None)) for kind in _KINDS}  # type: ignore[arg-type]
+    labels: dict[str, str] = {kind: label_of((kind, None)) for kind in get_args(SourceKind)}
     return f"the {labels[name]}" if name in labels else f"what {name} returns"
 
 

@@ -39,6 +39,8 @@ class TurnReader:
 
 
 class RunTurns:
+    """The turns of one run, and the tools that it called."""
+
     def __init__(self, run: Run, reader: TurnReader) -> None:
         owner = run.caller.tenant, run.caller.app, run.agent_id
         self._id = RunId(run_id(run.otel_trace_id, run.root_id), run.trace_id, owner)
