@@ -74,7 +74,10 @@ def test_runs_stages_and_calls_are_counted_by_agent_stage_and_model(store):
 
 
 def test_work_outside_stages_is_there_and_critical_time_sums_to_the_latency(store):
-    parts = span("SELECT orders", at=(0, 8000)), stage("beside", at=(0, 7000))
+    parts = (
+        span("SELECT orders", at=(0, 8000), attributes={"db.system": "postgresql"}),
+        stage("beside", at=(0, 7000)),
+    )
     store.add(trace(span("job", *parts, stage("reply", at=(8000, 9000)), at=(0, 9500))))
     found, critical = scraped(store), {"SELECT orders": 8, "reply": 1, "(untraced)": 0.5}
     assert found.by("stage_critical_path_seconds_total", "stage") == critical | {"beside": 0}
