@@ -9,7 +9,7 @@ from otel_koji.runs.model import Node, Run
 from otel_koji.runs.tree import is_trace_root
 
 STATUSES = ("success", "warning", "failed")
-SLOW_MS = 1500
+SLOW_MS = 1500  # TraceLLM's own threshold for `slow_request`
 
 _PROJECT_NAME = "openinference.project.name"
 _ENVIRONMENT = ("deployment.environment.name", "deployment.environment", "langfuse.environment")

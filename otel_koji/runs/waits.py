@@ -13,6 +13,7 @@ _MS = 1_000_000
 _STOP_MS, _STOP_PART = 5, 0.02
 _MAX_PIECES = 64
 _DATABASE = ("db.system", "db.system.name")
+_SQL_VERBS = ("SELECT", "INSERT", "UPDATE", "DELETE")
 
 Interval = tuple[int, int]  # in milliseconds
 
@@ -31,7 +32,7 @@ class Waits:
         if node.facts.kind is not None or koji.STAGE_NAME in node.span.attributes:
             return None
         is_waiting = is_named_as_waiting(node)
-        if not is_waiting and not node.span.attributes.keys().isdisjoint(_DATABASE):
+        if not is_waiting and _is_a_query(node):
             return None  # a query is work of its own, and the run may have waited for it
         if (
             not is_waiting
@@ -92,6 +93,11 @@ class Waits:
         first = bisect_left(self._working_stages, (end - slack, 0))
         near = self._working_stages[first : first + _MAX_PIECES]
         return any(ended <= end and start <= began < ended for ended, began in near)
+
+
+def _is_a_query(node: Node) -> bool:
+    span = node.span
+    return span.name.startswith(_SQL_VERBS) or not span.attributes.keys().isdisjoint(_DATABASE)
 
 
 def _is_for_the_client(node: Node) -> bool:

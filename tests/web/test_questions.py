@@ -21,6 +21,8 @@ ASKED = {
     "/ui/context": [{}],
     "/ui/overview": [{}],
     "/ui/errors": [{}],
+    "/ui/changes": [{}],
+    "/ui/doctor": [{}],
     "/ui/spend": [{"by": by} for by in ("user", "session", "label.team")],
     "/ui/session": [{"session_id": "chat"}],
     "/ui/stage": [{"name": "extract"}],
@@ -47,7 +49,9 @@ def test_no_page_shows_a_name_or_a_dollar_of_another_tenant_or_app(shared, word)
     for path, queries in ASKED.items():
         for fields in queries:
             text = json.dumps(shared.get(path, key, **fields))
-            assert [name for name in OWNERS if name in text] == [word], (path, fields)
+            # Two runs make no change, so that page names nobody.
+            expected = [] if path == "/ui/changes" else [word]
+            assert [name for name in OWNERS if name in text] == expected, (path, fields)
     for total in (
         shared.get("/ui/session", key, session_id="chat")["total"],
         shared.get("/ui/stage", key, name="extract")["total"],
