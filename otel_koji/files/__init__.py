@@ -114,18 +114,6 @@ def read_derived(
         on_note(f"log events whose span is in none of the files: {strays:,} left out")
 
 
-def read_traces(
-    paths: Sequence[str],
-    settings: Settings,
-    on_problem: Callable[[str], None],
-    on_progress: Callable[[int, int | None], None] | None = None,
-    on_note: Callable[[str], None] | None = None,
-) -> Iterator[list[Span]]:
-    """The screened spans of each trace, log events among them, whether or not they make a run."""
-    for spans, _ in read_derived(paths, settings, on_problem, on_progress, on_note):
-        yield spans
-
-
 def _stray_events(spans: list[Span]) -> int:
     named = [span.parent_id for span in spans if span.attributes.get(koji.LOG) is True]
     present = {span.span_id for span in spans} if named else set()
