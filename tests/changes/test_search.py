@@ -109,7 +109,7 @@ def test_an_hour_of_trouble_is_left_out_and_hides_no_step():
     assert hours_off(change) < 1
 
 
-def test_a_slow_drift_is_given_no_false_hour():
+def test_a_drift_that_fits_clearly_better_than_a_step_is_no_step():
     assert not found(Event("slower query", 1.5, END_MS - WEEK_MS, ramp_ms=WEEK_MS))
 
 
