@@ -44,7 +44,7 @@ def derive(
     """Step two, which may be repeated: turn the screened spans of one trace into its runs.
 
     While `closed` is False, a run without its root is `running`. `costs`, by `Call.uid`, are
-    prices already settled, so that a store reads back what it charged.
+    prices already fixed, so that a store reads back what it charged.
     `taken` has the root ids of earlier runs of the trace whose spans are not among these.
     """
     rules = Rules(settings.long_ids, settings.all_traces, settings.run_at, settings.stage_keys)

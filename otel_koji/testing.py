@@ -20,7 +20,7 @@ from otel_koji.runs.model import Run
 from otel_koji.spans.record import Span
 from otel_koji.spans.sdk import read_span
 from otel_koji.times import parse_timestamp
-from otel_koji.tracing.provider import ensure_sdk_provider, hub
+from otel_koji.tracing.provider import ensure_sdk_provider, run_processor
 
 __all__ = ["Clock", "Recorder", "koji"]
 
@@ -101,7 +101,7 @@ def _only(rows: list[dict[str, Any]], what: str) -> dict[str, Any]:
 def koji() -> Iterator[Recorder]:
     """Record the test's spans, from the global tracer provider. One is created if needed."""
     ensure_sdk_provider()
-    exporter, joined = InMemorySpanExporter(), hub()
+    exporter, joined = InMemorySpanExporter(), run_processor()
     processor = SimpleSpanProcessor(exporter)
     joined.processors += (processor,)
     yield Recorder(exporter)

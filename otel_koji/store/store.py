@@ -95,7 +95,7 @@ class Store(Writer):
     ) -> tuple[list[RunRow], str | None]:
         """Return a page of runs in one of `paging.SORTS`, with the cursor of the next page."""
         if search.is_needed(chosen):
-            self.fold_if_quiet()
+            self.roll_up_if_quiet()
         with self.database.read() as session:
             return paging.page(session, caller, chosen, limit, cursor, sort)
 
@@ -110,14 +110,14 @@ class Store(Writer):
 
     def exchanges(self, rows: Sequence[RunRow]) -> list[tuple[str | None, str | None]]:
         """Return each run's own input and output, without reading its spans."""
-        self.fold_if_quiet()
+        self.roll_up_if_quiet()
         with self.database.read() as session:
             found = zip(rows, search.texts(session, rows), strict=True)
         return [(texts.input or row.input_preview, texts.output or None) for row, texts in found]
 
     def purge_search(self) -> None:
         """Leave no word of a deleted run in the sums or the search index. SQLite's is rewritten."""
-        self.fold()
+        self.roll_up()
         # Until a migration's recount has reached its day, a deleted run leaves a negative sum.
         sum(recount.repair(self.database, resume=True))
         search_index.purge(self.database)
@@ -211,7 +211,7 @@ class Store(Writer):
         name: str | None = None,
     ) -> dict[Any, Row]:
         """See `statistics.gather`. While spans pour in, the figures may be a sweep behind."""
-        self.fold_if_quiet()
+        self.roll_up_if_quiet()
         scope = Scope(caller, since_ms, until_ms, agent_id)
         with self.database.read() as session:
             return statistics.gather(session, scope, dimension, step_minutes, latency, name)
@@ -232,7 +232,7 @@ class Store(Writer):
 
         `name` asks for one of them, and `user_id` for those of one user's runs.
         """
-        self.fold_if_quiet()
+        self.roll_up_if_quiet()
         with self.database.read() as session:
             scope = Scope(caller, since_ms, until_ms, agent_id)
             found = spenders.most_expensive(session, scope, dimension, limit + 1, name, user_id)
@@ -256,7 +256,7 @@ class Store(Writer):
         stage: str | None = None,
     ) -> tuple[list[Row], bool]:
         """Return the most common groups of errors, and whether there are more."""
-        self.fold_if_quiet()
+        self.roll_up_if_quiet()
         with self.database.read() as session:
             scope = Scope(caller, since_ms, until_ms, agent_id)
             return errors.most_common(session, scope, limit, stage)
@@ -280,7 +280,7 @@ class Store(Writer):
 
     def scrape(self, caller: Caller, address: str) -> scrapes.Report:
         """Return the counters for `/metrics`, unless another collector reports them."""
-        self.fold_if_quiet()
+        self.roll_up_if_quiet()
         report = scrapes.scrape(self.database, caller, address)
         if not report.counters:
             return report
@@ -288,7 +288,7 @@ class Store(Writer):
         return report._replace(failed_early=failed_early)
 
     def label_keys(self, caller: Caller | None) -> list[str]:
-        self.fold_if_quiet()
+        self.roll_up_if_quiet()
         with self.database.read() as session:
             return spenders.label_keys(session, caller)
 

@@ -18,7 +18,7 @@ from otel_koji.spans import record
 MAX_RUN_SPANS = 50_000
 
 
-class Ledger:
+class RunSpans:
     """The spans of one open run, kept for `run.envelope()` for as long as the run object lives."""
 
     def __init__(self) -> None:
@@ -33,18 +33,18 @@ class Ledger:
             return
         self.spans.append(span)
         if isinstance(span, ReadableSpan):
-            _ledgers[span.context.trace_id, span.context.span_id] = self
+            _run_spans[span.context.trace_id, span.context.span_id] = self
 
 
-_ledgers: WeakValueDictionary[tuple[int, int], Ledger] = WeakValueDictionary()
+_run_spans: WeakValueDictionary[tuple[int, int], RunSpans] = WeakValueDictionary()
 
 
-class Hub(SpanProcessor):
+class RunProcessor(SpanProcessor):
     """The one span processor that otel-koji adds to a provider.
 
-    It adds each new span to the ledger of its run, whoever made the span, and passes spans on to
+    It adds each new span to its run's `RunSpans`, whoever made the span, and passes spans on to
     otel-koji's processors. A provider cannot remove a processor, so those that may be replaced are
-    attached to the hub instead.
+    attached to this one instead.
     """
 
     def __init__(self, provider: trace.TracerProvider) -> None:
@@ -54,8 +54,8 @@ class Hub(SpanProcessor):
 
     def on_start(self, span: Span, parent_context: Context | None = None) -> None:
         parent = span.parent
-        if parent and (ledger := _ledgers.get((parent.trace_id, parent.span_id))):
-            ledger.add(span)
+        if parent and (run_spans := _run_spans.get((parent.trace_id, parent.span_id))):
+            run_spans.add(span)
         for processor in self.processors:
             processor.on_start(span, parent_context)
 
@@ -76,22 +76,22 @@ class Hub(SpanProcessor):
         processor.shutdown()
 
 
-_hubs: WeakKeyDictionary[trace.TracerProvider, Hub] = WeakKeyDictionary()
+_processors: WeakKeyDictionary[trace.TracerProvider, RunProcessor] = WeakKeyDictionary()
 _joining = threading.RLock()
 
 
-def hub() -> Hub:
-    """Return the hub of the current tracer provider. The first call adds it to the provider."""
+def run_processor() -> RunProcessor:
+    """Return the current tracer provider's `RunProcessor`. The first call adds it."""
     provider = state.provider or trace.get_tracer_provider()
-    if found := _hubs.get(provider):
+    if found := _processors.get(provider):
         return found
     with _joining:
-        if provider not in _hubs:
-            joined = Hub(provider)
+        if provider not in _processors:
+            joined = RunProcessor(provider)
             if hasattr(provider, "add_span_processor"):
                 provider.add_span_processor(joined)
-            _hubs[provider] = joined
-        return _hubs[provider]
+            _processors[provider] = joined
+        return _processors[provider]
 
 
 def ensure_sdk_provider(service_name: str | None = None) -> None:
@@ -122,7 +122,7 @@ def configure(
     state.provider = tracer_provider or state.provider
     ensure_sdk_provider(service_name)
     processor = KojiSpanProcessor(sinks, **options)
-    joined = hub()
+    joined = run_processor()
     previous, joined.configured = joined.configured, processor
     joined.processors += (processor,)
     if previous is not None:

@@ -18,7 +18,7 @@ from otel_koji.spans import record
 from otel_koji.spans.record import Attributes
 from otel_koji.spans.values import clean_text, clean_value
 from otel_koji.tracing import wrapping
-from otel_koji.tracing.provider import Ledger, hub
+from otel_koji.tracing.provider import RunSpans, run_processor
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -37,7 +37,7 @@ class Scope:
         self._name = name
         self._attributes = attributes
         self._outer: Scope | None = None
-        self._ledger: Ledger | None = None
+        self._run_spans: RunSpans | None = None
         self._span: trace.Span = trace.INVALID_SPAN
         # Stands in for a span that is not recorded, so that `run.envelope()` still works.
         self._shadow: record.Span | None = None
@@ -119,25 +119,25 @@ class Scope:
 
     def _open_span(self) -> None:
         self._outer = outer = current_scope(self._context)
-        is_run = self._ledger is not None
+        is_run = self._run_spans is not None
         if not is_run and outer is not None:
-            self._ledger = outer._ledger
+            self._run_spans = outer._run_spans
         parent, now = self._context, state.clock()
         self._start_ns = now
         self._context = context.set_value(_SCOPE, self, parent)
         # Sinks run suppressed: a traced function called by one would feed it runs for ever.
         if not context.get_value(context._SUPPRESS_INSTRUMENTATION_KEY, parent):
-            self._span = hub().tracer.start_span(
+            self._span = run_processor().tracer.start_span(
                 self._name, parent, attributes=self._attributes, start_time=now
             )
         self._context = trace.set_span_in_context(self._span, self._context)
-        if self._ledger is None:
+        if self._run_spans is None:
             return
         if not isinstance(self._span, ReadableSpan):
             self._shadow = self._new_shadow(None if is_run else outer, now)
-            self._ledger.add(self._shadow)
+            self._run_spans.add(self._shadow)
         elif is_run:
-            self._ledger.add(self._span)  # the hub adds its descendants
+            self._run_spans.add(self._span)  # the processor adds its descendants
 
     def _new_shadow(self, outer: "Scope | None", now: int) -> record.Span:
         own = self._span.get_span_context()

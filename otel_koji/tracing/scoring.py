@@ -10,7 +10,7 @@ from otel_koji import attributes as koji
 from otel_koji.process_state import logger, state
 from otel_koji.runs.assembly import KOJI_ID
 from otel_koji.runs.model import run_id
-from otel_koji.tracing.provider import hub
+from otel_koji.tracing.provider import run_processor
 from otel_koji.tracing.stages import PipelineRun
 
 
@@ -43,7 +43,9 @@ def score(run: PipelineRun | str, score: float, *, scored_by: str = "sdk") -> No
         koji.SCORE_BY: str(scored_by),
     }
     within = trace.set_span_in_context(trace.NonRecordingSpan(parent), Context())
-    span = hub().tracer.start_span("score", within, attributes=attributes, start_time=state.clock())
+    span = run_processor().tracer.start_span(
+        "score", within, attributes=attributes, start_time=state.clock()
+    )
     if not span.is_recording():
         logger.warning("the score of %s went nowhere: tracing is off; call configure()", target)
     span.end(state.clock())

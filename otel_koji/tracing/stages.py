@@ -22,7 +22,7 @@ from otel_koji.runs.catalog import KOJI
 from otel_koji.spans.record import Attributes
 from otel_koji.spans.sdk import read_span
 from otel_koji.spans.values import clean_text, dump_json
-from otel_koji.tracing.provider import Ledger
+from otel_koji.tracing.provider import RunSpans
 from otel_koji.tracing.recording import plain
 from otel_koji.tracing.scope import Scope, current_scope
 
@@ -56,11 +56,11 @@ class PipelineRun(Scope):
     def envelope(self) -> dict[str, Any]:
         """Return the envelope's `trace` object. Inside the block, its status is `running`."""
         self._require_started()
-        assert self._ledger is not None
+        assert self._run_spans is not None
         settings = state.current_settings()
         spans = [
             read_span(span) if isinstance(span, ReadableSpan) else replace(span)
-            for span in list(self._ledger.spans)
+            for span in list(self._run_spans.spans)
         ]
         runs = core.derive(core.screen(spans, settings), settings)
         run = next((run for run in runs if run.root_id == self._ids[1]), None)
@@ -83,7 +83,7 @@ class PipelineRun(Scope):
             )
 
     def _check(self, parent: Context) -> Context:
-        self._ledger = Ledger()
+        self._run_spans = RunSpans()
         if state.run_keys is not None and koji.RUN_KEY not in self._attributes:
             self._attributes = self._attributes | {koji.RUN_KEY: next(state.run_keys)}
         for key in (OI.SESSION_ID, OI.USER_ID):

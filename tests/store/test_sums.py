@@ -196,7 +196,7 @@ def test_a_call_outside_every_stage_is_a_place_that_has_its_cost(store):
     assert len(store.page(ME, RunFilter(stage="chat"), sort="stage_cost")[0]) == 1
 
 
-def test_the_longest_names_and_texts_do_not_stop_the_fold(store):
+def test_the_longest_names_and_texts_do_not_stop_the_rollup(store):
     rng = random.Random(0)
 
     def noise(length):

@@ -101,7 +101,9 @@ def test_estimates_weigh_each_run_by_its_own_sampling_and_sums_stay_what_is_stor
 
 
 @pytest.mark.parametrize("commits_between", [0, 140])
-def test_two_users_of_one_call_sum_to_the_total_however_far_apart_the_folds(store, commits_between):
+def test_two_users_of_one_call_sum_to_the_total_however_far_apart_the_rollups(
+    store, commits_between
+):
     store.add(trace(span("root", stage("ask", llm(MILLION, 0, id="r-1")), attributes=WHO)))
     for number in range(commits_between):
         store.add(trace(stage("no model"), start_ms=START_MS + number))

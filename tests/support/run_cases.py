@@ -40,7 +40,7 @@ def varied_run(rng):
 
 
 def fill(store, screen, count=150):
-    """Some runs come in two parts, with a fold between them."""
+    """Some runs come in two parts, with a rollup between them."""
     rng, late = random.Random(7), []
     early = [(rng.choice(CALLERS), screen(varied_run(rng))) for _ in range(count)]
     for caller, spans in early[::4]:

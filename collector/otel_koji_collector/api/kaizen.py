@@ -21,9 +21,9 @@ from otel_koji_collector.api.kaizen_tasks import (
     Scorer,
     TaskPageQuery,
     TaskReference,
-    desk_of,
     task_named,
     task_to_post_to,
+    view_of,
 )
 from otel_koji_collector.api.posted_text import screen_label, screen_object
 from otel_koji_collector.api.routing import ApiError, Ask, Routes
@@ -94,7 +94,7 @@ def score_trace(ask: Ask) -> Row:
         names, record = [scores.call_target(call.uid)], kaizen.records(run, [call])[0]
     by = screen_label(ask.body.scored_by or "sdk", ask.store.settings)
     score = scores.Score(names[0], ask.caller.app, ask.body.score, by, now_ms())
-    desk_of(ask).score(run, names, score)
+    view_of(ask).score(run, names, score)
     if not may_read(ask):
         record = {
             name: record[name] if name in _FIELDS_FOR_SEND_ONLY_KEYS else None for name in record
@@ -115,12 +115,12 @@ def list_traces(ask: Ask) -> list[Row]:
     task = task_named(ask, query.task_id) if query.task_id else None
     if query.task_id and task is None:
         return []
-    return desk_of(ask).traces(task.name if task else None, query.size, query.offset)
+    return view_of(ask).traces(task.name if task else None, query.size, query.offset)
 
 
 def _score_target(ask: Ask, name: str) -> tuple[Run, Call | None]:
     """Find what `name` identifies: a chat call with its run, or a whole run (with no call)."""
-    if (uid := uid_in(name)) and (found := desk_of(ask).chat_call(uid)):
+    if (uid := uid_in(name)) and (found := view_of(ask).chat_call(uid)):
         return found
     if runs := ask.store.load([the_run_named(ask, name)]):
         return runs[0], None

@@ -7,7 +7,7 @@ from msgspec import Meta, Struct
 
 from otel_koji.formats import Row
 from otel_koji.formats.kaizen import task_id
-from otel_koji.store.kaizen.desk import Desk
+from otel_koji.store.kaizen.caller_view import CallerView
 from otel_koji.store.kaizen.tasks import DEFAULT_THRESHOLD, Task
 from otel_koji.times import now_ms
 from otel_koji_collector.api import shapes
@@ -72,7 +72,7 @@ def create_task(ask: Ask) -> Row:
     name = screen_label(body.name, ask.store.settings)
     description = body.description and screen_label(body.description, ask.store.settings)
     task = Task(name, body.feedback_threshold, now_ms(), description)
-    if not desk_of(ask).create_task(task):
+    if not view_of(ask).create_task(task):
         raise ApiError(409, f"body name: there is a task {name!r} already")
     return task.record(feedback_count=0)
 
@@ -82,14 +82,14 @@ def create_task(ask: Ask) -> Row:
 )
 def list_tasks(ask: Ask) -> list[Row]:
     """List the tasks, newest first: those that were created, and one for each agent."""
-    return desk_of(ask).task_records(ask.query.size, ask.query.offset)
+    return view_of(ask).task_records(ask.query.size, ask.query.offset)
 
 
 @routes.add("GET", "/api/v1/tasks/{id}", responses={200: shapes.Task})
 def get_task(ask: Ask) -> Row:
     """Get one task, by its UUID or its name."""
     if task := task_named(ask, ask.path["id"]):
-        return desk_of(ask).task_record(task)
+        return view_of(ask).task_record(task)
     raise ApiError(404, f"no task has the id {ask.path['id'][:100]!r}")
 
 
@@ -115,7 +115,7 @@ def create_feedback(ask: Ask) -> Row:
         "source": screen_label(body.source or "sdk", settings),
         "metadata": screen_object(body.metadata, settings)[0],
     }
-    return desk_of(ask).post_feedback(task.name, fields)
+    return view_of(ask).post_feedback(task.name, fields)
 
 
 @routes.add(
@@ -131,20 +131,20 @@ def list_feedback(ask: Ask) -> list[Row]:
     task = task_named(ask, query.task_id) if query.task_id else None
     if query.task_id and task is None:
         return []
-    return desk_of(ask).feedback_entries(task.name if task else None, query.size, query.offset)
+    return view_of(ask).feedback_entries(task.name if task else None, query.size, query.offset)
 
 
-def desk_of(ask: Ask) -> Desk:
+def view_of(ask: Ask) -> CallerView:
     """Return the caller's view of the stored tasks, scores and feedback."""
-    return Desk(ask.store.database, ask.store.settings, ask.caller)
+    return CallerView(ask.store.database, ask.store.settings, ask.caller)
 
 
 def task_named(ask: Ask, reference: str) -> Task | None:
     """Find a task by its UUID, or else by its name. A name may look like a UUID."""
-    desk = desk_of(ask)
-    if _is_uuid(reference) and (task := desk.task(reference.lower())):
+    view = view_of(ask)
+    if _is_uuid(reference) and (task := view.task(reference.lower())):
         return task
-    return desk.task(task_id(screen_label(reference, ask.store.settings)))
+    return view.task(task_id(screen_label(reference, ask.store.settings)))
 
 
 def task_to_post_to(ask: Ask, reference: str) -> Task:
@@ -158,7 +158,7 @@ def task_to_post_to(ask: Ask, reference: str) -> Task:
     task = task or Task(screen_label(reference, ask.store.settings), DEFAULT_THRESHOLD, now_ms())
     # Save the task even if it only stands for an agent. Otherwise the UUID that the client holds
     # would stop working when the agent's last run is pruned.
-    desk_of(ask).keep_task(task)
+    view_of(ask).keep_task(task)
     return task
 
 

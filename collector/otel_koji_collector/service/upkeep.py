@@ -57,7 +57,7 @@ class Upkeep:
             self._store.derive_due()
             ended = time.monotonic()
             self._derive_at = ended + min((ended - began) * _REST_FACTOR, _MAX_REST_SECONDS)
-        self._store.fold()
+        self._store.roll_up()
 
     def _upgrade(self) -> None:
         """Derive again the rows that an earlier release made, in at most half of the time."""

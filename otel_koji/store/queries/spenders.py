@@ -150,7 +150,7 @@ class _Stored:
             if beats(bounds[batch:]):
                 return best
             tried += batch
-            # One agent of many may have so small a share that going on would settle nothing.
+            # One agent of many may have so small a share that going on would decide nothing.
             is_hopeless = self._agent_id is not None and tried == 2 * limit
             if is_hopeless and not beats(self._of_all_time(1, _MAX_TRIED)):
                 break

@@ -1,4 +1,4 @@
-"""What a transaction changed, left for the fold: runs and calls, each with a sign."""
+"""What a transaction changed, left for the rollup: runs and calls, each with a sign."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -32,7 +32,7 @@ def sample_of(run: Run) -> bytes:
 
 
 class RunSample(Struct, array_like=True, gc=False):
-    """The columns of a run's row that the fold reads.
+    """The columns of a run's row that the rollup reads.
 
     Earlier releases may have left deltas, so a field is only ever added last, with a default.
     """

@@ -107,7 +107,7 @@ class Duplicates:
     def _flip(self, session: Session, call: CallRow) -> RunSample | None:
         """Change a call's mark, and return its run; or None if the call was replaced meanwhile.
 
-        Waiting for a locked call could deadlock. Its replacement is judged by the next fold.
+        Waiting for a locked call could deadlock. Its replacement is judged by the next rollup.
         """
         replaced = f"SELECT {CALL_COLUMNS} FROM koji_calls WHERE trace_ref = ? AND span_id = ?"
         if session.run(f"{replaced} {self._skip_locked}", *call[:2]) != [call]:

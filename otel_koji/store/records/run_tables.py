@@ -176,7 +176,7 @@ class RunTables:
     def remove(
         self, refs: list[int], only: list[RunRow] | None = None
     ) -> tuple[list[RunRow], list[CallRow]]:
-        """Delete these traces' runs with their calls. The next fold takes them out of the sums."""
+        """Delete these traces' runs with their calls. The next rollup subtracts them."""
         where, values = "trace_ref IN ?", list[Any]([refs])
         if only is not None:
             where += " AND trace_ref || ' ' || root_id IN ?"
@@ -205,7 +205,7 @@ class RunTables:
 
     def save(self) -> None:
         session = self._session
-        # The fold judges each call again. Until then, one that was a duplicate stays so.
+        # The rollup judges each call again. Until then, one that was a duplicate stays so.
         if marked := {call[:2] for _, call in self._delta.calls if call.duplicate}:
             self._calls = [c._replace(duplicate=int(c[:2] in marked)) for c in self._calls]
         session.insert("koji_runs", RunRow._fields, self._runs)

@@ -42,7 +42,7 @@ def entry_of(started_ms: int, row_id: int) -> int:
     return started_ms // 1000 * A_SECOND + row_id % A_SECOND
 
 
-def fold(session: Session, deltas: Sequence[Delta]) -> None:
+def update(session: Session, deltas: Sequence[Delta]) -> None:
     """Index the runs that these deltas added, and delete the entries of those they removed."""
     texts: dict[tuple[int, str], bytes] = {}
     removed: dict[int, str] = {}

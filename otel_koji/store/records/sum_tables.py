@@ -58,7 +58,7 @@ def _scopes(dimension: str, agent: str) -> set[str]:
 
 
 def add(session: Session, changes: Changes) -> None:
-    """Add to the stored sums, and delete the rows that become empty. Hold the lock `fold`."""
+    """Add to the stored sums, and delete the rows that become empty. Hold the lock `rollup`."""
     rollups: Changes = defaultdict(Sums)
     spending: Changes = defaultdict(Sums)
     for key, sums in changes.items():

@@ -48,13 +48,13 @@ def kaizen_traces(session: Session, chosen: Sequence[Chosen]) -> list[Row]:
     names: dict[str, list[str]] = defaultdict(list)
     for run, wanted in by_run.items():
         names[run.caller.tenant] += run_names(run) + [scores.call_target(c.uid) for c in wanted]
-    ledgers = {tenant: scores.Ledger(session, tenant, found) for tenant, found in names.items()}
+    tables = {tenant: scores.ScoreTable(session, tenant, found) for tenant, found in names.items()}
     records = {}
     for run, wanted in by_run.items():
-        ledger, app = ledgers[run.caller.tenant], run.caller.app
-        of_run = ledger.latest(app, run_names(run))
+        scores_by_name, app = tables[run.caller.tenant], run.caller.app
+        of_run = scores_by_name.latest(app, run_names(run))
         for call, record in zip(wanted, kaizen.records(run, wanted), strict=True):
-            score = ledger.latest(app, [scores.call_target(call.uid)]) or of_run
+            score = scores_by_name.latest(app, [scores.call_target(call.uid)]) or of_run
             records[call] = with_score(record, score)
     return [records[call] for _, call in chosen]
 

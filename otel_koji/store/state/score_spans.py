@@ -17,9 +17,11 @@ def score_spans(session: Session, run: Run) -> Iterator[Span]:
     """Yield a span for the run's latest score, and one for that of each of its calls."""
     # The run id comes first and becomes the target: a trc_ id depends on the store's settings.
     subjects = [marks.run_names(run), *([scores.call_target(call.uid)] for call in run.calls)]
-    ledger = scores.Ledger(session, run.caller.tenant, (n for names in subjects for n in names))
+    scores_by_name = scores.ScoreTable(
+        session, run.caller.tenant, (n for names in subjects for n in names)
+    )
     for names in subjects:
-        if score := ledger.latest(run.caller.app, names):
+        if score := scores_by_name.latest(run.caller.app, names):
             yield _span_of(score._replace(target=names[0], app=""))
 
 

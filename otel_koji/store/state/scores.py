@@ -73,7 +73,7 @@ def rename(session: Session, tenant: str, new_names: dict[str, str]) -> None:
         put(session, tenant, score._replace(target=new_names[score.target]))
 
 
-class Ledger:
+class ScoreTable:
     """The scores under many names, read at once."""
 
     def __init__(self, session: Session, tenant: str, targets: Iterable[str]) -> None:
@@ -89,7 +89,7 @@ class Ledger:
 
 def latest(session: Session, tenant: str, app: str, targets: Sequence[str]) -> Score | None:
     """Return the newest score under any of `targets`, for something that belongs to `app`."""
-    return Ledger(session, tenant, targets).latest(app, targets)
+    return ScoreTable(session, tenant, targets).latest(app, targets)
 
 
 def remove(session: Session, runs: Sequence[RunRow], calls: Sequence[CallRow]) -> None:

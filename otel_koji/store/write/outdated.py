@@ -1,4 +1,4 @@
-"""Derive a trace whose rows earlier rules made, keeping what was settled then."""
+"""Derive a trace whose rows earlier rules made, keeping the prices that were charged then."""
 
 from dataclasses import replace
 from typing import NamedTuple

@@ -23,7 +23,7 @@ from otel_koji.store.records.deltas import Entry
 from otel_koji.store.records.sum_tables import ALL_TIME, DAY, HOUR, KEY, Changes, Key
 from otel_koji.store.records.sums import FIELDS, SPENDER_FIELDS, Sums
 from otel_koji.store.records.tally import MINUTE_MS, tally
-from otel_koji.store.write.folding import tallies
+from otel_koji.store.write.rolling_up import tallies
 
 _MAX_RUNS_A_READ = 5000  # an hour with more is read a minute at a time
 _TOLERANCE = 1e-9  # floats that are added in another order differ by less
@@ -93,7 +93,7 @@ def _repair(database: Database, compare: Compare) -> int:
         repairs = snapshot.value("SELECT repairs FROM koji_schema")
         for found in filter(None, compare(snapshot)):
             with database.write() as session:
-                session.exclude_others("fold")
+                session.exclude_others("rollup")
                 sql = "UPDATE koji_schema SET repairs = repairs + 1 WHERE repairs = ? RETURNING 1"
                 if not session.run(sql, repairs):
                     raise _Overtaken
@@ -123,14 +123,12 @@ def _steps(session: Session, before: int, tenant: str | None) -> list[tuple[int 
 def _compare_day(day: int, tenants: dict[str, Series], session: Session) -> Iterator[Changes]:
     """Yield the differences of each hour, and then those of the day's own rows."""
     # These are in the rows, and rightly not yet in the sums.
-    unfolded = tallies(
-        [(-s, x) for delta in deltas.waiting(session) for s, _, x in delta.entries()]
-    )
+    pending = tallies([(-s, x) for delta in deltas.waiting(session) for s, _, x in delta.entries()])
     for tenant, series in tenants.items():
         whole_day: Changes = defaultdict(Sums)
         for hour in range(day, day + DAY, HOUR):
             counted = [(1, tally(_entries(session, tenant, hour)))]
-            for sign, minutes in unfolded:
+            for sign, minutes in pending:
                 own = [m for m in minutes if m[0] == tenant and hour <= m[3] < hour + HOUR]
                 counted.append((sign, {minute: minutes[minute] for minute in own}))
             expected = sum_tables.changes_of(counted)

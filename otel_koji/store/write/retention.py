@@ -22,7 +22,7 @@ _OF_A_TRACE = (
 
 def prune(
     database: Database,
-    fold: Callable[[], object],
+    roll_up: Callable[[], object],
     before_ms: int | None,
     max_bytes: int | None,
 ) -> int:
@@ -30,7 +30,7 @@ def prune(
     runs = 0
     while before_ms is not None and (deleted := _delete_oldest(database, before_ms, _STEP)):
         runs += deleted[0]
-        fold()
+        roll_up()
     if before_ms is not None:
         with database.write() as session:  # these belong to no run, so they go by their own age
             session.run("DELETE FROM koji_feedback WHERE created_ms < ?", before_ms)
@@ -42,7 +42,7 @@ def prune(
         quota = max(1, int(0.8 * traces * excess / size))
         while quota > 0 and (deleted := _delete_oldest(database, 2**62, min(quota, _STEP))):
             runs, quota = runs + deleted[0], quota - deleted[1]
-            fold()
+            roll_up()
         if quota > 0:
             break
     database.reclaim()

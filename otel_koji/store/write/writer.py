@@ -19,7 +19,7 @@ from otel_koji.store.engines.database import Database, DataFault, Session
 from otel_koji.store.records import traces
 from otel_koji.store.records.duplicates import Duplicates
 from otel_koji.store.state import saved_settings
-from otel_koji.store.write import folding, recount, retention
+from otel_koji.store.write import recount, retention, rolling_up
 from otel_koji.store.write.packing import Packer
 from otel_koji.store.write.planning import Batch, Plan, Planner
 from otel_koji.store.write.writing import Writing
@@ -84,7 +84,7 @@ class Writer:
 
     @contextmanager
     def receiving(self) -> Iterator[None]:
-        """Say that spans are being added, here or by a worker, so readers do not queue to fold."""
+        """Say that spans are being added, here or by a worker, so readers skip the rollup."""
         self._adders.append(None)
         try:
             yield
@@ -93,13 +93,13 @@ class Writer:
             self._adders.pop()
 
     def sweep(self, *, catch_up: bool = False) -> None:
-        """Do what is due: derive large traces, close idle ones, fold the statistics.
+        """Do what is due: derive large traces, close idle ones, roll up the statistics.
 
         `catch_up` derives large traces without waiting for their turn.
         """
-        for _ in range(2):  # a fold makes a trace due when it finds its calls recorded elsewhere
+        for _ in range(2):  # a rollup makes a trace due when it finds its calls recorded elsewhere
             self.derive_due(catch_up=catch_up)
-            self.fold()
+            self.roll_up()
 
     def derive_due(self, *, catch_up: bool = False) -> None:
         due = f"due_ms <= {now_ms()}"
@@ -158,15 +158,15 @@ class Writer:
 
     def prune(self, *, before_ms: int | None = None, max_bytes: int | None = None) -> int:
         retention.forget_unused_destinations(self.database)
-        return retention.prune(self.database, self.fold, before_ms, max_bytes)
+        return retention.prune(self.database, self.roll_up, before_ms, max_bytes)
 
-    def fold_if_quiet(self) -> None:
+    def roll_up_if_quiet(self) -> None:
         if self._is_quiet():
             with suppress(Unavailable):  # on a full disk, old figures are better than none
-                self.fold()
+                self.roll_up()
 
     def _is_quiet(self) -> bool:
-        """Whether ingest has paused. If not, folding for a reader would mean queueing behind it."""
+        """Whether ingest has paused. If not, a reader's rollup would queue behind it."""
         if time.monotonic() < self._busy_until:
             return False
         added_at = self._added_at
@@ -180,13 +180,13 @@ class Writer:
     def _planner(self) -> Planner:
         return Planner(self.settings, round(self.idle_seconds * 1000), now_ms())
 
-    def fold(self) -> None:
+    def roll_up(self) -> None:
         """Bring statistics and search up to date."""
         with self.database.read() as session:
             last = session.value("SELECT max(id) FROM koji_deltas")
         while last is not None:
             with self.database.write() as session:
-                folding.fold(session, self._duplicates)
+                rolling_up.roll_up(session, self._duplicates)
                 if not session.run("SELECT 1 FROM koji_deltas WHERE id <= ? LIMIT 1", last):
                     return
 

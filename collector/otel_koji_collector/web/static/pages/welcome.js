@@ -2,7 +2,7 @@ import { h } from "../dom.js";
 import * as format from "../format.js";
 import { card, copyButton, heading, notice, withCode } from "../widgets.js";
 
-/** Spans have arrived, and made no run: why not, and what would mend it. */
+/** Spans have arrived, and made no run: why not, and what would fix it. */
 export const whyNoRun = (reasons = []) =>
   reasons.map(({ traces, names, meaning, remedy }) =>
     notice(

@@ -1,6 +1,6 @@
-"""Fold deltas into the sums, the counters and the search index.
+"""Roll deltas up into the sums, the counters and the search index.
 
-Ingest only appends a delta. Folding happens later, in bulk, and in one process at a time.
+Ingest only appends a delta. The rollup happens later, in bulk, and in one process at a time.
 """
 
 from collections import defaultdict
@@ -12,23 +12,23 @@ from otel_koji.store.records.duplicates import Duplicates
 from otel_koji.store.records.tally import Tally, tally
 from otel_koji.times import now_ms
 
-_DELTAS_A_FOLD = 64
+_DELTAS_A_ROLLUP = 64
 
 Signed = list[tuple[int, Entry]]
 
 
-def fold(session: Session, duplicates: Duplicates) -> None:
-    session.exclude_others("fold")
+def roll_up(session: Session, duplicates: Duplicates) -> None:
+    session.exclude_others("rollup")
     deltas: list[Delta] = []
     # A correction queues behind the deltas that stored its calls. So the sums are always those of
     # rows that existed together, and a row that counts no run and no call is empty.
-    while more := take_oldest(session, _DELTAS_A_FOLD):
+    while more := take_oldest(session, _DELTAS_A_ROLLUP):
         deltas += more
         corrections = duplicates.mark(session, [call for d in more for _, call in d.calls])
         Delta(corrections=corrections).save(session)
-        if not corrections or len(deltas) >= 2 * _DELTAS_A_FOLD:
+        if not corrections or len(deltas) >= 2 * _DELTAS_A_ROLLUP:
             break
-    search_index.fold(session, deltas)
+    search_index.update(session, deltas)
 
     changes = [
         (sign, ref, entry, None if ref is None else counters.counted_part(entry))

@@ -15,7 +15,7 @@ from otel_koji.store.queries.call_lists import CallFilter
 from otel_koji.store.state import marks, scores
 
 
-class Desk(NamedTuple):
+class CallerView(NamedTuple):
     """The store as one caller sees it."""
 
     database: Database
