@@ -64,9 +64,11 @@ def read_identity(span: Span, shape: Shape, facts: Facts) -> None:
     if facts.kind in (LLM, EMBEDDING) and not (facts.model or facts.request_model):
         parameters = text(attributes, *holding.get(keys.PARAMETERS, ()))
         facts.request_model = text(parse_object(parameters), "model")
+    if facts.outcome is not None or (keys.STATUS not in holding and facts.kind != TOOL):
+        return
     is_work = facts.kind is not None or not shape.is_transport or keys.STEP in holding
     is_work |= span.kind == KIND_CONSUMER
-    if facts.outcome is None and is_work and _says_it_failed(span, holding, facts):
+    if is_work and _says_it_failed(span, holding, facts):
         facts.outcome = FAILED
 
 

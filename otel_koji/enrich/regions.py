@@ -30,7 +30,9 @@ _EARLIER_MODEL = re.compile(
 
 def add_surcharge(quote: Quote, facts: Facts) -> None:
     """Raise a listed price for the call's region, or doubt it where the terms are not known."""
-    host = _REGIONAL_HOST.fullmatch(facts.address) if facts.address else None
+    if facts.address is None and facts.region is None:
+        return
+    host = _REGIONAL_HOST.fullmatch(facts.address or "")
     model = facts.model or ""
     is_vertex = _VERTEX_HOST.fullmatch(facts.address or "") and _LATER_CLAUDE.match(model)
     if host is None and facts.region in _NO_REGION and not is_vertex:
