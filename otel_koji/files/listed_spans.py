@@ -83,7 +83,7 @@ class ListedSpans(ExitStack):
         return found or only_ids
 
     def batches(self, fields: Fields, line: int, own_size: int) -> Iterator[Batch]:
-        """Yield the buffered spans, completed from `fields`, the trace object's other members."""
+        """Yield the buffered spans, adding trace-level data such as Jaeger's processes."""
         fields = {key: value for key, value in fields.items() if value is not UNREAD}
         inner = fields.get("trace")
         trace = inner | fields if isinstance(inner, dict) else fields

@@ -167,7 +167,10 @@ class Engine:
         return spans, mark
 
     def _screened(self, spans: list[Span]) -> Sequence[Span | None]:
-        """Screen spans in one batch. Each scan releases the GIL, which can be slow to get back."""
+        """Flag PII and mask or drop content. A span for which that fails becomes None.
+
+        It is done in one batch, since each scan releases the GIL, which can be slow to get back.
+        """
         try:
             return core.screen(spans, self._settings) if spans else ()
         except Exception as error:

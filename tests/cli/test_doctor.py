@@ -1,9 +1,13 @@
 import json
+import random
 import re
 
 import pytest
 from opentelemetry.sdk.trace.sampling import TraceIdRatioBased
 
+from otel_koji.store import open_store
+from otel_koji.times import now_ms
+from otel_koji_collector import samples
 from tests.cli.test_samplers import sampled_by
 from tests.support import corpus_cases as corpus
 from tests.support.collectors import body_of, cli
@@ -114,3 +118,10 @@ def test_it_says_that_a_sampled_service_costs_more_than_its_runs_show(tmp_path):
     said = " ".join(cli("doctor", path).stdout.split())
     assert "The real cost is higher" in said and "No figure is in doubt" not in said
     assert re.search(r"keeps about (9\.\d|1[01])% of its traces", said)
+
+
+def test_the_totals_of_the_demos_runs_match_a_recount(db):
+    with open_store(db) as store:
+        store.add([s for spans in samples.past_day(now_ms(), 100, random.Random(7)) for s in spans])
+        store.sweep()
+    assert report("--db", db)["sums"] == {"wrong_sums": 0, "examples": []}

@@ -148,7 +148,7 @@ def test_a_recount_finds_each_kind_of_damage_and_rebuild_repairs_it(store):
     run_cases.fill(store, lambda spans: spans, count=20)
     right = answers()
     assert list(recounting.lines(recounting.recount(store, None))) == [
-        "The stored sums are those of the rows."
+        "The stored totals match the runs."
     ]
     for damage in DAMAGE:
         with store.database.write() as session:

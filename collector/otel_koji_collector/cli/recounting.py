@@ -37,9 +37,9 @@ def recount(store: Store, caller: Caller | None) -> Row:
 
 def lines(report: Row) -> Iterator[str]:
     if not report["wrong_sums"]:
-        yield "The stored sums are those of the rows."
+        yield "The stored totals match the runs."
         return
-    yield f"The rows disagree with {counted(report['wrong_sums'], 'stored sum')}, such as:"
+    yield f"The runs disagree with {counted(report['wrong_sums'], 'stored total')}, such as:"
     for row in report["examples"]:
         period = f"{row['minutes']} min from {row['since']}" if row["since"] else "all time"
         what = printable(f"{row['dimension']} {row['name'][:100]}".strip())

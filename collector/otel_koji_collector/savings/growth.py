@@ -44,7 +44,7 @@ def changed_source(before: Sequence[Turn], after: Sequence[Turn]) -> str | None:
 
 
 def source_in_words(name: str) -> str:
-    """Word a result of `changed_source`, to follow "mostly"."""
+    """Name a prompt's source, as "the user messages" or "what read_file returns"."""
     labels: dict[str, str] = {kind: label_of((kind, None)) for kind in get_args(SourceKind)}
     return f"the {labels[name]}" if name in labels else f"what {name} returns"
 

@@ -29,7 +29,7 @@ def spend(ask: Ask) -> Row:
 
 
 def foremost(ask: Ask, scope: Scope, total: Row, limit: int) -> Row:
-    """Return the top spenders by the first grouping that these runs have."""
+    """Return the top spenders by user, or failing that by a label, or by session."""
     for by in _groupings(ask):
         if (found := _most_expensive(ask, by, scope, total, limit))["items"]:
             break

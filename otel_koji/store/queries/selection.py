@@ -152,7 +152,7 @@ def stage_measure(session: Session, measure: str) -> str:
 
 
 def _model_sets(session: Session, caller: Caller | None, model: str) -> list[str]:
-    """Return the stored sets of models that include this one, with one index seek for each set."""
+    """Return the runs' distinct `model_set` values that include `model`, one index seek each."""
     where = Conditions().equal(tenant=caller and caller.tenant)
     following = f"SELECT min(model_set) FROM koji_runs WHERE {where} AND model_set >"
     sets = session.run(

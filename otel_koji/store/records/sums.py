@@ -108,8 +108,8 @@ class Sums(Struct, gc=False):
 
     @property
     def is_empty(self) -> bool:
-        """True if no run, stage or call is left in these sums."""
-        return not self.count and not self.calls
+        """True if nothing is left in these sums. A skipped stage has only critical time."""
+        return not (self.count or self.calls or self.critical_ms)
 
     @property
     def histogram_text(self) -> str:

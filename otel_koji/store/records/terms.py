@@ -69,7 +69,7 @@ def _shared_tags(
 
 
 def level_of(measure: str, amount: float) -> int:
-    """Return the level of a time in milliseconds, or of a cost in dollars."""
+    """Return the histogram bin of a time in milliseconds or a cost in dollars."""
     return min(bin_of(int(min(max(amount, 0), 1e15) * _UNITS[measure])), LEVELS - 1)
 
 

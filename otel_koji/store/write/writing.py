@@ -44,7 +44,7 @@ class Writing:
         self._changed: list[TraceRow] = []
 
     def add(self, plans: Sequence[Plan], replan: Replan) -> list[Plan]:
-        """Return the plans as they were carried out."""
+        """Store each plan's new spans, replanning if its trace changed. Return the plans used."""
         done = [plan for plan in self._lock_or_insert(plans, replan) if plan.fresh]
         self._update_rows(done)
         session, packed, span_ids = self._session, [], []
