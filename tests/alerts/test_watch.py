@@ -217,6 +217,13 @@ def test_many_alerts_are_grouped_and_a_single_one_does_not_wait_behind_them(stor
     assert [len(group["blocks"]) for group in groups] == [50, 30]
 
 
+def test_a_webhook_that_never_asks_for_a_pause_gets_one_alert_in_a_message(store, watching, hook):
+    check = watching(spend_usd=1, per="user")
+    store.add([s for n in range(8) for s in job(usd=2, root={"user.id": f"u{n}"})])
+    check()
+    assert len({json.loads(posted.body)["alert"]["subject"] for posted in hook.taken}) == 8
+
+
 def test_a_message_for_an_archived_channel_is_dropped(store, watching, hook):
     check = watching(spend_usd=1)
     store.add(job(usd=2))

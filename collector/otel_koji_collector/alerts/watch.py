@@ -21,9 +21,8 @@ from otel_koji_collector.service import metrics, throttled_log
 
 Message = tuple[int, str]  # its id and its body
 
-# Slack takes about one message a second, and answers 429 with a pause to wait for. So a rule's
-# messages are grouped if there are more than a few, or once the webhook has asked for a pause.
-_MOST_SENT_SINGLY = 5
+# Slack takes about one message a second, and answers 429 with a pause to wait for. Messages are
+# grouped only for a webhook that has done so, since other receivers expect one alert in each.
 _LONGEST_PAUSE_SECONDS, _MOST_PAUSES = 3, 4  # for one rule; longer waits are left to the next check
 
 
@@ -36,6 +35,7 @@ class Watch:
         named = re.sub(r"(?<=//)(0\.0\.0\.0|\[::\])(?=:)", socket.gethostname(), own_url)
         self._url = file.dashboard_url or named
         self._stopping = threading.Event()
+        self._throttled: set[str] = set()  # webhooks that have asked for a pause
         # A search for regressions can take long, and must not delay the rules that have limits.
         searching = [rule for rule in file.rules if rule.measure == REGRESSIONS]
         self._threads = [
@@ -115,9 +115,9 @@ class Watch:
 
     def _send(self, rule: Rule, unsent: list[Message]) -> bool:
         """Send messages in order, as far as the webhook takes them. Return whether it took all."""
-        is_grouped = len(unsent) > _MOST_SENT_SINGLY and rule.measure != REGRESSIONS
         pauses = 0
         while unsent and not self._stopping.is_set():
+            is_grouped = rule.webhook.location in self._throttled
             batch = unsent[: messages.MAX_GROUPED if is_grouped else 1]
             body = messages.grouped([text for _, text in batch]).encode()
             try:
@@ -129,8 +129,10 @@ class Watch:
             except Unavailable as outage:
                 metrics.ALERT_ERRORS.inc()
                 pause = outage.seconds if isinstance(outage, Throttled) else math.inf
+                if isinstance(outage, Throttled):
+                    self._throttled.add(rule.webhook.location)
                 if pause <= _LONGEST_PAUSE_SECONDS and pauses < _MOST_PAUSES:
-                    is_grouped, pauses = True, pauses + 1
+                    pauses += 1
                     self._stopping.wait(pause + 0.01)
                     continue
                 throttled_log.warn(f"a message of {rule.name!r} waits for its webhook", outage)
