@@ -18,7 +18,7 @@ from otel_koji.store.records.duplicates import Duplicates
 from otel_koji.store.state import aliases, scores
 from otel_koji.store.write import erasure, recount
 from otel_koji.times import timestamp
-from otel_koji_collector.api.routing import ApiError, Ask
+from otel_koji_collector.api.routing import ApiError, ApiRequest
 from otel_koji_collector.routes import ROUTES
 from tests.support.run_cases import HOUR
 from tests.support.span_trees import START_MS, llm, span, stage, trace
@@ -199,7 +199,9 @@ class Site:
         request = SimpleNamespace(query=query, headers={})
         services = SimpleNamespace(store=self.store, jaeger_url=None)
         try:
-            return route.handler(Ask(request, services, ME, path, route._query(request), None))
+            return route.handler(
+                ApiRequest(request, services, ME, path, route._query(request), None)
+            )
         except ApiError as error:
             return error.status
 

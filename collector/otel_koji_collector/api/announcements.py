@@ -17,7 +17,7 @@ from otel_koji.spans.values import dump_json, parse_object
 from otel_koji.store import RunFilter, RunRow, Store
 from otel_koji.times import now_ms, timestamp
 from otel_koji_collector.api.guard import identify
-from otel_koji_collector.api.routing import ApiError, Ask, Routes
+from otel_koji_collector.api.routing import ApiError, ApiRequest, Routes
 from otel_koji_collector.service.access import Denied
 
 routes = Routes()
@@ -69,10 +69,10 @@ class FinishedRuns:
 
 
 @routes.add("GET", "/ws", responses={101: None, 400: "The request is not a WebSocket handshake"})
-async def announce_runs(ask: Ask) -> web.StreamResponse:
+async def announce_runs(request: ApiRequest) -> web.StreamResponse:
     """Open a WebSocket that sends `trace.created` and the TraceLLM document as each run ends."""
     socket = web.WebSocketResponse(timeout=1, heartbeat=30, compress=False, max_msg_size=2**16)
-    if not socket.can_prepare(ask.request):
+    if not socket.can_prepare(request.http):
         raise ApiError(400, "header Upgrade: this route takes only a WebSocket handshake")
     if len(_CLIENTS) >= MAX_CLIENTS:
         raise Unavailable(f"{MAX_CLIENTS} WebSocket clients are connected already")
@@ -81,19 +81,26 @@ async def announce_runs(ask: Ask) -> web.StreamResponse:
     _CLIENTS.add(client)
     try:
         loop = asyncio.get_running_loop()
-        runs = await loop.run_in_executor(_READER, FinishedRuns, ask.store, ask.caller)
-        await socket.prepare(ask.request)
-        await _serve_client(ask, socket, runs)
+        runs = await loop.run_in_executor(_READER, FinishedRuns, request.store, request.caller)
+        await socket.prepare(request.http)
+        await _serve_client(request, socket, runs)
     finally:
         _CLIENTS.discard(client)
     return socket
 
 
-async def _serve_client(ask: Ask, socket: web.WebSocketResponse, runs: FinishedRuns) -> None:
+async def _serve_client(
+    request: ApiRequest, socket: web.WebSocketResponse, runs: FinishedRuns
+) -> None:
     """Serve one client until it leaves, it loses access, or the collector stops."""
-    jobs = _announce(socket, runs), _answer_pings(socket), _until_denied(ask), _until_stopping(ask)
+    jobs = (
+        _announce(socket, runs),
+        _answer_pings(socket),
+        _until_denied(request),
+        _until_stopping(request),
+    )
     tasks = [asyncio.create_task(job) for job in jobs]
-    transport = ask.request.transport
+    transport = request.http.transport
     try:
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
         for task in tasks:
@@ -134,7 +141,7 @@ async def _answer_pings(socket: web.WebSocketResponse) -> int:
     return WSCloseCode.OK
 
 
-async def _until_denied(ask: Ask) -> int:
+async def _until_denied(request: ApiRequest) -> int:
     """Wait until the client loses access, and return the code to close the socket with.
 
     A client loses access if its key is revoked, its token expires, or a collector that had no keys
@@ -142,13 +149,13 @@ async def _until_denied(ask: Ask) -> int:
     """
     try:
         with suppress(Denied, ApiError):
-            while await identify(ask.request, ask.services) == ask.caller:
+            while await identify(request.http, request.services) == request.caller:
                 await asyncio.sleep(_RECHECK_SECONDS)
     except Unavailable:
         return WSCloseCode.TRY_AGAIN_LATER
     return WSCloseCode.POLICY_VIOLATION
 
 
-async def _until_stopping(ask: Ask) -> int:
-    await ask.services.stopping.wait()
+async def _until_stopping(request: ApiRequest) -> int:
+    await request.services.stopping.wait()
     return WSCloseCode.GOING_AWAY

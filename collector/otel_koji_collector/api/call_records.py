@@ -10,7 +10,7 @@ from otel_koji.formats.calls import record_id, uid_in
 from otel_koji.store.queries.call_lists import CallFilter
 from otel_koji_collector.api import shapes
 from otel_koji_collector.api.parameters import Limit, Moment, Text, moment_ms
-from otel_koji_collector.api.routing import ApiError, Ask, Routes
+from otel_koji_collector.api.routing import ApiError, ApiRequest, Routes
 
 routes = Routes()
 
@@ -58,27 +58,27 @@ class CallsQuery(Struct):
 
 
 @routes.add("GET", _PATH, query=CallsQuery, responses={200: shapes.CallPage})
-def list_call_records(ask: Ask) -> Row:
+def list_call_records(request: ApiRequest) -> Row:
     """List call records, newest first."""
-    query: CallsQuery = ask.query
-    items, last_uid = ask.store.call_records(ask.caller, query.chosen(), query.limit)
+    query: CallsQuery = request.query
+    items, last_uid = request.store.call_records(request.caller, query.chosen(), query.limit)
     return {"items": items, "next_cursor": last_uid and record_id(last_uid)}
 
 
 @routes.add("GET", _PATH + "/{id}", responses={200: shapes.CallRecord})
-def get_call_record(ask: Ask) -> Row:
+def get_call_record(request: ApiRequest) -> Row:
     """Get one call record, even if it was soft-deleted."""
-    name = ask.path["id"]
+    name = request.path["id"]
     uid = uid_in(name)
-    if uid and (found := ask.store.call_records(ask.caller, CallFilter(uid=uid), 1)[0]):
+    if uid and (found := request.store.call_records(request.caller, CallFilter(uid=uid), 1)[0]):
         return found[0]
     raise ApiError(404, f"no call record has the id {name[:100]!r}")
 
 
 @routes.add("DELETE", _PATH + "/{id}", responses={200: shapes.CallRecord})
-def delete_call_record(ask: Ask) -> Row:
+def delete_call_record(request: ApiRequest) -> Row:
     """Hide a record from default lists. Its spans stay, and it still counts in totals."""
-    uid = uid_in(get_call_record(ask)["id"])
+    uid = uid_in(get_call_record(request)["id"])
     assert uid is not None
-    ask.store.soft_delete(ask.caller, uid)
-    return get_call_record(ask)
+    request.store.soft_delete(request.caller, uid)
+    return get_call_record(request)

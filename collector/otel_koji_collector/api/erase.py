@@ -8,7 +8,7 @@ from otel_koji.store.state.keys import ERASE
 from otel_koji.store.write import erasure
 from otel_koji.times import timestamp
 from otel_koji_collector.api import shapes
-from otel_koji_collector.api.routing import ApiError, Ask, Routes
+from otel_koji_collector.api.routing import ApiError, ApiRequest, Routes
 
 routes = Routes()
 
@@ -45,14 +45,16 @@ class Erased(TypedDict):
 
 
 @routes.add("POST", "/v1/erase", body=Erasure, needs=ERASE, responses={200: Erased})
-def erase(ask: Ask) -> Erased:
+def erase(request: ApiRequest) -> Erased:
     """List the traces of a user, a session or a run. With `confirm`, delete them permanently."""
-    given = [field for field in _FIELDS if getattr(ask.body, field) is not None]
+    given = [field for field in _FIELDS if getattr(request.body, field) is not None]
     if len(given) != 1:
         raise ApiError(400, f"body: give exactly one of {', '.join(_FIELDS)}")
-    matched = erasure.find(ask.store.database, ask.caller, given[0], getattr(ask.body, given[0]))
-    if ask.body.confirm:
-        erasure.erase(ask.store.database, matched, ask.store.purge_search)
+    matched = erasure.find(
+        request.store.database, request.caller, given[0], getattr(request.body, given[0])
+    )
+    if request.body.confirm:
+        erasure.erase(request.store.database, matched, request.store.purge_search)
     runs = [
         ErasedRun(
             run_id=row.run_id,
@@ -63,7 +65,7 @@ def erase(ask: Ask) -> Erased:
         for row in matched.runs
     ]
     return Erased(
-        erased=ask.body.confirm,
+        erased=request.body.confirm,
         runs=runs,
         spans=matched.spans,
         feedback=len(matched.feedback),

@@ -8,7 +8,7 @@ from aiohttp import web
 from otel_koji.runs.model import Caller
 from otel_koji.store.state.keys import READ, Scopes
 from otel_koji_collector.api import cors
-from otel_koji_collector.api.routing import ApiError, Ask, Services
+from otel_koji_collector.api.routing import ApiError, ApiRequest, Services
 from otel_koji_collector.service.access import Denied, presented_token
 from otel_koji_collector.service.addresses import is_loopback
 
@@ -29,11 +29,11 @@ async def identify(request: web.Request, services: Services, needs: Scopes = REA
     return caller or Caller()
 
 
-def may_read(ask: Ask) -> bool:
+def may_read(request: ApiRequest) -> bool:
     """Return whether the caller may read, on a route that a key for sending alone may also use."""
-    token = presented_token(ask.request.headers) or ask.request.cookies.get(KEY_COOKIE)
+    token = presented_token(request.http.headers) or request.http.cookies.get(KEY_COOKIE)
     try:
-        ask.services.access.identify_now(token, READ)
+        request.services.access.identify_now(token, READ)
     except Denied:
         return False
     return True

@@ -26,7 +26,7 @@ from otel_koji_collector.api.kaizen_tasks import (
     view_of,
 )
 from otel_koji_collector.api.posted_text import screen_label, screen_object
-from otel_koji_collector.api.routing import ApiError, Ask, Routes
+from otel_koji_collector.api.routing import ApiError, ApiRequest, Routes
 from otel_koji_collector.api.runs import AMBIGUOUS, the_run_named
 from otel_koji_collector.service import metrics
 
@@ -61,18 +61,18 @@ class NewScore(Struct):
     invalid_status=422,
     responses={201: shapes.KaizenTrace, 404: NO_SUCH_TASK},
 )
-def create_trace(ask: Ask) -> Row:
+def create_trace(request: ApiRequest) -> Row:
     """Record one model call, as a run of one span. A new task name creates the task."""
-    if ask.services.ingest.draining:
+    if request.services.ingest.draining:
         raise Unavailable("the collector is shutting down")
-    settings, posted = ask.store.settings, asdict(ask.body)
-    task = task_to_post_to(ask, posted["task_id"])
+    settings, posted = request.store.settings, asdict(request.body)
+    task = task_to_post_to(request, posted["task_id"])
     # The metadata is masked value by value. Masked as one text, it might no longer be valid JSON.
     posted["metadata"], found = screen_object(posted["metadata"], settings)
     span = kaizen.span_of(task.name, posted, time.time_ns())
     span.pii = found
     spans = core.screen([span], settings, tenant=None)
-    metrics.SPANS_STORED.inc(ask.store.add(spans, ask.caller))
+    metrics.SPANS_STORED.inc(request.store.add(spans, request.caller))
     return kaizen.rows(core.derive(spans, settings)[0])[0]
 
 
@@ -83,19 +83,19 @@ def create_trace(ask: Ask) -> Row:
     invalid_status=422,
     responses={200: shapes.KaizenTrace, 409: AMBIGUOUS},
 )
-def score_trace(ask: Ask) -> Row:
+def score_trace(request: ApiRequest) -> Row:
     """Score a chat call by its UUID, or a whole run by any of its ids. Scoring again overwrites."""
-    run, call = _score_target(ask, ask.path["id"])
+    run, call = _score_target(request, request.path["id"])
     # A run of one span is the same thing as its call. Its score is stored under the run, so that
     # there is one feedback entry whichever id was used.
     if call is None or (len(run.nodes) == 1 and run.status != "running" and not run.incomplete):
         names, record = marks.run_names(run), kaizen.record_of_run(run)
     else:
         names, record = [scores.call_target(call.uid)], kaizen.records(run, [call])[0]
-    by = screen_label(ask.body.scored_by or "sdk", ask.store.settings)
-    score = scores.Score(names[0], ask.caller.app, ask.body.score, by, now_ms())
-    view_of(ask).score(run, names, score)
-    if not may_read(ask):
+    by = screen_label(request.body.scored_by or "sdk", request.store.settings)
+    score = scores.Score(names[0], request.caller.app, request.body.score, by, now_ms())
+    view_of(request).score(run, names, score)
+    if not may_read(request):
         record = {
             name: record[name] if name in _FIELDS_FOR_SEND_ONLY_KEYS else None for name in record
         }
@@ -109,19 +109,19 @@ def score_trace(ask: Ask) -> Row:
     invalid_status=422,
     responses={200: list[shapes.KaizenTrace]},
 )
-def list_traces(ask: Ask) -> list[Row]:
+def list_traces(request: ApiRequest) -> list[Row]:
     """List chat calls, newest first, whether they were posted here or sent as spans."""
-    query: TaskPageQuery = ask.query
-    task = task_named(ask, query.task_id) if query.task_id else None
+    query: TaskPageQuery = request.query
+    task = task_named(request, query.task_id) if query.task_id else None
     if query.task_id and task is None:
         return []
-    return view_of(ask).traces(task.name if task else None, query.size, query.offset)
+    return view_of(request).traces(task.name if task else None, query.size, query.offset)
 
 
-def _score_target(ask: Ask, name: str) -> tuple[Run, Call | None]:
+def _score_target(request: ApiRequest, name: str) -> tuple[Run, Call | None]:
     """Find what `name` identifies: a chat call with its run, or a whole run (with no call)."""
-    if (uid := uid_in(name)) and (found := view_of(ask).chat_call(uid)):
+    if (uid := uid_in(name)) and (found := view_of(request).chat_call(uid)):
         return found
-    if runs := ask.store.load([the_run_named(ask, name)]):
+    if runs := request.store.load([the_run_named(request, name)]):
         return runs[0], None
     raise ApiError(404, f"the run {name[:100]!r} is no longer in the store")

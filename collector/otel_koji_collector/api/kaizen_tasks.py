@@ -12,7 +12,7 @@ from otel_koji.store.kaizen.tasks import DEFAULT_THRESHOLD, Task
 from otel_koji.times import now_ms
 from otel_koji_collector.api import shapes
 from otel_koji_collector.api.posted_text import screen_content, screen_label, screen_object
-from otel_koji_collector.api.routing import ApiError, Ask, Routes
+from otel_koji_collector.api.routing import ApiError, ApiRequest, Routes
 
 routes = Routes()
 
@@ -66,13 +66,13 @@ class NewFeedback(Struct):
     invalid_status=422,
     responses={201: shapes.Task, 409: "A task or an agent has this name already"},
 )
-def create_task(ask: Ask) -> Row:
+def create_task(request: ApiRequest) -> Row:
     """Create a task."""
-    body: NewTask = ask.body
-    name = screen_label(body.name, ask.store.settings)
-    description = body.description and screen_label(body.description, ask.store.settings)
+    body: NewTask = request.body
+    name = screen_label(body.name, request.store.settings)
+    description = body.description and screen_label(body.description, request.store.settings)
     task = Task(name, body.feedback_threshold, now_ms(), description)
-    if not view_of(ask).create_task(task):
+    if not view_of(request).create_task(task):
         raise ApiError(409, f"body name: there is a task {name!r} already")
     return task.record(feedback_count=0)
 
@@ -80,17 +80,17 @@ def create_task(ask: Ask) -> Row:
 @routes.add(
     "GET", "/api/v1/tasks", query=PageQuery, invalid_status=422, responses={200: list[shapes.Task]}
 )
-def list_tasks(ask: Ask) -> list[Row]:
+def list_tasks(request: ApiRequest) -> list[Row]:
     """List the tasks, newest first: those that were created, and one for each agent."""
-    return view_of(ask).task_records(ask.query.size, ask.query.offset)
+    return view_of(request).task_records(request.query.size, request.query.offset)
 
 
 @routes.add("GET", "/api/v1/tasks/{id}", responses={200: shapes.Task})
-def get_task(ask: Ask) -> Row:
+def get_task(request: ApiRequest) -> Row:
     """Get one task, by its UUID or its name."""
-    if task := task_named(ask, ask.path["id"]):
-        return view_of(ask).task_record(task)
-    raise ApiError(404, f"no task has the id {ask.path['id'][:100]!r}")
+    if task := task_named(request, request.path["id"]):
+        return view_of(request).task_record(task)
+    raise ApiError(404, f"no task has the id {request.path['id'][:100]!r}")
 
 
 @routes.add(
@@ -101,13 +101,13 @@ def get_task(ask: Ask) -> Row:
     invalid_status=422,
     responses={201: shapes.Feedback, 404: NO_SUCH_TASK},
 )
-def create_feedback(ask: Ask) -> Row:
+def create_feedback(request: ApiRequest) -> Row:
     """Add a feedback entry that comes from no trace. A new task name creates the task."""
-    body: NewFeedback = ask.body
-    settings = ask.store.settings
+    body: NewFeedback = request.body
+    settings = request.store.settings
     if (reference := body.task_id or body.task_name) is None:
         raise ApiError(422, "body task_id: give this or task_name")
-    task = task_to_post_to(ask, reference)
+    task = task_to_post_to(request, reference)
     fields = {
         "inputs": screen_object(body.inputs, settings)[0],
         "output": screen_content(body.output, settings),
@@ -115,7 +115,7 @@ def create_feedback(ask: Ask) -> Row:
         "source": screen_label(body.source or "sdk", settings),
         "metadata": screen_object(body.metadata, settings)[0],
     }
-    return view_of(ask).post_feedback(task.name, fields)
+    return view_of(request).post_feedback(task.name, fields)
 
 
 @routes.add(
@@ -125,40 +125,42 @@ def create_feedback(ask: Ask) -> Row:
     invalid_status=422,
     responses={200: list[shapes.Feedback]},
 )
-def list_feedback(ask: Ask) -> list[Row]:
+def list_feedback(request: ApiRequest) -> list[Row]:
     """List feedback, newest first: the posted entries, and one for each scored call or run."""
-    query: TaskPageQuery = ask.query
-    task = task_named(ask, query.task_id) if query.task_id else None
+    query: TaskPageQuery = request.query
+    task = task_named(request, query.task_id) if query.task_id else None
     if query.task_id and task is None:
         return []
-    return view_of(ask).feedback_entries(task.name if task else None, query.size, query.offset)
+    return view_of(request).feedback_entries(task.name if task else None, query.size, query.offset)
 
 
-def view_of(ask: Ask) -> CallerView:
+def view_of(request: ApiRequest) -> CallerView:
     """Return the caller's view of the stored tasks, scores and feedback."""
-    return CallerView(ask.store.database, ask.store.settings, ask.caller)
+    return CallerView(request.store.database, request.store.settings, request.caller)
 
 
-def task_named(ask: Ask, reference: str) -> Task | None:
+def task_named(request: ApiRequest, reference: str) -> Task | None:
     """Find a task by its UUID, or else by its name. A name may look like a UUID."""
-    view = view_of(ask)
+    view = view_of(request)
     if _is_uuid(reference) and (task := view.task(reference.lower())):
         return task
-    return view.task(task_id(screen_label(reference, ask.store.settings)))
+    return view.task(task_id(screen_label(reference, request.store.settings)))
 
 
-def task_to_post_to(ask: Ask, reference: str) -> Task:
+def task_to_post_to(request: ApiRequest, reference: str) -> Task:
     """Return the task that a trace or feedback is posted to. Create it if its name is new.
 
     Kaizen's SDK sends a name in place of the UUID, and expects a new name to be accepted.
     """
-    task = task_named(ask, reference)
+    task = task_named(request, reference)
     if task is None and _is_uuid(reference):
         raise ApiError(404, f"body task_id: no task has the id {reference}")
-    task = task or Task(screen_label(reference, ask.store.settings), DEFAULT_THRESHOLD, now_ms())
+    task = task or Task(
+        screen_label(reference, request.store.settings), DEFAULT_THRESHOLD, now_ms()
+    )
     # Save the task even if it only stands for an agent. Otherwise the UUID that the client holds
     # would stop working when the agent's last run is pruned.
-    view_of(ask).keep_task(task)
+    view_of(request).keep_task(task)
     return task
 
 

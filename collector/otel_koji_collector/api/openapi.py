@@ -12,7 +12,7 @@ import msgspec
 
 from otel_koji.formats import Row
 from otel_koji_collector.api import shapes
-from otel_koji_collector.api.routing import MAX_BODY_BYTES, Ask, Media, Route, Routes
+from otel_koji_collector.api.routing import MAX_BODY_BYTES, ApiRequest, Media, Route, Routes
 
 routes = Routes()
 
@@ -26,9 +26,9 @@ _GUARD_ERRORS = {
 
 
 @routes.add("GET", "/openapi.json", responses={200: shapes.Object})
-def api_description(ask: Ask) -> Row:
+def api_description(request: ApiRequest) -> Row:
     """Get the OpenAPI description of this API."""
-    return describe(ask.services.routes)
+    return describe(request.services.routes)
 
 
 def describe(every_route: Sequence[Route]) -> Row:

@@ -6,7 +6,7 @@ from typing import Any
 from aiohttp import web
 
 from otel_koji_collector.api import shapes
-from otel_koji_collector.api.routing import Ask, Media, Routes
+from otel_koji_collector.api.routing import ApiRequest, Media, Routes
 from otel_koji_collector.receivers import over_http, signals
 
 routes = Routes()
@@ -31,18 +31,18 @@ def _route(endpoint: signals.Endpoint, shape: Any) -> Callable[..., Any]:
 
 
 @_route(signals.TRACES, shapes.OtlpRequest)
-async def export_spans(ask: Ask) -> web.Response:
+async def export_spans(request: ApiRequest) -> web.Response:
     """Store the spans of an OTLP request, in protobuf or JSON. The answer follows the commit."""
-    return await over_http.export(ask.request, ask.services.ingest, ask.caller)
+    return await over_http.export(request.http, request.services.ingest, request.caller)
 
 
 @_route(signals.LOGS, shapes.Object)
-async def export_logs(ask: Ask) -> web.Response:
+async def export_logs(request: ApiRequest) -> web.Response:
     """Store the OTLP log records that are GenAI events. A partial success counts the others."""
-    return await over_http.export(ask.request, ask.services.ingest, ask.caller)
+    return await over_http.export(request.http, request.services.ingest, request.caller)
 
 
 @_route(signals.METRICS, shapes.Object)
-async def export_metrics(ask: Ask) -> web.Response:
+async def export_metrics(request: ApiRequest) -> web.Response:
     """Answer OTLP metrics with a partial success. The metrics are counted, but not stored."""
-    return await over_http.export(ask.request, ask.services.ingest, ask.caller)
+    return await over_http.export(request.http, request.services.ingest, request.caller)

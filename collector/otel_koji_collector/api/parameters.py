@@ -12,7 +12,7 @@ from otel_koji.spans.values import clean_text
 from otel_koji.store import RunFilter
 from otel_koji.store.queries.call_lists import CallFilter
 from otel_koji.store.records.tally import LABEL
-from otel_koji_collector.api.routing import Ask
+from otel_koji_collector.api.routing import ApiRequest
 from otel_koji_collector.quantities import parse_moment
 
 Text = Annotated[str, Meta(max_length=1000)]
@@ -38,10 +38,10 @@ def moment_ms(name: str, value: str | None) -> int | None:
         raise BadInput(f"parameter {name}: {error}") from None
 
 
-def labels_asked(ask: Ask) -> tuple[tuple[str, str], ...]:
+def labels_asked(request: ApiRequest) -> tuple[tuple[str, str], ...]:
     """The `label.KEY` parameters. What looks like a filter, but would do nothing, is refused."""
-    known, labels = ask.query.__struct_fields__, []
-    given = [(clean_text(k), clean_text(v)) for k, v in ask.request.query.items() if v != ""]
+    known, labels = request.query.__struct_fields__, []
+    given = [(clean_text(k), clean_text(v)) for k, v in request.http.query.items() if v != ""]
     values = dict(given)
     for name, value in given:
         if name.startswith(LABEL):
@@ -59,7 +59,7 @@ def labels_asked(ask: Ask) -> tuple[tuple[str, str], ...]:
     return tuple(dict.fromkeys(labels))
 
 
-def refuse_unknown(ask: Ask) -> None:
+def refuse_unknown(request: ApiRequest) -> None:
     """For a route that takes no labels."""
-    for key, _ in labels_asked(ask):
+    for key, _ in labels_asked(request):
         raise BadInput(f"parameter {LABEL}{key[:100]}: this route cannot choose by a label")

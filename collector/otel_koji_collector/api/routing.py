@@ -50,10 +50,10 @@ class ApiError(Exception):
 
 
 @dataclass(frozen=True)
-class Ask:
+class ApiRequest:
     """A handler's argument: the request, its caller, and its validated path, query and body."""
 
-    request: web.Request
+    http: web.Request
     services: Services
     caller: Caller
     path: Mapping[str, str]
@@ -82,7 +82,7 @@ class Route:
 
     method: str
     path: str
-    handler: Callable[[Ask], Any]
+    handler: Callable[[ApiRequest], Any]
     query: type[msgspec.Struct] | None = None
     body: type[msgspec.Struct] | None = None
     status: int = 200
@@ -106,10 +106,12 @@ class Route:
     async def answer(self, request: web.Request, services: Services, caller: Caller) -> Any:
         """Validate the request, call the handler, and return its result as a response."""
         path = {name: clean_text(value) for name, value in request.match_info.items()}
-        ask = Ask(request, services, caller, path, self._query(request), await self._body(request))
+        checked = ApiRequest(
+            request, services, caller, path, self._query(request), await self._body(request)
+        )
         if inspect.iscoroutinefunction(self.handler):
-            return self._response(await self.handler(ask))
-        return await asyncio.to_thread(lambda: self._response(self.handler(ask)))
+            return self._response(await self.handler(checked))
+        return await asyncio.to_thread(lambda: self._response(self.handler(checked)))
 
     def _response(self, result: Any) -> web.StreamResponse:
         return result if isinstance(result, web.StreamResponse) else as_json(result, self.status)

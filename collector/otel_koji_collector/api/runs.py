@@ -19,7 +19,7 @@ from otel_koji_collector.api.parameters import (
     labels_asked,
     moment_ms,
 )
-from otel_koji_collector.api.routing import ApiError, Ask, Routes, as_json
+from otel_koji_collector.api.routing import ApiError, ApiRequest, Routes, as_json
 
 routes = Routes()
 
@@ -85,10 +85,10 @@ class RunsQuery(Struct):
         )
 
 
-def read_filter(ask: Ask) -> RunFilter:
+def read_filter(request: ApiRequest) -> RunFilter:
     """Return the filter that the request's query asks for, including its `label.KEY` parameters."""
-    query: RunsQuery = ask.query
-    return query.chosen(labels_asked(ask))
+    query: RunsQuery = request.query
+    return query.chosen(labels_asked(request))
 
 
 class RunQuery(Struct):
@@ -96,42 +96,42 @@ class RunQuery(Struct):
 
 
 @routes.add("GET", "/v1/traces", query=RunsQuery, responses={200: shapes.SummaryPage})
-def list_runs(ask: Ask) -> Row:
+def list_runs(request: ApiRequest) -> Row:
     """List the summary rows of runs, newest first unless `sort` says otherwise.
 
     A parameter `label.KEY` selects the runs whose label KEY has that value.
     """
-    query: RunsQuery = ask.query
-    chosen = read_filter(ask)
-    rows, cursor = ask.store.page(ask.caller, chosen, query.limit, query.cursor, query.sort)
-    return {"items": ask.store.list_items(rows, chosen), "next_cursor": cursor}
+    query: RunsQuery = request.query
+    chosen = read_filter(request)
+    rows, cursor = request.store.page(request.caller, chosen, query.limit, query.cursor, query.sort)
+    return {"items": request.store.list_items(rows, chosen), "next_cursor": cursor}
 
 
 @routes.add("GET", "/v1/traces/{id}", query=RunQuery, responses={200: _SHAPES, 300: shapes.Matches})
-def get_run(ask: Ask) -> Any:
+def get_run(request: ApiRequest) -> Any:
     """Get one run by its trc_, OTel, run or request id. If several match, a 300 lists them."""
-    rows = runs_named(ask, ask.path["id"])
-    shaped = ask.store.formatted(rows, ask.query.format)
+    rows = runs_named(request, request.path["id"])
+    shaped = request.store.formatted(rows, request.query.format)
     if len(rows) > 1:
         matches = [f"/v1/traces/{row.run_id}" for row in rows]
         return as_json({"items": shaped, "matches": matches}, 300)
-    return {"items": shaped} if ask.query.format in _ROW_FOR_EACH_CALL else shaped[0]
+    return {"items": shaped} if request.query.format in _ROW_FOR_EACH_CALL else shaped[0]
 
 
-def runs_named(ask: Ask, name: str) -> list[RunRow]:
+def runs_named(request: ApiRequest, name: str) -> list[RunRow]:
     """Return the runs that have this id of any kind, oldest first. Raise a 404 if none has."""
-    rows, _ = ask.store.page(ask.caller, RunFilter(id=name), _MAX_MATCHES)
+    rows, _ = request.store.page(request.caller, RunFilter(id=name), _MAX_MATCHES)
     if not rows:
-        run_id = ask.store.documents.run_id_behind(ask.caller, name)
-        rows = ask.store.page(ask.caller, RunFilter(id=run_id), 1)[0] if run_id else []
+        run_id = request.store.documents.run_id_behind(request.caller, name)
+        rows = request.store.page(request.caller, RunFilter(id=run_id), 1)[0] if run_id else []
     if not rows:
         raise ApiError(404, f"no run has the id {name[:100]!r}")
     return rows[::-1]
 
 
-def the_run_named(ask: Ask, name: str) -> RunRow:
+def the_run_named(request: ApiRequest, name: str) -> RunRow:
     """Return the one run that has this id. Raise a 404 if none has, and a 409 if several have."""
-    first, *others = rows = runs_named(ask, name)
+    first, *others = rows = runs_named(request, name)
     if others:
         choices = ", ".join(row.run_id for row in rows[:10])
         raise ApiError(409, f"the id {name[:100]!r} names several runs; use one of {choices}")

@@ -5,7 +5,7 @@ from typing import Annotated
 from msgspec import Meta
 
 from otel_koji.errors import BadInput
-from otel_koji_collector.api.routing import Ask, Routes
+from otel_koji_collector.api.routing import ApiRequest, Routes
 from otel_koji_collector.api.runs import RunsQuery, read_filter
 from otel_koji_collector.savings import stored
 from otel_koji_collector.savings.report import Savings
@@ -18,12 +18,14 @@ class SavingsQuery(RunsQuery):
 
 
 @routes.add("GET", "/v1/savings", query=SavingsQuery, responses={200: Savings})
-def savings(ask: Ask) -> Savings:
+def savings(request: ApiRequest) -> Savings:
     """Where the cost of the matching runs came from, and the changes that would lower it.
 
     It takes the filters of /v1/traces and reads the runs' spans, which can take some seconds.
     """
-    query: SavingsQuery = ask.query
+    query: SavingsQuery = request.query
     if query.cursor:
         raise BadInput("parameter cursor: this route has no pages; use limit, since and until")
-    return stored.of_store(ask.store, ask.caller, read_filter(ask), query.limit, query.sort)
+    return stored.of_store(
+        request.store, request.caller, read_filter(request), query.limit, query.sort
+    )

@@ -19,7 +19,7 @@ from otel_koji_collector.api.parameters import (
     moment_ms,
     refuse_unknown,
 )
-from otel_koji_collector.api.routing import Ask, Routes
+from otel_koji_collector.api.routing import ApiRequest, Routes
 
 routes = Routes()
 
@@ -58,7 +58,7 @@ class ErrorsQuery(_Range):
 
 
 @routes.add("GET", "/v1/stats", query=StatsQuery, responses={200: _SHAPES})
-def statistics(ask: Ask) -> Row:
+def statistics(request: ApiRequest) -> Row:
     """Runs, errors, tokens, cost, energy and latency percentiles: in total, and for each group.
 
     Tokens and cost count at the time when each call began, and the rest at the run's start.
@@ -66,19 +66,19 @@ def statistics(ask: Ask) -> Row:
     A call that two traces recorded counts once. Percentiles are within 1%. By user, session or
     label, the items are the 100 most expensive unless `limit` says otherwise, and have sums alone.
     """
-    query: StatsQuery = ask.query
-    by, scope, store = query.by, query.scope(), ask.store
+    query: StatsQuery = request.query
+    by, scope, store = query.by, query.scope(), request.store
     if by not in _NAMED_BY and not (by.startswith(LABEL) and by != LABEL):
         raise BadInput(f"parameter by: expected {', '.join(_NAMED_BY)} or {LABEL}KEY")
-    whose, name = _one_spender(ask)
+    whose, name = _one_spender(request)
     if whose is None:
-        total = store.stats(ask.caller, "run", *scope).get("") or figures(Sums())
-        total["failed_early"] = store.early_failures(ask.caller, *scope).total()
+        total = store.stats(request.caller, "run", *scope).get("") or figures(Sums())
+        total["failed_early"] = store.early_failures(request.caller, *scope).total()
     else:
-        found, _ = store.spenders(ask.caller, whose, *scope, name=name)
+        found, _ = store.spenders(request.caller, whose, *scope, name=name)
         total = _named(found[0] if found else spenders.figures("", Sums()), None)
     if by in _WITH_PERCENTILES:
-        groups = list(store.stats(ask.caller, by, *scope).items())
+        groups = list(store.stats(request.caller, by, *scope).items())
         more = query.limit is not None and len(groups) > query.limit
         if more:
             groups.sort(key=lambda group: -(group[1]["cost_usd"] or 0))
@@ -89,7 +89,7 @@ def statistics(ask: Ask) -> Row:
     else:
         one, of_user = (name, None) if whose == by else (None, name)
         limit = query.limit or _SPENDERS
-        found, more = store.spenders(ask.caller, by, *scope, limit, name=one, user_id=of_user)
+        found, more = store.spenders(request.caller, by, *scope, limit, name=one, user_id=of_user)
         items = [_named(group, by) for group in found]
     return {
         "by": by,
@@ -100,11 +100,11 @@ def statistics(ask: Ask) -> Row:
     }
 
 
-def _one_spender(ask: Ask) -> tuple[str | None, str | None]:
+def _one_spender(request: ApiRequest) -> tuple[str | None, str | None]:
     """The dimension and the name of the one that a filter asks about."""
-    query: StatsQuery = ask.query
+    query: StatsQuery = request.query
     given = {"user": query.user_id, "session": query.session_id}
-    given |= {LABEL + key: value for key, value in labels_asked(ask)}
+    given |= {LABEL + key: value for key, value in labels_asked(request)}
     asked = [(whose, name) for whose, name in given.items() if name is not None]
     if len(asked) > 1:
         raise BadInput(f"give only one of the parameters user_id, session_id and {LABEL}KEY")
@@ -125,9 +125,11 @@ def _named(group: Row, by: str | None) -> Row:
 
 
 @routes.add("GET", "/v1/errors", query=ErrorsQuery, responses={200: shapes.ErrorGroups})
-def errors(ask: Ask) -> Row:
+def errors(request: ApiRequest) -> Row:
     """Errors by stage, type and message less its ids and numbers, the most common first."""
-    query: ErrorsQuery = ask.query
-    refuse_unknown(ask)
-    items, more = ask.store.errors(ask.caller, *query.scope(), query.limit, stage=query.stage)
+    query: ErrorsQuery = request.query
+    refuse_unknown(request)
+    items, more = request.store.errors(
+        request.caller, *query.scope(), query.limit, stage=query.stage
+    )
     return {"returned": len(items), "truncated": more, "items": items}

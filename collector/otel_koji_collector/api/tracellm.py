@@ -10,7 +10,7 @@ from otel_koji.store.queries.documents import DocumentFilter
 from otel_koji.times import now_ms, timestamp
 from otel_koji_collector.api import shapes
 from otel_koji_collector.api.parameters import Milliseconds, Text
-from otel_koji_collector.api.routing import Ask, Routes
+from otel_koji_collector.api.routing import ApiRequest, Routes
 from otel_koji_collector.api.runs import AMBIGUOUS, the_run_named
 
 routes = Routes()
@@ -61,16 +61,16 @@ class FailuresQuery(Struct):
     invalid_status=422,
     responses={200: shapes.DocumentPage},
 )
-def list_documents(ask: Ask) -> Row:
+def list_documents(request: ApiRequest) -> Row:
     """List finished runs as TraceLLM documents, newest first."""
-    total, items = _newest(ask, ask.query.chosen(), ask.query.limit)
+    total, items = _newest(request, request.query.chosen(), request.query.limit)
     return {"total": total, "items": items}
 
 
 @routes.add("GET", "/api/traces/{id}", responses={200: shapes.Document, 409: AMBIGUOUS})
-def get_document(ask: Ask) -> Row:
+def get_document(request: ApiRequest) -> Row:
     """Get one document, by its trace_id or any other id of its run."""
-    return ask.store.formatted([the_run_named(ask, ask.path["id"])], "tracellm")[0]
+    return request.store.formatted([the_run_named(request, request.path["id"])], "tracellm")[0]
 
 
 @routes.add(
@@ -80,21 +80,22 @@ def get_document(ask: Ask) -> Row:
     invalid_status=422,
     responses={200: shapes.Failures},
 )
-def failures(ask: Ask) -> Row:
+def failures(request: ApiRequest) -> Row:
     """List the newest failed, retried and slow runs, and count the runs of each kind."""
     found = {
-        name: _newest(ask, chosen, ask.query.limit) for name, chosen in _FAILURE_FILTERS.items()
+        name: _newest(request, chosen, request.query.limit)
+        for name, chosen in _FAILURE_FILTERS.items()
     }
     lists = {name: items for name, (_, items) in found.items()}
     return lists | {"totals": {name: total for name, (total, _) in found.items()}}
 
 
 @routes.add("GET", "/api/analytics", responses={200: shapes.Analytics})
-def analytics(ask: Ask) -> Row:
+def analytics(request: ApiRequest) -> Row:
     """Get the totals of all runs, and hourly figures for the last 24 hours."""
-    documents = ask.store.documents
-    shares = {by: documents.breakdown(ask.caller, by) for by in ("status", "model", "project")}
-    statuses, figures = shares["status"], ask.store.stats(ask.caller, "run").get("", {})
+    documents = request.store.documents
+    shares = {by: documents.breakdown(request.caller, by) for by in ("status", "model", "project")}
+    statuses, figures = shares["status"], request.store.stats(request.caller, "run").get("", {})
     total = sum(statuses.values())
     return {
         "summary": {
@@ -105,28 +106,28 @@ def analytics(ask: Ask) -> Row:
             "total_token_usage": figures.get("total_tokens", 0),
             "failed_traces": statuses.get("failed", 0),
             "warning_traces": statuses.get("warning", 0),
-            "retries": documents.retries(ask.caller),
-            "slow_requests": documents.total(ask.caller, _FAILURE_FILTERS["slow_requests"]),
+            "retries": documents.retries(request.caller),
+            "slow_requests": documents.total(request.caller, _FAILURE_FILTERS["slow_requests"]),
         },
-        "charts": _last_day(ask),
+        "charts": _last_day(request),
         **{
             f"{label}_breakdown": [{"key": k or "unknown", "count": n} for k, n in counts.items()]
             for label, counts in shares.items()
         },
-        "recent_failures": _newest(ask, _FAILURE_FILTERS["failed_traces"], _RECENT_FAILURES)[1],
+        "recent_failures": _newest(request, _FAILURE_FILTERS["failed_traces"], _RECENT_FAILURES)[1],
     }
 
 
-def _newest(ask: Ask, chosen: DocumentFilter, limit: int) -> tuple[int, list[Row]]:
+def _newest(request: ApiRequest, chosen: DocumentFilter, limit: int) -> tuple[int, list[Row]]:
     """Return how many runs match, and the documents of the newest `limit` of them."""
-    total, rows = ask.store.documents.newest(ask.caller, chosen, limit)
-    return total, ask.store.formatted(rows, "tracellm")
+    total, rows = request.store.documents.newest(request.caller, chosen, limit)
+    return total, request.store.formatted(rows, "tracellm")
 
 
-def _last_day(ask: Ask) -> list[Row]:
+def _last_day(request: ApiRequest) -> list[Row]:
     until = (now_ms() // _HOUR_MS + 1) * _HOUR_MS
     starts = range(until - 24 * _HOUR_MS, until, _HOUR_MS)
-    hours = ask.store.stats(ask.caller, "run", starts[0], until, step_minutes=60)
+    hours = request.store.stats(request.caller, "run", starts[0], until, step_minutes=60)
     return [
         {
             "label": timestamp(start)[11:16],

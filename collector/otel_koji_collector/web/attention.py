@@ -6,7 +6,7 @@ import msgspec
 
 from otel_koji.formats import Row
 from otel_koji.times import timestamp
-from otel_koji_collector.api.routing import Ask, Routes
+from otel_koji_collector.api.routing import ApiRequest, Routes
 from otel_koji_collector.changes import wording
 from otel_koji_collector.changes.agents import MAX_DAYS, Period, searches_of
 from otel_koji_collector.changes.history import DAY_MS, WEEK_MS
@@ -24,16 +24,16 @@ class AttentionQuery(ScopeQuery):
 
 
 @routes.add("GET", "/ui/changes", query=AttentionQuery, described=False)
-def changes(ask: Ask) -> Row | None:
+def changes(request: ApiRequest) -> Row | None:
     """The changes of the last week, or of the page's range if that has an end."""
-    since, until, agent_id = scope_of(ask.query)
+    since, until, agent_id = scope_of(request.query)
     period = Period()
     if until is not None:
         since = until - WEEK_MS if since is None else max(since, until - MAX_DAYS * DAY_MS)
         period = Period(since, until)
-    searches = searches_of(ask.store)
-    find = searches.known if ask.query.known else searches.changes
-    if (found := find(ask.store, ask.caller, period, agent_id)) is None:
+    searches = searches_of(request.store)
+    find = searches.known if request.query.known else searches.changes
+    if (found := find(request.store, request.caller, period, agent_id)) is None:
         return None
     return {
         "items": [_shown(change) for change in _agents_in_turn(found.items)[:_MAX_ITEMS]],

@@ -11,7 +11,7 @@ from otel_koji.runs.doubts import OF_THE_PRODUCER
 from otel_koji.store import RunFilter
 from otel_koji.times import now_ms
 from otel_koji_collector.api.parameters import Text
-from otel_koji_collector.api.routing import Ask, Routes
+from otel_koji_collector.api.routing import ApiRequest, Routes
 from otel_koji_collector.changes.stored import StoredTraffic
 from otel_koji_collector.comparison import (
     MIN_SAMPLES,
@@ -41,18 +41,20 @@ class CompareQuery(Struct):
 
 
 @routes.add("GET", "/ui/versions", query=VersionsQuery, described=False)
-def versions(ask: Ask) -> Row:
+def versions(request: ApiRequest) -> Row:
     """Newest first: by the day on which this agent first ran each, then by its very first run."""
-    found = ask.store.versions(ask.caller, ask.query.agent_id, _MAX_VERSIONS)
+    found = request.store.versions(request.caller, request.query.agent_id, _MAX_VERSIONS)
     return {"items": [{"name": name, "runs": runs} for name, runs in found]}
 
 
 @routes.add("GET", "/ui/compare", query=CompareQuery, described=False)
-def comparison(ask: Ask) -> Row:
-    query: CompareQuery = ask.query
+def comparison(request: ApiRequest) -> Row:
+    query: CompareQuery = request.query
     if query.by == "slowest" or query.by == "dearest":
         most = standouts.NEWEST
-        runs, cut = observations.newest(ask.store, ask.caller, RunFilter(query.agent_id), most)
+        runs, cut = observations.newest(
+            request.store, request.caller, RunFilter(query.agent_id), most
+        )
         limits = {"newest": len(runs) if cut else None, "min_samples": standouts.MIN_RUNS}
         return shown(standouts.extremes(runs, query.by)) | limits
     if query.before is None or query.after is None:
@@ -60,9 +62,11 @@ def comparison(ask: Ask) -> Row:
     filters = _side(query, query.before), _side(query, query.after)
     if query.spread and query.by == "time":
         periods = ((chosen.since_ms or 0, chosen.until_ms or now_ms()) for chosen in filters)
-        sides = StoredTraffic(ask.store, ask.caller, query.agent_id).spread_sides(*periods)
+        sides = StoredTraffic(request.store, request.caller, query.agent_id).spread_sides(*periods)
         return shown(compare(*sides)) | {"is_spread": True}
-    before, after = (early_failures.stored_side(ask.store, ask.caller, each) for each in filters)
+    before, after = (
+        early_failures.stored_side(request.store, request.caller, each) for each in filters
+    )
     is_cut = before.is_cut or after.is_cut
     return shown(compare(before.every, after.every)) | {
         "newest": max(len(before.every), len(after.every)) if is_cut else None,

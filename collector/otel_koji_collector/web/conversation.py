@@ -5,7 +5,7 @@ from msgspec import Struct
 from otel_koji.formats import Row
 from otel_koji.store import RunFilter
 from otel_koji_collector.api.parameters import Text
-from otel_koji_collector.api.routing import Ask, Routes
+from otel_koji_collector.api.routing import ApiRequest, Routes
 from otel_koji_collector.web.periods import Scope
 from otel_koji_collector.web.run_list import listed
 from otel_koji_collector.web.spending import totals_of
@@ -22,16 +22,18 @@ class SessionQuery(Struct):
 
 
 @routes.add("GET", "/ui/session", query=SessionQuery, described=False)
-def conversation(ask: Ask) -> Row:
+def conversation(request: ApiRequest) -> Row:
     """From its beginning, a page of turns at a time."""
-    session_id = ask.query.session_id
-    total = totals_of(ask, "session", session_id, Scope(None, None, None))
+    session_id = request.query.session_id
+    total = totals_of(request, "session", session_id, Scope(None, None, None))
     chosen = RunFilter(session_id=session_id)
-    rows, cursor = ask.store.page(ask.caller, chosen, _TURNS, ask.query.cursor, sort="oldest")
+    rows, cursor = request.store.page(
+        request.caller, chosen, _TURNS, request.query.cursor, sort="oldest"
+    )
     turns = [
         item | {"asked": _start(asked), "answered": _start(answered)}
         for item, (asked, answered) in zip(
-            listed(ask, rows), ask.store.exchanges(rows), strict=True
+            listed(request, rows), request.store.exchanges(rows), strict=True
         )
     ]
     return {"total": total, "turns": turns, "next_cursor": cursor}

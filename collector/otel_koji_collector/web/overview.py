@@ -2,7 +2,7 @@
 
 from otel_koji.formats import Row
 from otel_koji.runs.doubts import OF_THE_PRODUCER
-from otel_koji_collector.api.routing import Ask, Routes
+from otel_koji_collector.api.routing import ApiRequest, Routes
 from otel_koji_collector.diagnosis import examine_store, why_no_run
 from otel_koji_collector.web import attention, spending
 from otel_koji_collector.web.periods import ScopeQuery, over_time, scope_of
@@ -17,10 +17,10 @@ _TRACES_TO_EXAMINE = 500
 
 
 @routes.add("GET", "/ui/overview", query=ScopeQuery, described=False)
-def overview(ask: Ask) -> Row:
-    store, caller, scope = ask.store, ask.caller, scope_of(ask.query)
+def overview(request: ApiRequest) -> Row:
+    store, caller, scope = request.store, request.caller, scope_of(request.query)
     total = store.stats(caller, "run", *scope).get("")
-    always = over_time(ask, scope, "run") | _failed_early(ask)
+    always = over_time(request, scope, "run") | _failed_early(request)
     if not total:
         is_empty = not store.page(caller, limit=1)[0]
         return {
@@ -43,8 +43,8 @@ def overview(ask: Ask) -> Row:
             {"code": code, "runs": group["count"], "of_producer": code in OF_THE_PRODUCER}
             for code, group in doubts.items()
         ],
-        "most_expensive": listed(ask, [row for row in expensive if row.cost_usd]),
-        "spenders": spending.foremost(ask, scope, total, SHORT_LIST),
+        "most_expensive": listed(request, [row for row in expensive if row.cost_usd]),
+        "spenders": spending.foremost(request, scope, total, SHORT_LIST),
         "errors": store.errors(caller, *scope, limit=SHORT_LIST)[0],
         "stage": _largest(groups["stage"], "critical_ms", total),
         "agent": _largest(groups["agent"], "total_ms", total),
@@ -53,19 +53,25 @@ def overview(ask: Ask) -> Row:
 
 
 @routes.add("GET", "/ui/errors", query=ScopeQuery, described=False)
-def errors(ask: Ask) -> Row:
-    items, is_cut = ask.store.errors(ask.caller, *scope_of(ask.query), limit=_MAX_ERRORS)
-    return {"items": items, "is_cut": is_cut} | _failed_early(ask)
+def errors(request: ApiRequest) -> Row:
+    items, is_cut = request.store.errors(
+        request.caller, *scope_of(request.query), limit=_MAX_ERRORS
+    )
+    return {"items": items, "is_cut": is_cut} | _failed_early(request)
 
 
 @routes.add("GET", "/ui/doctor", described=False)
-def doctor(ask: Ask) -> Row:
+def doctor(request: ApiRequest) -> Row:
     """The report of `otel-koji doctor` on the newest traces."""
-    return examine_store(ask.store, ask.caller, _TRACES_TO_EXAMINE)
+    return examine_store(request.store, request.caller, _TRACES_TO_EXAMINE)
 
 
-def _failed_early(ask: Ask) -> Row:
-    return {"failed_early": ask.store.early_failures(ask.caller, *scope_of(ask.query)).total()}
+def _failed_early(request: ApiRequest) -> Row:
+    return {
+        "failed_early": request.store.early_failures(
+            request.caller, *scope_of(request.query)
+        ).total()
+    }
 
 
 def _largest(groups: dict[str, Row], time: str, total: Row) -> list[Row]:

@@ -11,7 +11,7 @@ from otel_koji.formats import Row
 from otel_koji.runs.doubts import DOUBTS, MAY_OVERSTATE, OF_THE_PRODUCER
 from otel_koji_collector import samples
 from otel_koji_collector.api.guard import KEY_COOKIE, identify, require_same_origin
-from otel_koji_collector.api.routing import Ask, Routes
+from otel_koji_collector.api.routing import ApiRequest, Routes
 from otel_koji_collector.figures import SHORT_OF_TOKENS
 from otel_koji_collector.service.access import Denied
 
@@ -64,9 +64,9 @@ for _path in sorted(_STATIC.rglob("*")):
 
 
 @routes.add("GET", "/", public=True, described=False)
-async def dashboard(ask: Ask) -> web.Response:
+async def dashboard(request: ApiRequest) -> web.Response:
     try:
-        await identify(ask.request, ask.services)
+        await identify(request.http, request.services)
     except Denied:
         response = _file(_STATIC / "sign-in.html", 401)
         response.headers["WWW-Authenticate"] = "Bearer"
@@ -75,13 +75,13 @@ async def dashboard(ask: Ask) -> web.Response:
 
 
 @routes.add("POST", "/ui/sign-in", body=SignIn, public=True, described=False)
-async def sign_in(ask: Ask) -> web.Response:
-    require_same_origin(ask.request)
-    key, response = ask.body.key.strip(), web.Response(status=204)
-    if await ask.services.access.identify(key) is not None:
+async def sign_in(request: ApiRequest) -> web.Response:
+    require_same_origin(request.http)
+    key, response = request.body.key.strip(), web.Response(status=204)
+    if await request.services.access.identify(key) is not None:
         # Behind a proxy that ends TLS, only the browser's Origin tells of it.
-        secure = ask.request.secure or ask.request.headers.get("Origin", "").startswith("https:")
-        path = _cookie_path(ask.request)
+        secure = request.http.secure or request.http.headers.get("Origin", "").startswith("https:")
+        path = _cookie_path(request.http)
         response.set_cookie(
             KEY_COOKIE, key, path=path, httponly=True, samesite="Strict", secure=secure
         )
@@ -89,10 +89,10 @@ async def sign_in(ask: Ask) -> web.Response:
 
 
 @routes.add("POST", "/ui/sign-out", public=True, described=False)
-async def sign_out(ask: Ask) -> web.Response:
-    require_same_origin(ask.request)
+async def sign_out(request: ApiRequest) -> web.Response:
+    require_same_origin(request.http)
     response = web.Response(status=204)
-    response.del_cookie(KEY_COOKIE, path=_cookie_path(ask.request))
+    response.del_cookie(KEY_COOKIE, path=_cookie_path(request.http))
     return response
 
 
@@ -106,11 +106,11 @@ def _cookie_path(request: web.Request) -> str:
 
 
 @routes.add("GET", "/ui/context", described=False)
-def context(ask: Ask) -> Row:
+def context(request: ApiRequest) -> Row:
     """What every page needs: who is looking, and what the filters can offer, busiest first."""
 
     def names(dimension: str) -> list[str]:
-        groups = ask.store.stats(ask.caller, dimension, latency=False)
+        groups = request.store.stats(request.caller, dimension, latency=False)
         return sorted(filter(None, groups), key=lambda name: -groups[name]["count"])[:_MAX_CHOICES]
 
     agents = names("agent")
@@ -118,7 +118,7 @@ def context(ask: Ask) -> Row:
         "agents": agents,
         "models": names("model"),
         "stages": names("stage"),
-        "labels": ask.store.label_keys(ask.caller),
+        "labels": request.store.label_keys(request.caller),
         "doubts": {
             code: doubt._asdict()
             | {"about_tokens": code in SHORT_OF_TOKENS, "may_overstate": code in MAY_OVERSTATE}
@@ -127,6 +127,6 @@ def context(ask: Ask) -> Row:
         },
         "costs_are_floors": MAY_OVERSTATE.isdisjoint(names("doubt")),
         "has_samples": not samples.AGENT_IDS.isdisjoint(agents),
-        "tenant": None if ask.services.access.is_open() else ask.caller.tenant,
-        "jaeger_url": ask.services.jaeger_url,
+        "tenant": None if request.services.access.is_open() else request.caller.tenant,
+        "jaeger_url": request.services.jaeger_url,
     }

@@ -10,7 +10,7 @@ from otel_koji.formats import Row
 from otel_koji.store import RunFilter
 from otel_koji.times import now_ms
 from otel_koji_collector.api.parameters import Moment, Text, moment_ms
-from otel_koji_collector.api.routing import Ask
+from otel_koji_collector.api.routing import ApiRequest
 
 _MINUTE_MS = 60_000
 _DAY_MINUTES = 1440
@@ -48,17 +48,17 @@ def scope_of(query: ScopeQuery) -> Scope:
     )
 
 
-def over_time(ask: Ask, scope: Scope, dimension: str, name: str | None = None) -> Row:
+def over_time(request: ApiRequest, scope: Scope, dimension: str, name: str | None = None) -> Row:
     """Return a chart's step and series. Every step has a point, even if it has no runs."""
     since, until, agent_id = scope
     if since is None:
-        since, until = _extent(ask, until, agent_id)
+        since, until = _extent(request, until, agent_id)
     elif until is None:
         until = _minute_up(max(now_ms(), since + 1))
     minutes = (until - since) // _MINUTE_MS
     many_days = _DAY_MINUTES * math.ceil(minutes / _DAY_MINUTES / _MAX_POINTS)
     step = next((step for step in _STEPS if minutes <= step * _MAX_POINTS), many_days)
-    series = ask.store.stats(ask.caller, dimension, since, until, agent_id, step, name=name)
+    series = request.store.stats(request.caller, dimension, since, until, agent_id, step, name=name)
     step_ms = step * _MINUTE_MS
     return {
         "step_ms": step_ms,
@@ -69,7 +69,7 @@ def over_time(ask: Ask, scope: Scope, dimension: str, name: str | None = None) -
     }
 
 
-def _extent(ask: Ask, until: int | None, agent_id: str | None) -> tuple[int, int]:
+def _extent(request: ApiRequest, until: int | None, agent_id: str | None) -> tuple[int, int]:
     """Return the time range from the first run to the last. The range is at least 15 minutes.
 
     The range is found in days first. While it spans three steps or fewer, it is narrowed to hours
@@ -77,7 +77,9 @@ def _extent(ask: Ask, until: int | None, agent_id: str | None) -> tuple[int, int
     """
     since = None
     for step in (_DAY_MINUTES, 60, 1):
-        starts = ask.store.stats(ask.caller, "run", since, until, agent_id, step, latency=False)
+        starts = request.store.stats(
+            request.caller, "run", since, until, agent_id, step, latency=False
+        )
         if not starts:
             break
         end = max(starts) + step * _MINUTE_MS

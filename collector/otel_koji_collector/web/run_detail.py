@@ -12,7 +12,7 @@ from otel_koji.runs.names import general_name
 from otel_koji.runs.places import Place, places, span_name
 from otel_koji.spans.values import json_safe
 from otel_koji.store import RunRow
-from otel_koji_collector.api.routing import ApiError, Ask, Routes
+from otel_koji_collector.api.routing import ApiError, ApiRequest, Routes
 from otel_koji_collector.api.runs import runs_named
 from otel_koji_collector.comparison import standouts
 from otel_koji_collector.savings.one_run import RunPrompts
@@ -30,9 +30,9 @@ _PIXELS = 400  # bars closer than a track's width over this are drawn as one
 
 
 @routes.add("GET", "/ui/runs/{id}", described=False)
-def outline(ask: Ask) -> Row:
-    row, run = _load(ask)
-    score = ask.store.score_of(row)
+def outline(request: ApiRequest) -> Row:
+    row, run = _load(request)
+    score = request.store.score_of(row)
     drawn = Outline(run)
     numbers = {stage: number for number, stage in enumerate(run.stages)}
     return {
@@ -42,7 +42,7 @@ def outline(ask: Ask) -> Row:
         "cancelled": run.cancelled,
         "related": [
             {"relation": relation} | {key: other.summary[key] for key in _OF_A_RELATED_RUN}
-            for relation, other in ask.store.related(ask.caller, run)
+            for relation, other in request.store.related(request.caller, run)
         ],
         "total_ms": drawn.total_ms,
         "tokens_partial": lacks_tokens([run]),
@@ -57,20 +57,20 @@ def outline(ask: Ask) -> Row:
 
 
 @routes.add("GET", "/ui/runs/{id}/usual", described=False)
-def against_usual(ask: Ask) -> Row:
-    compared = standouts.against_stored(ask.store, ask.caller, _load(ask)[1])
+def against_usual(request: ApiRequest) -> Row:
+    compared = standouts.against_stored(request.store, request.caller, _load(request)[1])
     return {"comparison": compared and shown(compared)}
 
 
 @routes.add("GET", "/ui/runs/{id}/prompts", described=False)
-def prompts(ask: Ask) -> RunPrompts:
-    return prompts_of(ask.store, _load(ask)[1])
+def prompts(request: ApiRequest) -> RunPrompts:
+    return prompts_of(request.store, _load(request)[1])
 
 
 @routes.add("GET", "/ui/runs/{id}/spans/{span_id}", described=False)
-def span_text(ask: Ask) -> Row:
-    _, run = _load(ask)
-    node = next((node for node in run.nodes if node.span.span_id == ask.path["span_id"]), None)
+def span_text(request: ApiRequest) -> Row:
+    _, run = _load(request)
+    node = next((node for node in run.nodes if node.span.span_id == request.path["span_id"]), None)
     if node is None:
         raise ApiError(404, "the run has no such span")
     span, call = node.span, _counted_call(node)
@@ -84,11 +84,11 @@ def span_text(ask: Ask) -> Row:
     }
 
 
-def _load(ask: Ask) -> tuple[RunRow, Run]:
-    rows = runs_named(ask, ask.path["id"])
+def _load(request: ApiRequest) -> tuple[RunRow, Run]:
+    rows = runs_named(request, request.path["id"])
     if len(rows) > 1:
         raise ApiError(409, "several runs have this id")
-    runs = ask.store.load(rows)
+    runs = request.store.load(rows)
     if not runs:
         raise ApiError(404, "the run has just been deleted")
     return rows[0], runs[0]

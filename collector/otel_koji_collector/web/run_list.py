@@ -13,7 +13,7 @@ from otel_koji.formats import Row
 from otel_koji.runs.names import general_name
 from otel_koji.spans.values import dump_json
 from otel_koji.store import RunFilter, RunRow
-from otel_koji_collector.api.routing import Ask, Routes
+from otel_koji_collector.api.routing import ApiRequest, Routes
 from otel_koji_collector.api.runs import RunsQuery, read_filter
 from otel_koji_collector.diagnosis import why_no_run
 from otel_koji_collector.terminal import tables
@@ -32,27 +32,31 @@ class DownloadQuery(RunsQuery):
 
 
 @routes.add("GET", "/ui/runs", query=RunsQuery, described=False)
-def list_runs(ask: Ask) -> Row:
+def list_runs(request: ApiRequest) -> Row:
     """Return one page of runs.
 
     The dashboard polls this route, so a viewer causes the same load however fast runs arrive.
     """
-    query: RunsQuery = ask.query
-    chosen, spenders = _resolve_search(ask)
-    rows, cursor = ask.store.page(ask.caller, chosen, query.limit, query.cursor, sort=query.sort)
+    query: RunsQuery = request.query
+    chosen, spenders = _resolve_search(request)
+    rows, cursor = request.store.page(
+        request.caller, chosen, query.limit, query.cursor, sort=query.sort
+    )
     return {
-        "items": listed(ask, rows, chosen),
+        "items": listed(request, rows, chosen),
         "next_cursor": cursor,
         "spenders": spenders,
-        "without_run": why_no_run(ask.store, ask.caller)
+        "without_run": why_no_run(request.store, request.caller)
         if not rows and chosen == _EVERYTHING
         else [],
     }
 
 
-def listed(ask: Ask, rows: Sequence[RunRow], chosen: RunFilter = _EVERYTHING) -> list[Row]:
+def listed(
+    request: ApiRequest, rows: Sequence[RunRow], chosen: RunFilter = _EVERYTHING
+) -> list[Row]:
     """Return the runs as list items, each with its slowest place, stage bars and search snippet."""
-    items = ask.store.list_items(rows, chosen)
+    items = request.store.list_items(rows, chosen)
     for row, item in zip(rows, items, strict=True):
         slowest = max(row.read_places() or (), key=lambda place: place.ms, default=None)
         item["slowest"] = slowest and {"name": slowest.name, "ms": slowest.ms}
@@ -84,31 +88,31 @@ def _stage_figures(row: RunRow, name: str) -> Row:
     }
 
 
-def _resolve_search(ask: Ask) -> tuple[RunFilter, list[Row]]:
+def _resolve_search(request: ApiRequest) -> tuple[RunFilter, list[Row]]:
     """Return the request's filter, and the totals of the users, sessions and labels it names.
 
     The search box's text is tried as a run's id, then as words in runs, and last as a user, a
     session or a label's value.
     """
-    chosen = read_filter(ask)
-    spenders = spending.named_by(ask, chosen)
+    chosen = read_filter(request)
+    spenders = spending.named_by(request, chosen)
     if chosen.q:
         rest, text = replace(chosen, q=None), chosen.q.strip()
         named = [spending.narrowed_to(rest, each) for each in spenders if each["name"] == text]
-        if ask.store.page(ask.caller, RunFilter(id=text), 1)[0]:
+        if request.store.page(request.caller, RunFilter(id=text), 1)[0]:
             chosen = replace(rest, id=text)
-        elif named and not ask.store.page(ask.caller, chosen, 1)[0]:
+        elif named and not request.store.page(request.caller, chosen, 1)[0]:
             chosen = named[0]
     return chosen, spenders
 
 
 @routes.add("GET", "/ui/download", query=DownloadQuery, described=False)
-async def download(ask: Ask) -> web.StreamResponse:
+async def download(request: ApiRequest) -> web.StreamResponse:
     """Stream every run that matches, as summary rows in CSV or as envelopes in JSON Lines."""
-    query: DownloadQuery = ask.query
-    chosen, _ = await asyncio.to_thread(_resolve_search, ask)
-    sort = query.sort if "sort" in ask.request.query else None
-    rows = (row for batch in ask.store.scan(ask.caller, chosen, sort) for row in batch)
+    query: DownloadQuery = request.query
+    chosen, _ = await asyncio.to_thread(_resolve_search, request)
+    sort = query.sort if "sort" in request.http.query else None
+    rows = (row for batch in request.store.scan(request.caller, chosen, sort) for row in batch)
     if query.format == "csv":
         kind, lines = "text/csv", map(str.encode, tables.csv_lines(row.summary for row in rows))
     else:
@@ -125,15 +129,15 @@ async def download(ask: Ask) -> web.StreamResponse:
             "Content-Disposition": f'attachment; filename="runs.{query.format}"',
         }
     )
-    await response.prepare(ask.request)
-    while chunk and not ask.services.stopping.is_set():
+    await response.prepare(request.http)
+    while chunk and not request.services.stopping.is_set():
         await response.write(chunk)
         try:
             chunk = await asyncio.to_thread(read)
         except Unavailable:
             break
-    if chunk and ask.request.transport:
-        ask.request.transport.abort()  # a file that was cut short must not look whole
+    if chunk and request.http.transport:
+        request.http.transport.abort()  # a file that was cut short must not look whole
     return response
 
 

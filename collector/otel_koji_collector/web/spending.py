@@ -6,7 +6,7 @@ from otel_koji.errors import BadInput
 from otel_koji.formats import Row
 from otel_koji.store import RunFilter
 from otel_koji_collector.api.parameters import Text
-from otel_koji_collector.api.routing import Ask, Routes
+from otel_koji_collector.api.routing import ApiRequest, Routes
 from otel_koji_collector.web.periods import Scope, ScopeQuery, scope_of
 
 routes = Routes()
@@ -20,35 +20,35 @@ class SpendQuery(ScopeQuery):
 
 
 @routes.add("GET", "/ui/spend", query=SpendQuery, described=False)
-def spend(ask: Ask) -> Row:
-    by, scope = ask.query.by, scope_of(ask.query)
+def spend(request: ApiRequest) -> Row:
+    by, scope = request.query.by, scope_of(request.query)
     if by not in ("user", "session") and not by.startswith(_LABEL):
         raise BadInput("parameter by: expected user, session or label.KEY")
-    total = ask.store.stats(ask.caller, "run", *scope, latency=False).get("")
-    return {**_most_expensive(ask, by, scope, total or {}, _MAX_SPENDERS), "total": total}
+    total = request.store.stats(request.caller, "run", *scope, latency=False).get("")
+    return {**_most_expensive(request, by, scope, total or {}, _MAX_SPENDERS), "total": total}
 
 
-def foremost(ask: Ask, scope: Scope, total: Row, limit: int) -> Row:
+def foremost(request: ApiRequest, scope: Scope, total: Row, limit: int) -> Row:
     """Return the top spenders by user, or failing that by a label, or by session."""
-    for by in _groupings(ask):
-        if (found := _most_expensive(ask, by, scope, total, limit))["items"]:
+    for by in _groupings(request):
+        if (found := _most_expensive(request, by, scope, total, limit))["items"]:
             break
     return found
 
 
-def totals_of(ask: Ask, by: str, name: str, scope: Scope) -> Row | None:
-    found, _ = ask.store.spenders(ask.caller, by, *scope, limit=1, name=name)
+def totals_of(request: ApiRequest, by: str, name: str, scope: Scope) -> Row | None:
+    found, _ = request.store.spenders(request.caller, by, *scope, limit=1, name=name)
     return {"by": by, "count": found[0]["runs"], **found[0]} if found else None
 
 
-def named_by(ask: Ask, chosen: RunFilter) -> list[Row]:
+def named_by(request: ApiRequest, chosen: RunFilter) -> list[Row]:
     """Return the totals of each user, session and label that a list is filtered or searched by."""
     names = [("user", chosen.user_id), ("session", chosen.session_id)]
     names += [(_LABEL + key, value) for key, value in chosen.labels]
     if chosen.q:
-        names += [(by, chosen.q.strip()) for by in _groupings(ask)]
+        names += [(by, chosen.q.strip()) for by in _groupings(request)]
     scope = Scope(chosen.since_ms, chosen.until_ms, chosen.agent_id)
-    found = (totals_of(ask, by, name, scope) for by, name in dict.fromkeys(names) if name)
+    found = (totals_of(request, by, name, scope) for by, name in dict.fromkeys(names) if name)
     return list(filter(None, found))
 
 
@@ -63,11 +63,11 @@ def cost_share(group: Row, total: Row) -> float:
     return float((group["cost_usd"] or 0) / (total.get("cost_usd") or 1))
 
 
-def _groupings(ask: Ask) -> list[str]:
-    return ["user", *(_LABEL + key for key in ask.store.label_keys(ask.caller)), "session"]
+def _groupings(request: ApiRequest) -> list[str]:
+    return ["user", *(_LABEL + key for key in request.store.label_keys(request.caller)), "session"]
 
 
-def _most_expensive(ask: Ask, by: str, scope: Scope, total: Row, limit: int) -> Row:
-    found, is_cut = ask.store.spenders(ask.caller, by, *scope, limit=limit)
+def _most_expensive(request: ApiRequest, by: str, scope: Scope, total: Row, limit: int) -> Row:
+    found, is_cut = request.store.spenders(request.caller, by, *scope, limit=limit)
     items = [{"count": g["runs"], "cost_share": cost_share(g, total), **g} for g in found]
     return {"by": by, "items": items, "is_cut": is_cut}
