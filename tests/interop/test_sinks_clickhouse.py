@@ -245,7 +245,7 @@ def test_the_views_call_two_calls_one_exactly_when_a_store_would(clickhouse, nam
     for pair in range(2000):
         sightings = [
             Sighting(
-                chance.choice([None, f"a{pair}", f"a{pair}", f"b{pair}"]),
+                chance.choice([None, None, f"a{pair}", f"a{pair}", *[f"b{pair:020}"] * 2]),
                 chance.choice([0, pair + 1, pair + 1]),
                 chance.choice([1, 2]),
                 chance.randrange(3),

@@ -74,12 +74,16 @@ buckets AS (
         prompt != other.7 AS prompts_differ,
         greatest(recorder, other.4).1 = 2 AS has_log,
         abs(began - other.5) AS apart_ms,
-        if((began, -took) <= (other.5, -other.6), took, other.6) AS first_ms,
+        (began, -took) <= (other.5, -other.6) AS is_first,
+        if(is_first, took, other.6) AS first_ms,
         took + other.6 - first_ms AS second_ms,
         apart_ms - greatest(first_ms, 1) AS gap_ms,
         (prompt, completion) = (other.7, other.8) AS counts_agree,
-        least(prompt, other.7, completion, other.8) > 0
-            AND prompts_differ AND completion != other.8 AS counts_conflict,
+        (least(prompt, other.7) > 0 AND prompts_differ)
+            + (least(completion, other.8) > 0 AND completion != other.8)
+            > (lengthUTF8(id) >= 16) AS counts_conflict,
+        greatest(apart_ms, abs(gap_ms + second_ms)) <= 2 AS is_same_time,
+        if(is_first, other.4, recorder).1 = 1 AND second_ms <= 2 AND first_ms > 2 AS is_report,
         (second_ms < 20 AND second_ms * 4 < first_ms) OR second_ms * 20 < first_ms AS is_replay
     FROM neighbours ARRAY JOIN near AS other
     WHERE other.1 < rank AND other.2 != run_id AND NOT (by_id AND copies > 64)
@@ -87,10 +91,10 @@ buckets AS (
 SELECT tenant_id, uid FROM pairs
 WHERE multiIf(
     by_id, NOT counts_conflict AND (gap_ms < 2000 * has_log OR (counts_agree AND is_replay)),
-    both_have_ids OR is_one_recorder, false,
+    both_have_ids OR is_one_recorder OR (is_one_scope AND NOT is_same_time), false,
     prompts_differ, NOT is_one_scope AND abs(gap_ms + second_ms) <= 50
         AND first_ms > 0 AND second_ms * 5 >= first_ms * 4,
-    has_log, gap_ms < 2000,
+    has_log OR is_report, gap_ms < 2000,
     gap_ms + second_ms <= 50 OR (gap_ms < 0 AND apart_ms <= 50)
 );
 
