@@ -153,7 +153,7 @@ def _may_be_one(first: Call, second: Call) -> bool:
     if (all(ids) and ids[0] != ids[1]) or scopes == {"otel_koji"} or not models_agree(one, other):
         return False
     if USAGE_SHARED in (other.doubts or ()):
-        return first.interval_ns == second.interval_ns  # even shares make any calls alike
+        return False  # even shares make any calls alike, so these were judged by their times
     (start, end), (next_start, next_end) = first.interval_ns, second.interval_ns
     gap = next_start - end
     if not counts_agree(one, other):

@@ -229,8 +229,11 @@ def _share_remainder(parent: Facts, served: Sequence[Call], silent: Sequence[Cal
             share, rest = divmod(getattr(parent, name) - known, len(silent))
             for index, call in enumerate(silent):
                 setattr(call.facts, name, share + (index < rest))
+    has_lookalikes = len({call.interval_ns for call in silent}) < len(silent)
     for call in silent:
         facts = call.facts
         facts.model, facts.provider = facts.model or parent.model, facts.provider or parent.provider
         if len(silent) > 1 and facts.has_usage:
             facts.doubt(USAGE_SHARED)
+            if has_lookalikes:
+                facts.doubt(POSSIBLE_DUPLICATE)

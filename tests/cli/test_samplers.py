@@ -33,7 +33,8 @@ def sampled_by(sampler, count):
     exporter, provider = InMemorySpanExporter(), TracerProvider(sampler, id_generator=SeededIds())
     provider.add_span_processor(SimpleSpanProcessor(exporter))
     for _ in range(count):
-        provider.get_tracer("app").start_span("chat", attributes=USAGE).end()
+        with provider.get_tracer("app").start_as_current_span("chat") as call:
+            call.set_attributes(USAGE)  # some versions' composite sampler loses initial ones
     provider.shutdown()
     body = encode_spans(exporter.get_finished_spans()).SerializeToString()
     return otlp_proto.read(otlp_proto.parse(body), (0, 1)).spans

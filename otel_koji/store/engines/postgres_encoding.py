@@ -40,7 +40,7 @@ def _dumper_for(codec: str) -> type[StrDumperUnknown]:
         return character if is_held else f"\x7f{ord(character):06x}"
 
     class Dumper(StrDumperUnknown):
-        def dump(self, obj: str) -> Buffer | None:
+        def dump(self, obj: str) -> "Buffer | None":  # older psycopg has Buffer as a string
             return super().dump(_MAY_NEED_ESCAPE.sub(stored_form, obj))
 
     return Dumper
