@@ -171,7 +171,9 @@ def peak_mib(collector):
 def test_many_grpc_senders_against_a_stalled_store_do_not_fill_memory(collector):
     body = body_of(a_run("x" * (3 * MIB)))
     with ExitStack() as stack:
-        stack.enter_context(closing(sqlite3.connect(collector.db, 30))).execute("BEGIN IMMEDIATE")
+        stack.enter_context(closing(sqlite3.connect(collector.db, timeout=30))).execute(
+            "BEGIN IMMEDIATE"
+        )
         options = [("grpc.use_local_subchannel_pool", 1)]  # a connection for each
         channels = [grpc.insecure_channel(collector.grpc, options) for _ in range(50)]
         exports = [stack.enter_context(channel).unary_unary(EXPORT) for channel in channels]
@@ -196,7 +198,7 @@ def test_grpc_calls_that_never_send_their_message_give_way_to_others(capped):
 def test_one_damaged_trace_fails_neither_the_health_check_nor_the_rest_of_an_export(collector):
     collector.send((first := a_run())[:2])
     collector.send(second := a_run())
-    with closing(sqlite3.connect(collector.db, 30)) as connection, connection:
+    with closing(sqlite3.connect(collector.db, timeout=30)) as connection, connection:
         connection.execute("UPDATE koji_fragments SET spans = x'00' WHERE trace_ref = 1")
     collector.post_otlp(body_of(first[2:]))
     assert collector.get("/healthz") == {"status": "ok"}
