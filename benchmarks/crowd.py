@@ -37,7 +37,7 @@ def measure(transport: str, senders: int, *flags: str) -> list[Cell]:
         collector.send(trace(llm()))
         process = psutil.Process(collector.process.pid)
         idle = process.memory_info().rss
-        with closing(sqlite3.connect(collector.db, 30)) as blocker:
+        with closing(sqlite3.connect(collector.db, timeout=30)) as blocker:
             blocker.execute("BEGIN IMMEDIATE")
             answers, peak = asyncio.run(_crowd(collector, process, transport, senders, body))
     told = ", ".join(f"{count:,} {answer}" for answer, count in answers.most_common())
