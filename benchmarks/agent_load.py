@@ -112,13 +112,18 @@ def build_requests(traces: int, *, seed: int = 0) -> list[Request]:
     step = 17_000 * _MS // CONCURRENT_RUNS  # a run lasts about 17 s
     first = time.time_ns() - traces * step - 120_000 * _MS
     spans = [s for n in range(traces) for s in _run(rng, prose, system, tools, first + n * step)]
-    spans.sort(key=lambda span: span.end_time_unix_nano)
+    return in_requests(spans, "agent-load", SPANS_PER_REQUEST)
+
+
+def in_requests(spans: list[Span], service: str, spans_per_request: int) -> list[Request]:
+    """Pack one service's spans into requests, in the order in which they ended."""
+    spans = sorted(spans, key=lambda span: span.end_time_unix_nano)
     requests = []
-    for at in range(0, len(spans), SPANS_PER_REQUEST):
+    for at in range(0, len(spans), spans_per_request):
         message = ExportTraceServiceRequest()
         resource_spans = message.resource_spans.add()
-        resource_spans.resource.attributes.extend(_key_values({"service.name": "agent-load"}))
-        batch = spans[at : at + SPANS_PER_REQUEST]
+        resource_spans.resource.attributes.extend(_key_values({"service.name": service}))
+        batch = spans[at : at + spans_per_request]
         resource_spans.scope_spans.add().spans.extend(batch)
         requests.append(Request(message.SerializeToString(), len(batch)))
     return requests
