@@ -22,7 +22,7 @@ _REPLAY_MS, _REPLAY_RATIO = 20, 20
 _MAX_REMEMBERED, _MAX_ALIKE = 50_000, 64
 # Some servers draw short response ids from a few hundred values.
 SHORTEST_UNIQUE_ID = 16
-_INSTANT_MS = 2  # a span this short made no request, and only reports one
+INSTANT_MS = 2  # a span this short made no request, and only reports one
 _TELLING_OUTPUT = 16  # shorter answers, such as labels, are often of one length
 _DATE_SUFFIX = re.compile(r"[-@]\d{4}-?\d\d-?\d\d$")
 
@@ -92,7 +92,7 @@ def is_same_call(one: Sighting, other: Sighting) -> bool:
     if not one.key or one.key != other.key:
         return False
     offsets_ms = second.started_ms - first.started_ms, abs(gap_ms + second.duration_ms)
-    is_same_time = max(offsets_ms) <= _INSTANT_MS
+    is_same_time = max(offsets_ms) <= INSTANT_MS
     if one.scope == other.scope and (one.recorded == other.recorded or not is_same_time):
         return False  # one instrumentor, serving two like requests at once
     if one.prompt_tokens != other.prompt_tokens:
@@ -100,7 +100,7 @@ def is_same_call(one: Sighting, other: Sighting) -> bool:
         has_one_end = abs(gap_ms + second.duration_ms) <= SPAN_SLACK_MS
         is_as_long = second.duration_ms * 5 >= first.duration_ms * 4 > 0
         return one.scope != other.scope and has_one_end and is_as_long
-    is_report = second.recorded == ALONE and second.duration_ms <= _INSTANT_MS < first.duration_ms
+    is_report = second.recorded == ALONE and second.duration_ms <= INSTANT_MS < first.duration_ms
     if has_log or is_report:
         return gap_ms < LOG_SLACK_MS
     is_inside = gap_ms + second.duration_ms <= SPAN_SLACK_MS

@@ -6,14 +6,12 @@ from itertools import accumulate
 
 from otel_koji import attributes as koji
 from otel_koji.dialects.facts import BARE_COUNTS, EMBEDDING, LLM, STREAM_END
-from otel_koji.runs.duplicates import LOG_SLACK_MS, SHORTEST_UNIQUE_ID, is_replay
+from otel_koji.runs.duplicates import INSTANT_MS, LOG_SLACK_MS, SHORTEST_UNIQUE_ID, is_replay
 from otel_koji.runs.merging import counts_agree, counts_differ, models_agree
 from otel_koji.runs.model import Node
 
 _MS = 1_000_000
 _MAX_COMPARED = 256  # for one span; it keeps the search linear
-# A span this short made no request. It only reports one.
-_INSTANT_NS = 2 * _MS
 # A call without counts takes those of a report that follows it within this time.
 _REPORT_DELAY_NS = 250 * _MS
 
@@ -41,7 +39,7 @@ def is_report(node: Node) -> bool:
     span = node.span
     if koji.LOG in span.attributes:
         return True
-    is_instant = node.size == 1 and 0 <= span.end_ns - span.start_ns < _INSTANT_NS
+    is_instant = node.size == 1 and 0 <= span.end_ns - span.start_ns < INSTANT_MS * _MS
     return is_instant and node.facts.has_usage and span.origin.scope_name != "otel_koji"
 
 
