@@ -68,7 +68,7 @@ _FINISH = (
 )
 _INPUT_MESSAGES, _OUTPUT_MESSAGES = "gen_ai.input.messages", "gen_ai.output.messages"
 _FINISH_IN_MESSAGE = re.compile(r'"(?:finish|stop)_reason": ?"([\w-]+)"')
-# These span names are all that marks a turn in early versions of Strands, and in its TypeScript
+# The span names that alone mark a turn in early versions of Strands, and in its TypeScript
 # version.
 _CYCLES = ("event_loop.cycle_id", "agent_loop.cycle_id")
 _GIVEN = (_INPUT_MESSAGES, "gen_ai.tool.call.arguments", "tool_arguments", "gen_ai.prompt")

@@ -121,8 +121,8 @@ PRODUCERS = (
         "OpenInference for OpenAI Agents",
         for_usage=_USE_OPENINFERENCE,
     ),
-    # These instrumentors were seen to report cache counts. Others of the same family leave them
-    # out.
+    # The instrumentors below were seen to report cache counts. Others of the same family
+    # leave them out.
     *(
         Producer(f"{family}{library}", "OpenInference", omits_zeros=True)
         for family in ("openinference.instrumentation.", "@arizeai/openinference-instrumentation-")

@@ -21,7 +21,7 @@ _OLLAMA_TAG = re.compile(r"[\w.-]+:(latest|\d+(\.\d+)?[bm]\b.*)")
 _CLOSED_MODEL = re.compile(
     r"(ft:)?(gpt-(?!oss|2|j\b|neo)|chatgpt|o\d|codex|claude|gemini|grok|text-embedding-)", re.I
 )
-# These providers' clients can call any compatible server, so the name does not say who served.
+# Providers whose clients can call any compatible server, so the name does not say who served.
 _COMMON_CLIENTS = (None, "openai", "anthropic", "litellm")
 # With no provider named, genai-prices guesses one from a chat model's name, but not an embedder's.
 _EMBEDDING_VENDORS = ("openai", "google", "cohere", "mistral")

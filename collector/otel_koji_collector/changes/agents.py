@@ -20,7 +20,7 @@ from otel_koji_collector.changes.stored import StoredTraffic
 MAX_AGENTS = 100  # the busiest are searched
 MAX_DAYS = 31
 # A collector repeats a search only while it has spent under this share of its time on searches.
-# It may save up to `_BURST_SECONDS`, so that a small store always gives fresh answers.
+# Unused time is saved, up to `_BURST_SECONDS`, so that a small store always gives fresh answers.
 TIME_SHARE, _BURST_SECONDS = 0.03, 8
 # With no time left, a result is still renewed if the number of runs has changed by this part, as
 # after an import. In a week of steady traffic that does not happen.

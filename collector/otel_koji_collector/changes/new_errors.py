@@ -46,7 +46,7 @@ def new_errors(
         older = RunFilter(agent_id, until_ms=since_ms - LOOK_BACK_MS, error=group["id"])
         if store.page(caller, older, 1)[0]:
             continue
-        # It has ended if, at its own rate, it would have come ten times since it was last seen.
+        # An error is over if, at its own rate, it would have come ten times since it was last seen.
         during = max(_runs(hourly, first_ms, last_ms), group["count"])
         is_over = until_ms - last_ms > _OVER_MS and (after - during) * group["count"] > 10 * during
         change = _change(group, before, during if is_over else max(after, during), p_value)

@@ -13,9 +13,8 @@ VERSION, NAME, MODEL, USER = "version", "name", "model", "user_id"
 
 _MAX_ATTRIBUTES = 64  # of the root, and again of the resource
 _MAX_LENGTH = 128  # a longer value is text, and not the name of a group
-# These attributes do not say where a run happened or for whom. They hold its outcome, which would
-# explain every failure by itself; or its text; or the id of a conversation, whose later turns
-# are always longer.
+# Attributes that runs are not grouped by: a run's outcome, which would explain every failure by
+# itself; its text; and the id of a conversation, whose later turns are always longer.
 _NO_TRAIT = re.compile(
     r"^(koji|openinference|llm|gen_ai\.(usage|response)|telemetry)\."
     r"|(^|[._-])(status|error|exception|outcome|result|success|failed|finish|usage|tokens?|cost"

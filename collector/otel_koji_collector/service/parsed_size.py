@@ -17,7 +17,7 @@ MAX_SPANS = 100_000
 _MESSAGE_TAGS = bytes(number << 3 | 2 | padding for number in range(1, 14) for padding in (0, 128))
 _SPAN_TAGS = (b"\x12", b"\x92")
 _RECORDS = ("Span", "LogRecord")
-# These messages take the most memory, so each kind has the same limit as spans.
+# The protobuf messages that take the most memory. Each kind has the same limit as spans.
 _SPAN_SIZED = ("ResourceSpans", "ScopeSpans", "Span", "ResourceLogs", "ScopeLogs", "LogRecord")
 
 

@@ -99,7 +99,7 @@ def _test_for(patterns: Sequence[re.Pattern[str]]) -> Callable[[bytes], bool]:
         try:
             source = "|".join(map(widened, patterns))
             schema = core_schema.str_schema(pattern=source, regex_engine="rust-regex")
-            # Its cache of strings would keep personal data in memory.
+            # pydantic-core's string cache is off, since it would keep personal data in memory.
             validator = SchemaValidator(schema, {"cache_strings": False})
         except (ValueError, SchemaError):  # too large or too deep, so nothing can be ruled out
             return lambda data: True
